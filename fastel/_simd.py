@@ -1,0 +1,251 @@
+"""Vector values for kernels, written as portable LLVM IR.
+
+A vector fills one register of the target CPU and a block fills four, which hides the latency of
+sums. Both support ``+ - * /`` with each other and with scalars. LLVM picks the instructions, so the
+same source serves AVX-512, AVX2, NEON and a generic CPU. Loads and stores address a C-contiguous
+array by flat index, need no alignment, and obey ``NUMBA_BOUNDSCHECK``.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike, NDArray
+
+
+def _register_bytes() -> int:
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        try:
+            features = llvmlite.binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot read them on every platform
+            features = ""
+    enabled = features.split(",")
+    return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+
+
+REGISTER_BYTES = _register_bytes()
+BLOCK_REGISTERS = 4
+_INT32 = ir.IntType(32)
+
+
+def lanes(dtype: DTypeLike) -> int:
+    """The number of values in a vector."""
+    return REGISTER_BYTES // np.dtype(dtype).itemsize
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that whole vectors never straddle two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Vector(types.Type):
+    """The Numba type of ``count`` floats in registers."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Vector({dtype}, {count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _vector_of(array: Any, registers: int) -> Vector:
+    return Vector(array.dtype, registers * REGISTER_BYTES * 8 // array.dtype.bitwidth)
+
+
+def _spread(context: Any, builder: Any, value: Any, source: Any, kind: Vector) -> Any:
+    """``value`` as a vector of ``kind``: itself, or a scalar in every lane."""
+    if isinstance(source, Vector):
+        return value
+    blank = ir.Constant(context.get_value_type(kind), ir.Undefined)
+    first = builder.insert_element(
+        blank, context.cast(builder, value, source, kind.dtype), _INT32(0)
+    )
+    return builder.shuffle_vector(first, blank, ir.VectorType(_INT32, kind.count)(None))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    view = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for offset in (0, count - 1):
+            cgutils.do_boundscheck(
+                context, builder, builder.add(index, index.type(offset)), view.nitems
+            )
+    return builder.gep(view.data, [index], inbounds=True)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def call(builder: Any, *values: Any) -> Any:
+        kind = values[0].type
+        suffix = f"v{kind.count}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
+        signature = ir.FunctionType(kind, [kind] * len(values))
+        function = cgutils.get_or_insert_function(
+            builder.module, signature, f"llvm.{name}.{suffix}"
+        )
+        return builder.call(function, values)
+
+    return call
+
+
+def _loader(registers: int) -> Any:
+    def read(_: Any, array: Any, index: Any) -> Any:
+        kind = _vector_of(array, registers)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, array, args[0], args[1], kind.count)
+            pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
+            return builder.load(pointer, align=array.dtype.bitwidth // 8)
+
+        return (kind(array, types.intp), emit) if array.layout == "C" else None
+
+    return intrinsic(read)
+
+
+def _constant(registers: int, value: Callable[[int], float]) -> Any:
+    def make(_: Any, array: Any) -> Any:
+        kind = _vector_of(array, registers)
+        values = [value(lane) for lane in range(kind.count)]
+        return kind(array), lambda context, *_: context.get_value_type(kind)(values)
+
+    return intrinsic(make)
+
+
+load, load_block = _loader(1), _loader(BLOCK_REGISTERS)
+"""``load(array, index)``: the values from a flat index on."""
+zeros, zeros_block = _constant(1, lambda _: 0.0), _constant(BLOCK_REGISTERS, lambda _: 0.0)
+"""``zeros(array)``: zeros of the array's type."""
+iota = _constant(1, float)
+"""``iota(array)``: 0, 1, 2 ... in the array's type."""
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector or block from a flat index on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, args[0], args[1], value.count)
+        pointer = builder.bitcast(address, args[2].type.as_pointer())
+        builder.store(args[2], pointer, align=array.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    fits = array.layout == "C" and array.dtype == value.dtype
+    return (types.none(array, types.intp, value), emit) if fits else None
+
+
+@intrinsic
+def gather(_: Any, array: Any, base: Any, offsets: Any) -> Any:
+    """The values at flat indices ``base + int(offsets)``; the offsets must fit 32 bits."""
+    kind = Vector(array.dtype, offsets.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[2], ir.VectorType(_INT32, kind.count))
+        result = ir.Constant(context.get_value_type(kind), ir.Undefined)
+        for lane in map(_INT32, range(kind.count)):
+            offset = builder.sext(builder.extract_element(whole, lane), args[1].type)
+            address = _address(context, builder, array, args[0], builder.add(args[1], offset), 1)
+            result = builder.insert_element(result, builder.load(address), lane)
+        return result
+
+    return (kind(array, types.intp, offsets), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, count = args[0], vector.count
+        while count > 1:
+            count //= 2
+            low, high = (
+                builder.shuffle_vector(value, value, ir.VectorType(_INT32, count)(list(picks)))
+                for picks in (range(count), range(count, 2 * count))
+            )
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.dtype(vector), emit
+
+
+def _typed(operation: Callable[..., Any], *operands: Any) -> Any:
+    """Signature and code of a lane-wise operation, with scalars spread over the lanes."""
+    kinds = {kind for kind in operands if isinstance(kind, Vector)}
+    if len(kinds) != 1:
+        return None
+    (kind,) = kinds
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return operation(builder, *(_spread(context, builder, *pair, kind) for pair in pairs))
+
+    return kind(*operands), emit
+
+
+def _unary(operation: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a: _typed(operation, a))
+
+
+def _binary(operation: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a, b: _typed(operation, a, b))
+
+
+def _ternary(operation: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a, b, c: _typed(operation, a, b, c))
+
+
+def _by_sign(builder: Any, sign: Any, negative: Any, positive: Any) -> Any:
+    width = 32 if isinstance(sign.type.element, ir.FloatType) else 64
+    bits = builder.bitcast(sign, ir.VectorType(ir.IntType(width), sign.type.count))
+    return builder.select(builder.icmp_signed("<", bits, bits.type(None)), negative, positive)
+
+
+absolute, floor, sqrt = (_unary(_llvm(name)) for name in ("fabs", "floor", "sqrt"))
+# A comparison and a choice become one instruction; LLVM's own minimum also handles NaN and does not.
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+copysign = _binary(_llvm("copysign"))
+fma = _ternary(_llvm("fmuladd"))
+"""``fma(a, b, c)``: ``a * b + c``, in one instruction where the CPU has it."""
+by_sign = _ternary(_by_sign)
+"""``by_sign(sign, negative, positive)``: one or the other by the sign bit, lane by lane."""
+
+
+def _define(symbols: tuple[Any, ...], instruction: str) -> None:
+    """Give vectors an operator. Lowering it directly compiles far sooner than ``overload``."""
+
+    def operation(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b)
+
+    def typer(a: Any, b: Any) -> Any:
+        typed = _typed(operation, a, b)
+        return typed and typed[0].return_type
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _typed(operation, *signature.args)[1](context, builder, signature, args)
+
+    for symbol in symbols:
+        type_callable(symbol)(lambda _: typer)
+        for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(symbol, *pair)(emit)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv, operator.itruediv), "fdiv")
