@@ -1,0 +1,176 @@
+"""Arrays in memory or on disk as a source."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import math
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastel import _checks
+
+_PIECE_BYTES = 2**22
+# Stored chunks deeper than this many slices would be decoded by several of ours.
+_DEEP = 16
+
+
+def as_stack(name: str, array: Any) -> Any:
+    """Return an array-like that can go to another process without its pixels, if it is on disk."""
+    if not (hasattr(array, "shape") and hasattr(array, "dtype")):
+        array = _checks.numeric(name, array)
+    if np.dtype(array.dtype).kind not in "biuf":
+        raise TypeError(f"{name} must be an array of real numbers, not of {array.dtype}")
+    if len(array.shape) != 3:
+        raise ValueError(f"{name} must have shape (slices, views, detectors), not {array.shape}")
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked values: fill them, and give them a weight of zero")
+    if isinstance(array, np.memmap) and array.mode != "c" and os.path.isfile(array.filename or ""):
+        return _Mapped(array)
+    if "h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset):
+        return _Dataset(array)
+    return array
+
+
+class _Mapped:
+    """A memory map that is opened for each read, so that its pages do not pile up."""
+
+    def __init__(self, array: np.memmap) -> None:
+        root: Any = array
+        while isinstance(root.base, np.ndarray):
+            root = root.base
+        self.filename = os.path.abspath(root.filename)
+        self.shape, self.dtype, self._strides = array.shape, array.dtype, array.strides
+        self._offset = root.offset + array.ctypes.data - root.ctypes.data
+        self.chunks = (1, *self.shape[1:])
+        if abs(self._strides[0]) < abs(self._strides[1]):
+            self.chunks = (self.shape[0], 1, self.shape[2])
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        file = np.memmap(self.filename, mode="r")
+        return np.ndarray(self.shape, self.dtype, file, self._offset, self._strides)[key].copy()
+
+
+class _Dataset:
+    """An HDF5 dataset that a worker opens again by its name."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset, self._name = dataset, dataset.name
+        self.filename = os.path.abspath(dataset.file.filename)
+        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._dataset.file.flush()
+        return vars(self) | {"_dataset": None}
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        if self._dataset is not None:
+            return self._dataset[key]
+        import h5py
+        import hdf5plugin  # noqa: F401
+
+        with h5py.File(self.filename, "r", locking=False) as file:
+            return file[self._name][key]
+
+
+def _take(array: Any, key: Any) -> np.ndarray:
+    part = array[key]
+    # A Dask array must not hand work back to the cluster that this task may be blocking.
+    return np.asarray(part.compute(scheduler="sync") if hasattr(part, "dask") else part)
+
+
+def _stored_chunk(array: Any) -> tuple[int, int]:
+    """Return the slices and the views that are decoded together."""
+    shape = getattr(array, "chunksize", None) or getattr(array, "chunks", None) or (1, 1)
+    return int(shape[0]), int(shape[1])
+
+
+def _by_views(array: Any) -> bool:
+    slices, views = _stored_chunk(array)
+    return slices > _DEEP and views < array.shape[1]
+
+
+@dataclass(frozen=True)
+class _Views:
+    """A stack seen as projections."""
+
+    array: Any
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        slices, views, detectors = self.array.shape
+        return views, slices, detectors
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.array.dtype)
+
+    @property
+    def block(self) -> int:
+        return _stored_chunk(self.array)[1]
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return _take(self.array, np.s_[:, start:stop]).swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class ArraySource:
+    """Sinograms, and perhaps weights of the same shape, that `as_stack` has passed."""
+
+    sinograms: Any
+    weights: Any = None
+    decoded: Any = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.sinograms.shape
+
+    def _arrays(self) -> dict[str, Any]:
+        arrays = {"sinograms": self.sinograms, "weights": self.weights}
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    def files(self) -> list[str]:
+        """Return the files and folders that the arrays are known to come from."""
+        arrays = self._arrays().values()
+        names = [getattr(array, "filename", None) for array in arrays]
+        names += [getattr(getattr(array, "store", None), "root", None) for array in arrays]
+        return [os.fspath(name) for name in names if name]
+
+    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
+        rows = slice(start, stop)
+        weights = None if self.weights is None else _take(self.weights, rows)
+        if self.decoded is not None:
+            return self.decoded[:, rows].swapaxes(0, 1), weights
+        return _take(self.sinograms, rows), weights
+
+    def read_bytes(self, n_slices: int) -> int:
+        total = 0
+        for array in self._arrays().values():
+            slices, views = _stored_chunk(array)
+            values = (2 * n_slices * array.shape[1] + 2 * slices * views) * array.shape[2]
+            total += values * np.dtype(array.dtype).itemsize
+        return total
+
+    def fingerprint(self) -> str:
+        """Return a digest of the values themselves: an array has no time of last change."""
+        digest = hashlib.sha256()
+        for name, array in self._arrays().items():
+            digest.update(f"{name}{array.shape}{array.dtype}".encode())
+            axis = int(_by_views(array))
+            stored = _stored_chunk(array)[axis]
+            layer = math.prod(array.shape) // array.shape[axis] * np.dtype(array.dtype).itemsize
+            step = stored * max(1, _PIECE_BYTES // (stored * layer))
+            for start in range(0, array.shape[axis], step):
+                piece = _take(array, (slice(None),) * axis + (slice(start, start + step),))
+                digest.update(np.ascontiguousarray(piece.swapaxes(0, axis)).data)
+        return digest.hexdigest()
+
+    def frames(self) -> _Views | None:
+        return _Views(self.sinograms) if _by_views(self.sinograms) else None
+
+    def with_frames(self, frames: Any) -> ArraySource:
+        return dataclasses.replace(self, decoded=frames)

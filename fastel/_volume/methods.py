@@ -1,0 +1,116 @@
+"""The five methods behind one call, so that chunking need not know which it runs."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import fastel
+from fastel import _checks
+from fastel._volume.describe import describe
+from fastel._volume.plan import HALO
+
+NAMES = ("reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem")
+
+Read = Callable[[int], tuple[np.ndarray, np.ndarray | None]]
+
+
+def is_per_slice(value: Any) -> bool:
+    """Tell whether an option, such as a mask or a first image, has an axis of slices."""
+    return getattr(value, "ndim", 0) == 3
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method with its projector and options."""
+
+    name: str
+    A: Any
+    options: dict[str, Any]
+
+    @classmethod
+    def checked(cls, name: str, A: Any, shape: tuple[int, ...], options: dict[str, Any]) -> Method:
+        """Return the method for a stack of this shape, or refuse what cannot run on it."""
+        from fastel._projector import as_projector
+
+        _checks.choice("method", name, NAMES)
+        if len(shape) != 3 or 0 in shape:
+            raise ValueError(f"sinograms must have shape (slices, views, detectors), not {shape}")
+        method = cls(name, as_projector(A, shape), options)
+        for key, value in options.items():
+            if key not in method._defaults():
+                raise TypeError(f"{name} has no option {key!r}")
+            if key in ("callback", "progress") and value:
+                raise ValueError(f"{key} is not available when a volume is solved in chunks")
+            if is_per_slice(value) and value.shape[0] not in (1, shape[0]):
+                raise ValueError(f"{key} has {value.shape[0]} slices, but there are {shape[0]}")
+        return method
+
+    def _defaults(self) -> dict[str, Any]:
+        keywords = list(inspect.signature(getattr(fastel, self.name)).parameters.values())[2:]
+        return {keyword.name: keyword.default for keyword in keywords}
+
+    @property
+    def halo(self) -> int:
+        """The slices that a chunk needs on each side."""
+        return HALO if getattr(self.options.get("penalty"), "axial", 0) > 0 else 0
+
+    def working_bytes(self, n_slices: int) -> int:
+        from fastel._reconstruct import working_bytes
+
+        return working_bytes(self.A, n_slices, coupled=self.halo > 0)
+
+    def parameters(self) -> dict[str, Any]:
+        """Return every setting as JSON, defaults included."""
+        options = self._defaults() | self.options
+        options = {key: options[key] for key in options if key not in ("callback", "progress")}
+        names = ("geometry", "image_shape", "pixel_size", "kernel", "dtype")
+        projector = {name: getattr(self.A, name) for name in names}
+        return describe({"method": self.name, **options, "projector": projector})
+
+    def replace(self, options: dict[str, Any]) -> Method:
+        return dataclasses.replace(self, options=self.options | options)
+
+    def calibrate(self, read: Read, n_slices: int) -> dict[str, Any]:
+        """Return the settings that the whole volume must share, from sample slices."""
+        if self.name != "reconstruct":
+            return {}
+        from fastel._reconstruct import calibrate
+
+        chosen = calibrate(read, n_slices, self.A, **self.options)
+        return {key: value for key, value in chosen.items() if value is not self.options.get(key)}
+
+    def restore(self, parameters: dict[str, Any], keys: list[str]) -> dict[str, Any] | None:
+        """Return what `calibrate` gave from its stored description, or None if that is too poor."""
+        chosen = {key: parameters[key] for key in keys}
+        for key, value in chosen.items():
+            if isinstance(value, list):
+                chosen[key] = tuple(value)
+            elif isinstance(value, dict):
+                fields = dict(value)
+                kind = getattr(fastel, fields.pop("type", ""), None)
+                if key != "penalty" or kind is None or not dataclasses.is_dataclass(kind):
+                    return None
+                chosen[key] = kind(**fields)  # type: ignore[operator]
+        return chosen
+
+    def solve(self, sinograms: np.ndarray, weights: np.ndarray | None, slices: range) -> Any:
+        """Return the `Result` for some slices of the volume, or the image if it is FBP."""
+        options = {
+            key: np.asanyarray(value[slices.start : slices.stop] if value.shape[0] > 1 else value)
+            if is_per_slice(value)
+            else value
+            for key, value in self.options.items()
+        }
+        if weights is not None and "weights" in self._defaults():
+            options["weights"] = weights
+        return getattr(fastel, self.name)(sinograms, self.A, **options)
+
+
+def image_of(result: Any) -> np.ndarray:
+    return result if isinstance(result, np.ndarray) else result.image

@@ -1,0 +1,110 @@
+"""Memory budgets, and the chunks that fit in them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+HALO = 8
+"""Slices solved and thrown away on each side of a chunk, when the penalty couples slices."""
+
+_LANES = 8  # the stack kernels fill whole vectors with a multiple of this
+# Longer chunks are no faster per slice, and a kill would lose more.
+_LONGEST = 16
+_LONGEST_COUPLED = 64
+# The rest of a budget is for the allocator's slack and the file libraries' buffers.
+_USABLE = 0.85
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The slices that one task solves, and those among them that it stores."""
+
+    solved: range
+    kept: range
+
+    def __len__(self) -> int:
+        return len(self.kept)
+
+
+def parse_memory(text: str | float) -> int:
+    """Return the bytes in "4GB", "512MiB", "1.5G" or a number. A bare G or M is binary."""
+    match = re.fullmatch(r"\s*([\d.]+(?:e\+?\d+)?)\s*(?:([kmgt])(i?b)?|b)?\s*", str(text).lower())
+    with contextlib.suppress(ValueError, OverflowError):
+        if match:
+            power = " kmgt".index(match[2] or " ")
+            size = int(float(match[1]) * (1000 if match[3] == "b" else 1024) ** power)
+            if size > 0:
+                return size
+    raise ValueError(f"memory must be a positive size such as 4GB or 512MiB, not {text!r}")
+
+
+def show_bytes(size: float) -> str:
+    """Return a size as `parse_memory` reads it, rounded up."""
+    return f"{math.ceil(size / 1e8) / 10}GB" if size > 1e10 else f"{math.ceil(size / 1e6)}MB"
+
+
+def default_budget() -> int:
+    """Return half of the free memory, or of a container's or batch job's limit."""
+    import psutil
+
+    limit = psutil.virtual_memory().available
+    groups = [Path("/")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            own = Path(line.split(":", 2)[-1])
+            groups += [own, *own.parents]
+    for group in groups:
+        for name in (f"{group}/memory.max", f"/memory{group}/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limit = min(limit, int(Path(f"/sys/fs/cgroup{name}").read_text()))
+    return limit // 2
+
+
+def chunk_length(n_slices: int, halo: int, cost: Callable[[int], int], budget: int | None) -> int:
+    """Return how many slices to solve at once, halos included, given the bytes they `cost`.
+
+    A budget that was asked for is kept or refused. The default one gives way to the least chunk.
+    """
+    usable = _USABLE * (default_budget() if budget is None else budget)
+    least = min(n_slices, 1 + 2 * halo)
+    for length in range(min(n_slices, _LONGEST_COUPLED if halo else _LONGEST), least - 1, -1):
+        ragged = length % _LANES and length < n_slices and length > _LANES + 2 * halo
+        if not ragged and cost(length) <= usable:
+            return length
+    if budget is None:
+        return least
+    what = "one slice" if least == 1 else f"the {least} coupled slices of the smallest chunk"
+    raise ValueError(
+        f"the memory budget of {budget / 1e6:.3g}MB is too small for {what}: "
+        f"give at least {show_bytes(cost(least) / _USABLE)}"
+    )
+
+
+def runs(missing: np.ndarray, length: int) -> list[range]:
+    """Cover the true entries with ranges of at most `length`."""
+    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
+    return [
+        range(start, min(start + length, stop))
+        for first, stop in zip(edges[::2], edges[1::2], strict=True)
+        for start in range(first, stop, length)
+    ]
+
+
+def chunks(missing: np.ndarray, length: int, halo: int) -> list[Chunk]:
+    """Cover the missing slices with the chunks of an unbroken run, so as to get its result."""
+    n_slices = len(missing)
+    step = n_slices if length >= n_slices else length - 2 * halo
+    found = []
+    for start in range(0, n_slices, step):
+        solved = range(max(0, start - halo), min(n_slices, start + step + halo))
+        wanted = start + np.flatnonzero(missing[start : start + step])
+        if wanted.size:
+            found.append(Chunk(solved, range(wanted[0], wanted[-1] + 1)))
+    return found
