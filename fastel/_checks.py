@@ -44,7 +44,7 @@ def numeric(name: str, value: Any) -> Array:
 
 
 def native(array: Array, dtype: DTypeLike) -> Array:
-    """The array as kernels take it: C-ordered, aligned, writable, of ``dtype``. Copies if needed."""
+    """The array as kernels take it: C-ordered, aligned, writable, of ``dtype``. May copy."""
     with np.errstate(over="ignore"):  # `finite` reports what does not fit
         return np.require(array, dtype, ("C", "A", "W", "E"))
 

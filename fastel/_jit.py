@@ -145,7 +145,7 @@ class Kernel:
 
     def assembly(self) -> str:
         """The machine code of the variants used so far, compiled afresh."""
-        fresh = (self._compile(*signature, cache=False) for signature in self._by_signature)
+        fresh = (self._compile(threaded, kinds, False) for threaded, kinds in self._by_signature)
         return "\n".join(text for one in fresh for text in one.inspect_asm().values())
 
     def _compile(self, threaded: bool, signature: tuple[Any, ...], cache: bool = True) -> Any:

@@ -136,15 +136,18 @@ iota = _constant(1, float)
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write a vector or block from a flat index on."""
+    """Write a vector or block from a flat index on. An int32 array takes its whole parts."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, array, args[0], args[1], value.count)
-        pointer = builder.bitcast(address, args[2].type.as_pointer())
-        builder.store(args[2], pointer, align=array.dtype.bitwidth // 8)
+        data = args[2]
+        if array.dtype == types.int32:
+            data = builder.fptosi(data, ir.VectorType(_INT32, value.count))
+        pointer = builder.bitcast(address, data.type.as_pointer())
+        builder.store(data, pointer, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    fits = array.layout == "C" and array.dtype == value.dtype
+    fits = array.layout == "C" and array.dtype in (value.dtype, types.int32)
     return (types.none(array, types.intp, value), emit) if fits else None
 
 
@@ -216,7 +219,7 @@ def _by_sign(builder: Any, sign: Any, negative: Any, positive: Any) -> Any:
 
 
 absolute, floor, sqrt = (_unary(_llvm(name)) for name in ("fabs", "floor", "sqrt"))
-# A comparison and a choice become one instruction; LLVM's own minimum also handles NaN and does not.
+# A comparison and a choice become one instruction, which LLVM's NaN-aware minimum does not.
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 copysign = _binary(_llvm("copysign"))

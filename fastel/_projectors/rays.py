@@ -1,0 +1,185 @@
+"""Any geometry as a table of rays: one slice, a block of slices, or the sparse matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastel import _checks, _simd
+from fastel._checks import Array
+from fastel._geometry import Geometry
+from fastel._jit import thread_count
+from fastel._projectors import ray_kernels, stack_kernels
+from fastel._projectors.lines import STRIP, Grid, trace
+
+
+@dataclass(frozen=True)
+class _Family:
+    """The rays that step along one axis, ordered so that neighbours cross the same pixels."""
+
+    transposed: bool
+    shape: tuple[int, int]
+    rays: Array  # see `footprints`
+    reach: Array  # the first band that a ray meets, and one past the last
+    scale: Array
+    index: Array  # its place in the flat sinogram
+    room: int  # the most pixels that a ray covers in a row
+
+
+def _table(geometry: Geometry, grid: Grid, kernel: int) -> tuple[Array, list[Array], Array]:
+    """For each ray: whether it is transposed, its columns of the table, and its scale."""
+    bins = np.arange(geometry.n_detectors, dtype=float)
+    middle = trace(geometry, grid, bins)
+    flipped = middle.transposed
+    rows, columns = grid.shape
+    half = (np.where(flipped, columns, rows) - 1) / 2
+    if kernel != STRIP:
+        table = [middle.position - middle.slope * half, middle.slope]
+        return flipped, table, grid.pixel_size * np.hypot(1, middle.slope)
+    left, right = (trace(geometry, grid, bins + side, flipped) for side in (-0.5, 0.5))
+    table = [left.position - left.slope * half, left.slope]
+    table += [right.position - right.slope * half, right.slope]
+    source = geometry._vectors()[:, :2] / grid.pixel_size
+    x, y = source[:, :1] + (columns - 1) / 2, (rows - 1) / 2 - source[:, 1:]
+    table += [np.where(flipped, y, x), np.where(flipped, x, y)]
+    if geometry._divergent:
+        width = np.abs(np.arctan(right.slope) - np.arctan(left.slope))
+        if width.max() > 0.7:
+            raise ValueError("the strip kernel needs bins that subtend under 40 degrees")
+    else:
+        width = np.abs(right.position - left.position) / np.hypot(1, middle.slope)
+    return flipped, table, grid.pixel_size / width
+
+
+def _rows_met(start: Array, slope: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """The first row in which an edge is near the image, and one past the last."""
+    margin = 2 + np.abs(slope)
+    safe = np.where(slope == 0, 1e-20, slope)
+    ends = (-margin - start) / safe, (shape[1] + margin - start) / safe
+    return np.clip(np.minimum(*ends), 0, shape[0]), np.clip(np.maximum(*ends) + 1, 0, shape[0])
+
+
+def _family(
+    transposed: bool, shape: tuple[int, int], index: Array, rays: Array, scale: Array, lanes: int
+) -> _Family:
+    if rays.shape[1] == 2:
+        (first, last), room = _rows_met(rays[:, 0], rays[:, 1], shape), 2
+    else:
+        gap, growth = rays[:, 2] - rays[:, 0], rays[:, 3] - rays[:, 1]
+        widest = np.maximum(np.abs(gap), np.abs(gap + growth * (shape[0] + lanes)))
+        widest += np.abs(rays[:, 1:4:2]).max(axis=1)
+        start, slope = rays[:, 0] + gap / 2, rays[:, 1] + growth / 2
+        first, last = _rows_met(start + widest / 2, slope, (shape[0], shape[1] + widest))
+        room = int(widest.max(initial=0)) + 3
+    middle = rays[:, 0] + rays[:, 1] * shape[0] / 2
+    fan_out = np.floor(rays[:, 1] * max(shape[0] / 24, 7))
+    order = np.argsort(fan_out * 4 * sum(shape) + middle)
+    order = order[first[order] < last[order]]
+    reach = np.stack([first[order] // lanes, np.ceil(last[order] / lanes)], axis=1).astype(np.int32)
+    return _Family(transposed, shape, rays[order], reach, scale[order], index[order], room)
+
+
+class Rays:
+    """Traces each ray on its own, so it serves every geometry."""
+
+    def __init__(self, geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[Any]) -> None:
+        self._dtype, self._shape = dtype, grid.shape
+        self._lanes = lanes = _simd.lanes(dtype)
+        self._variant = (kernel, geometry._divergent and kernel == STRIP, lanes)
+        self._size = (geometry.n_views, geometry.n_detectors)
+        flipped, table, scale = _table(geometry, grid, kernel)
+        self._families = []
+        for transposed, shape in ((False, grid.shape), (True, grid.shape[::-1])):
+            chosen = np.broadcast_to(flipped == transposed, self._size)
+            *columns, factor = (np.broadcast_to(a, self._size)[chosen] for a in (*table, scale))
+            rays, index = np.stack(columns, axis=1), np.flatnonzero(chosen)
+            family = _family(transposed, shape, index, rays, factor.astype(dtype), lanes)
+            if len(family.rays):
+                self._families.append(family)
+
+    def _bands(self, family: _Family) -> Array:
+        rows, columns = family.shape
+        return _simd.aligned_zeros((-(-rows // self._lanes), columns, self._lanes), self._dtype)
+
+    def forward(self, image: Array, out: Array) -> None:
+        out[...] = 0
+        for family in self._families:
+            bands, source = self._bands(family), image.T if family.transposed else image
+            for lane in range(self._lanes):
+                rows = source[lane :: self._lanes]
+                bands[: len(rows), :, lane] = rows
+            ray_kernels.forward(*self._variant)(
+                bands, family.rays, family.reach, family.scale, family.index, thread_count(),
+                out.reshape(-1),
+            )  # fmt: skip
+
+    def adjoint(self, sinogram: Array, out: Array) -> None:
+        out[...] = 0
+        for family in self._families:
+            bands, target = self._bands(family), out.T if family.transposed else out
+            values = sinogram.reshape(-1)[family.index] * family.scale
+            ray_kernels.adjoint(*self._variant)(values, family.rays, family.reach, bands)
+            target += bands.transpose(0, 2, 1).reshape(-1, family.shape[1])[: len(target)]
+
+    def _volume(self) -> Array:
+        """A bordered block of slices, with whole bands along both axes."""
+        sides = (-(-side // self._lanes) * self._lanes + 3 for side in self._shape)
+        return _simd.aligned_zeros((*sides, self._lanes * _simd.BLOCK_REGISTERS), self._dtype)
+
+    def _frame(self, family: _Family, volume: Array) -> Array:
+        strides = [volume[0].size, volume.shape[2]]
+        return np.array([family.shape[1], *(strides[::-1] if family.transposed else strides)])
+
+    def forward_block(self, images: Array, out: Array) -> None:
+        """Project as many slices as fit one block."""
+        volume, (rows, columns) = self._volume(), self._shape
+        volume[1 : rows + 1, 1 : columns + 1, : len(images)] = images.transpose(1, 2, 0)
+        out[...] = 0
+        for family in self._families:
+            sums = _simd.aligned_zeros((len(family.rays), volume.shape[2]), self._dtype)
+            stack_kernels.forward(*self._variant)(
+                volume, self._frame(family, volume), family.rays, family.reach, family.room,
+                thread_count(), sums,
+            )  # fmt: skip
+            stack_kernels.separate(sums, family.index, family.scale, out.reshape(len(out), -1))
+
+    def adjoint_block(self, sinograms: Array, out: Array) -> None:
+        """Back-project as many slices as fit one block."""
+        volume, (rows, columns) = self._volume(), self._shape
+        for family in self._families:
+            values = _simd.aligned_zeros((len(family.rays), volume.shape[2]), self._dtype)
+            planes = sinograms.reshape(len(out), -1)
+            stack_kernels.interleave(planes, family.index, family.scale, values)
+            stack_kernels.adjoint(*self._variant)(
+                values, self._frame(family, volume), family.rays, family.reach, family.room,
+                -(-family.shape[0] // self._lanes), volume,
+            )  # fmt: skip
+        out[...] = volume[1 : rows + 1, 1 : columns + 1, : len(out)].transpose(2, 0, 1)
+
+    def matrix(self) -> Any:
+        """The operator as a CSR matrix."""
+        from scipy import sparse
+
+        def visit(family: _Family, cursor: Array, pixels: Array, weights: Array) -> Array:
+            strides = np.array([1, self._shape[1]] if family.transposed else [self._shape[1], 1])
+            ray_kernels.entries(*self._variant)(
+                family.rays, family.reach, family.scale, np.array(family.shape), strides,
+                cursor, pixels, weights,
+            )  # fmt: skip
+            return cursor
+
+        counts = np.zeros(self._size[0] * self._size[1], np.int64)
+        nowhere = np.empty(0, np.int32), np.empty(0, self._dtype)
+        for family in self._families:
+            counts[family.index] = visit(family, counts[family.index], *nowhere)
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        _checks.fits_memory("the sparse matrix", int(starts[-1]) * (4 + self._dtype.itemsize))
+        pixels, weights = np.empty(starts[-1], np.int32), np.empty(starts[-1], self._dtype)
+        for family in self._families:
+            visit(family, starts[family.index], pixels, weights)
+        shape = (len(counts), self._shape[0] * self._shape[1])
+        matrix = sparse.csr_matrix((weights, pixels, starts), shape=shape)
+        matrix.sort_indices()
+        return matrix
