@@ -123,7 +123,9 @@ class _Job:
         self.source, self.method, self.header = source, method, header
         self.runner, self.progress = runner, progress
         self.n_slices = source.shape[0]
-        self.length = plan.chunk_length(self.n_slices, method.halo, self._cost, budget)
+        self.length = plan.chunk_length(
+            self.n_slices, method.halo, method.longest, self._cost, budget
+        )
         self.budget = budget or plan.default_budget()
 
     def _cost(self, n_slices: int) -> int:

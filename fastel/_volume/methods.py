@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 import fastel
 from fastel import _checks
+from fastel._projectors import as_projector
 from fastel._volume.describe import describe
 from fastel._volume.plan import HALO
 
@@ -36,8 +38,6 @@ class Method:
     @classmethod
     def checked(cls, name: str, A: Any, shape: tuple[int, ...], options: dict[str, Any]) -> Method:
         """Return the method for a stack of this shape, or refuse what cannot run on it."""
-        from fastel._projector import as_projector
-
         _checks.choice("method", name, NAMES)
         if len(shape) != 3 or 0 in shape:
             raise ValueError(f"sinograms must have shape (slices, views, detectors), not {shape}")
@@ -60,6 +60,12 @@ class Method:
         """The slices that a chunk needs on each side."""
         return HALO if getattr(self.options.get("penalty"), "axial", 0) > 0 else 0
 
+    @property
+    def longest(self) -> int:
+        """The most slices worth solving at once: more go no faster, and a kill would lose more."""
+        block = self.A._block
+        return block * math.ceil(12 * HALO / block) if self.halo else block
+
     def working_bytes(self, n_slices: int) -> int:
         from fastel._reconstruct import working_bytes
 
@@ -69,9 +75,7 @@ class Method:
         """Return every setting as JSON, defaults included."""
         options = self._defaults() | self.options
         options = {key: options[key] for key in options if key not in ("callback", "progress")}
-        names = ("geometry", "image_shape", "pixel_size", "kernel", "dtype")
-        projector = {name: getattr(self.A, name) for name in names}
-        return describe({"method": self.name, **options, "projector": projector})
+        return describe({"method": self.name, **options, "projector": self.A._arguments()})
 
     def replace(self, options: dict[str, Any]) -> Method:
         return dataclasses.replace(self, options=self.options | options)

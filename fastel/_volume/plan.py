@@ -14,10 +14,6 @@ import numpy as np
 HALO = 8
 """Slices solved and thrown away on each side of a chunk, when the penalty couples slices."""
 
-_LANES = 8  # the stack kernels fill whole vectors with a multiple of this
-# Longer chunks are no faster per slice, and a kill would lose more.
-_LONGEST = 16
-_LONGEST_COUPLED = 64
 # The rest of a budget is for the allocator's slack and the file libraries' buffers.
 _USABLE = 0.85
 
@@ -67,16 +63,17 @@ def default_budget() -> int:
     return limit // 2
 
 
-def chunk_length(n_slices: int, halo: int, cost: Callable[[int], int], budget: int | None) -> int:
+def chunk_length(
+    n_slices: int, halo: int, longest: int, cost: Callable[[int], int], budget: int | None
+) -> int:
     """Return how many slices to solve at once, halos included, given the bytes they `cost`.
 
     A budget that was asked for is kept or refused. The default one gives way to the least chunk.
     """
     usable = _USABLE * (default_budget() if budget is None else budget)
     least = min(n_slices, 1 + 2 * halo)
-    for length in range(min(n_slices, _LONGEST_COUPLED if halo else _LONGEST), least - 1, -1):
-        ragged = length % _LANES and length < n_slices and length > _LANES + 2 * halo
-        if not ragged and cost(length) <= usable:
+    for length in range(min(n_slices, longest), least - 1, -1):
+        if cost(length) <= usable:
             return length
     if budget is None:
         return least
