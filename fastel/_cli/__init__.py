@@ -6,17 +6,25 @@ import argparse
 import importlib
 import importlib.util
 import os
+import re
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any, NoReturn
 
 from fastel._version import __version__
 
 _COMMANDS = ("reconstruct", "info", "demo", "run")
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fastel: error: {message} (see {self.prog} --help)\n")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every sub-command."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="fastel",
         description="Fast regularised tomographic reconstruction on CPUs.",
         epilog="Each command has its own --help, with examples.",
@@ -31,16 +39,44 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    args = build_parser().parse_args(argv)
-    # A user's script fails as it would under python, with its own traceback.
-    if args.command == "run" or os.environ.get("FASTEL_DEBUG"):
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["run"]:  # a user's script fails as it would under python
+        args = build_parser().parse_args(words)
         return int(args.func(args))
+    args = build_parser().parse_args(_join_ranges(words))
+    if hasattr(sys.stdout, "reconfigure"):  # a file's name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return int(args.func(args))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(args.func(args))
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        message = " ".join(str(error).splitlines()) or type(error).__name__
-        print(f"fastel: error: {message}", file=sys.stderr)
+        if os.environ.get("FASTEL_DEBUG"):
+            raise
+        message = str(error) or type(error).__name__
+        if isinstance(error, OSError) and error.filename and error.strerror:
+            message = f"{error.filename}: {error.strerror}"
+        _say("error", message)
         return 1
     except KeyboardInterrupt:
         print("fastel: interrupted", file=sys.stderr)
         return 130
+
+
+def _join_ranges(words: list[str]) -> list[str]:
+    """argparse takes the range in ``--angles -90:90`` for an option, unless it is joined on."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1].startswith("--") and re.match(r"-[\d.]+:", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"fastel: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("warning", message)

@@ -11,6 +11,10 @@ class ScanError(ValueError):
     """A file cannot be read as a scan. The message is one line, and names the cause."""
 
 
+class NeedsOption(ScanError):
+    """A sound file leaves something open that only the user can tell."""
+
+
 def option(name: str) -> str:
     """Name an option for users of both the library and the command."""
     return f"{name}= (--{name.replace('_', '-')})"

@@ -1,0 +1,138 @@
+"""Stripes in a sinogram, which become rings in the image."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastel import _checks
+from fastel._checks import Array
+from fastel.preprocess._pixels import each_slice, fill, require_finite
+
+_SECTORS = 12
+
+
+def remove_stripes(
+    sinogram: ArrayLike, *, width: int | None = None, center: float | None = None
+) -> Array:
+    """Remove the stripes that uneven and defective detector pixels leave in every view.
+
+    A column that strays from its neighbours in an irregular way is replaced from them. Other
+    columns are shifted by the offset that all sectors of the scan agree on, so a sinogram without
+    stripes is left nearly as it is.
+
+    Parameters
+    ----------
+    sinogram : (views, detectors) or (slices, views, detectors) array_like
+        Finite line integrals, with the views in order of angle.
+    width : int, optional
+        That of the widest stripes to remove, in bins. By default a 32nd of the detector.
+    center : float, optional
+        The detector index of the rotation axis. With it, a thin tube or wire around the axis is
+        kept: unlike a stripe, that shows on both sides.
+
+    Returns
+    -------
+    ndarray
+        Of the same shape.
+    """
+    if width is not None:
+        _checks.integer("width", width)
+    axis = None if center is None else _checks.number("center", center)
+
+    def mend(one: Array) -> None:
+        require_finite(one)
+        views, bins = one.shape
+        if views < _SECTORS or bins < 24:
+            return
+        one[:, _defective(one, axis)] = np.nan
+        fill(one)
+        widest = min(width or max(2, bins // 32), bins // 4)
+        means = np.stack([part.mean(axis=0, dtype=float) for part in np.array_split(one, _SECTORS)])
+        strong = _strong(means, 2 * min(widest, 5) + 1, axis)
+        one -= strong + _faint(means - strong, widest, axis)
+
+    return each_slice(sinogram, mend)
+
+
+def _median(rows: Array, size: int) -> Array:
+    """A running median along the last axis."""
+    padded = np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(size // 2, size // 2)], mode="reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, size, axis=-1)
+    return np.sort(windows, axis=-1)[..., size // 2]
+
+
+def _mirrored(values: Array, center: float | None) -> Array:
+    """The largest value within a bin and a half of each bin's mirror image."""
+    if center is None:
+        return np.zeros_like(values)
+    index = np.arange(len(values))
+    near = [np.rint(2 * center - index).astype(int) + shift for shift in (-1, 0, 1)]
+    return np.max([np.pad(values, 1)[np.clip(at + 1, 0, len(values) + 1)] for at in near], axis=0)
+
+
+def _defective(sinogram: Array, center: float | None) -> Array:
+    """Columns whose departure from their neighbours varies far more than is usual there."""
+    views = sinogram[:: -(-len(sinogram) // 256)]
+    spread = (views - _median(views, 5)).std(axis=0)
+    bend = np.pad(np.diff(views, 2, axis=1).std(axis=0), 1, mode="edge") / np.sqrt(6)
+    usual = np.maximum(_median(bend, 15), 0.5 * bend.mean())
+    return (spread > 3 * usual) & (spread > 2 * _mirrored(spread, center))
+
+
+def _across_sectors(rests: Array) -> tuple[Array, Array]:
+    """What the sectors have in common, and its variance."""
+    middle = np.sort(rests, axis=0)[_SECTORS // 4 : -(_SECTORS // 4)]
+    return middle.mean(axis=0), (middle[-1] - middle[0]) ** 2 / _SECTORS
+
+
+def _strong(means: Array, size: int, center: float | None) -> Array:
+    """The offsets of the few narrow stripes that stand far out from the rest."""
+    # A median does not see a stripe on a slope, so the slope goes first. Edges survive both.
+    slope = _median(np.diff(means, axis=1), size)
+    level = means - np.pad(np.cumsum(slope, axis=1), [(0, 0), (1, 0)])
+    offsets, variance = _across_sectors(level - _median(level, size))
+    height = np.abs(offsets)
+    twin = np.where(offsets > 0, _mirrored(offsets, center), _mirrored(-offsets, center))
+    clear = (height > 5 * np.median(height)) & (height**2 > 16 * variance)
+    return np.where(clear & (twin < 0.3 * height), offsets, 0)
+
+
+def _lopsided(band: Array, center: float | None) -> float:
+    """The usual power of what differs between the two sides of the axis, as a tube does not."""
+    from scipy.ndimage import map_coordinates
+
+    mirror = 2 * (np.inf if center is None else center) - np.arange(len(band))
+    paired = (mirror >= 0) & (mirror <= len(band) - 1)
+    if paired.mean() < 0.5:
+        return np.inf
+    difference = band[paired] - map_coordinates(band, [mirror[paired]], mode="nearest")
+    return float(np.median(difference**2) / (2 * 0.455))  # 0.455: the median of chi-squared
+
+
+def _faint(means: Array, width: int, center: float | None) -> Array:
+    """The offsets that every column has: a Wiener filter at each scale up to `width`.
+
+    The object shows as disagreement between sectors, or as far more power than is usual along
+    the detector. Either turns the filter off there.
+    """
+    from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+
+    def smooth(rows: Array, sigma: float) -> Array:
+        reach = min(int(8 * sigma), rows.shape[1] - 1)
+        padded = np.pad(rows, [(0, 0), (reach, reach)], mode="reflect", reflect_type="odd")
+        once = gaussian_filter1d(padded, sigma)
+        return (2 * once - gaussian_filter1d(once, sigma))[:, reach:-reach]  # keeps a parabola
+
+    offsets, sigma, ceiling, finer = np.zeros(means.shape[1]), 1.0, np.inf, means
+    while sigma <= width:
+        coarser = smooth(means, sigma)
+        band, variance = _across_sectors(finer - coarser)
+        power, doubt = (uniform_filter1d(part, int(6 * sigma) + 1) for part in (band**2, variance))
+        usual = min(float(np.median(power - doubt)), ceiling, 2 * _lopsided(band, center))
+        if usual <= 0:
+            break
+        offsets += band * np.minimum(usual / (usual + doubt), (4 * usual / (power + 1e-30)) ** 2)
+        # Wide stripes come with narrow ones. Without that bound, a wide object would pass for one.
+        ceiling, finer, sigma = 3 * usual, coarser, 2 * sigma
+    return offsets
