@@ -17,6 +17,9 @@ _VALUE = re.compile(
     r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(°|deg(?:rees?)?|rad(?:ians?)?)?", re.I
 )
 _HEADING = re.compile(r"angle|theta|tilt|rot|omega|deg|(?<![a-z])rad(ian|\b)|winkel|°", re.I)
+# A spreadsheet's #N/A or #DIV/0! is a bad value, and no comment.
+_COMMENT = r"#(?!N/A|[A-Z/0]+[!?])|//|^\s*%|^```"
+_VALUE_LIKE = re.compile(r"[(~<>]*[-+]?(\.?\d|(nan|inf(inity)?|n/?a)$)|#", re.I)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,7 +51,8 @@ def read_angle_text(path: Path) -> tuple[Array, str | None]:
     else:
         width = max(map(len, rows))
         rows = [row + [""] * (width - len(row)) for row in rows]
-        names = _fields(head[-1], separator) if head else []
+        titles = [row for row in (_fields(line, separator) for line in head) if len(row) == width]
+        names = [" ".join(pair) for pair in zip(*titles[-2:], strict=True)]  # names, then units
         column = _column(path, names, rows, body)
         if len(names) == width > 1 and named_unit(names[column]):
             heading = names[column]
@@ -91,7 +95,7 @@ def _split_header(path: Path, text: str) -> tuple[list[str], list[Line]]:
     head: list[str] = []
     lines: list[Line] = []
     for number, line in enumerate(text.splitlines(), 1):
-        content, *comment = re.split(r"#|//|^\s*%", line, maxsplit=1)
+        content, *comment = re.split(_COMMENT, line, maxsplit=1)
         if content.strip(" \t,;|\"'"):
             lines.append((number, content.rstrip()))
         elif comment and not lines:
@@ -99,7 +103,7 @@ def _split_header(path: Path, text: str) -> tuple[list[str], list[Line]]:
 
     def pattern(line: str) -> list[bool]:
         cells = [cell.strip("\"'[]") for cell in re.split(r"[\s,;|]+", line)]
-        return [_is_number(cell) for cell in cells if cell]
+        return [bool(_VALUE_LIKE.match(cell)) for cell in cells if cell]
 
     # A title may hold numbers too, but not in the places where the values do.
     typical = pattern(lines[(len(lines) + 1) // 2 - (len(lines) == 1)][1]) if lines else []
@@ -121,7 +125,7 @@ def _fields(line: str, separator: str) -> list[str]:
 
 def _separator(path: Path, head: list[str], body: list[Line]) -> str:
     """What parts the columns. The hard case is a comma, which may also mark decimals."""
-    lines = [re.sub(r'"[^"]*"', "0", line).strip() for _, line in body]
+    lines = [re.sub(r'"[^"]*"', "0.0", line).strip() for _, line in body]
     text = "\n".join(lines)
     for mark in ";\t|":
         if mark in text:
@@ -139,13 +143,14 @@ def _separator(path: Path, head: list[str], body: list[Line]) -> str:
     first, second = ([pair[at] for pair in pairs if pair] for at in (1, 2))
     if any(re.match(r"0\d", cell) for cell in second) or len(set(second)) == 1:
         return " "
-    counts = _is_counter(np.array(first, float))
-    if counts and (_is_even(np.array(second, float)) or (head and "," in head[-1])):
-        decimals = np.array([line.replace(",", ".") for line in lines], float)
-        if (head and "," in head[-1]) or not _is_even(decimals):
-            return ","
-    elif not counts and not _is_counter(np.array(second, float)):
+    left, right = np.array(first, float), np.array(second, float)
+    if not (_is_counter(right) or (left[0] >= 0 and (np.diff(left) == 1).all())):
         return " "
+    decimals = np.array([line.replace(",", ".") for line in lines], float)
+    if (head and "," in head[-1]) or (
+        _is_even(left) and _is_even(right) and not _is_even(decimals)
+    ):
+        return ","
     raise ScanError(
         f"line {body[1][0]} of {path}: {lines[1]!r} may be one angle with a decimal comma, or two "
         f"columns; save the file with decimal points, or with semicolons between columns"
@@ -169,14 +174,21 @@ def _column(path: Path, names: list[str], rows: list[list[str]], body: list[Line
     ]
     for (number, line), row in zip(body, rows, strict=True):
         for at, cell in enumerate(row):
-            if cell and at not in numeric and 2 * sum(map(bool, columns[at])) <= len(rows):
+            if (
+                cell
+                and numeric
+                and at not in numeric
+                and 2 * sum(map(bool, columns[at])) <= len(rows)
+            ):
                 raise ScanError(f"line {number} of {path}: {line[:40]!r} is not like the others")
-    if len(numeric) == 1:
-        return numeric[0]
-    if len(names) == len(columns):
-        headed = [at for at in numeric if _HEADING.search(names[at])]
-        if len(headed) == 1:
-            return headed[0]
+    headed = [at for at, name in enumerate(names) if _HEADING.search(name)]
+    for candidates in (
+        [at for at in headed if at in numeric] or headed,
+        numeric,
+        range(len(columns)),
+    ):
+        if len(candidates) == 1:
+            return candidates[0]
     values = {
         at: np.array(
             [m[1].replace(",", ".") for m in map(_VALUE.fullmatch, columns[at]) if m], float
