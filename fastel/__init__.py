@@ -1,19 +1,86 @@
-"""Fast regularised tomographic reconstruction on multicore CPUs."""
+"""Fast regularised tomographic reconstruction on multicore CPUs.
 
-from fastel._geometry import FanBeam, FanVectors, ParallelBeam, ParallelVectors
-from fastel._io import Scan, load
-from fastel._projectors import Projector
+``fastel.reconstruct(sinogram, angles).image`` is all that most scans need.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from fastel._version import __version__
-from fastel.preprocess import find_center
+
+if TYPE_CHECKING:
+    from fastel import preprocess, simulate
+    from fastel._geometry import FanBeam, FanVectors, ParallelBeam, ParallelVectors
+    from fastel._io import Scan, load
+    from fastel._penalties import EL, TV, TVL2, Huber, Penalty, Tikhonov
+    from fastel._projectors import Projector
+    from fastel._reconstruct import reconstruct
+    from fastel._solvers.cgls import cgls
+    from fastel._solvers.driver import Result
+    from fastel._solvers.fbp import fbp
+    from fastel._solvers.lagged import lagged_diffusivity
+    from fastel._solvers.mlem import mlem
+    from fastel._volume.api import open_volume, reconstruct_volume
+    from fastel.preprocess import find_center
 
 __all__ = [
+    "EL",
+    "TV",
+    "TVL2",
     "FanBeam",
     "FanVectors",
+    "Huber",
     "ParallelBeam",
     "ParallelVectors",
+    "Penalty",
     "Projector",
+    "Result",
     "Scan",
+    "Tikhonov",
     "__version__",
+    "cgls",
+    "fbp",
     "find_center",
+    "lagged_diffusivity",
     "load",
+    "mlem",
+    "open_volume",
+    "preprocess",
+    "reconstruct",
+    "reconstruct_volume",
+    "simulate",
 ]
+
+# Names load at first use, so that `fastel --help` and `fastel run` do not wait for Numba.
+_SOLVERS = {
+    "cgls": "_solvers.cgls",
+    "fbp": "_solvers.fbp",
+    "lagged_diffusivity": "_solvers.lagged",
+    "mlem": "_solvers.mlem",
+    "reconstruct": "_reconstruct",
+}
+_HOMES = {
+    **_SOLVERS,
+    **dict.fromkeys(("FanBeam", "FanVectors", "ParallelBeam", "ParallelVectors"), "_geometry"),
+    **dict.fromkeys(("EL", "TV", "TVL2", "Huber", "Penalty", "Tikhonov"), "_penalties"),
+    **dict.fromkeys(("Scan", "load"), "_io"),
+    **dict.fromkeys(("open_volume", "reconstruct_volume"), "_volume.api"),
+    "Projector": "_projectors",
+    "Result": "_solvers.driver",
+    "find_center": "preprocess",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("compat", "preprocess", "simulate"):
+        return importlib.import_module(f"fastel.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastel' has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"fastel.{_HOMES[name]}"), name)
+    if name in _SOLVERS:
+        value = importlib.import_module("fastel._volume.lazy").accepts_dask(value)
+    return globals().setdefault(name, value)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

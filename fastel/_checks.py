@@ -129,6 +129,12 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     return value
 
 
+def function(name: str, value: Any) -> None:
+    """Refuse anything but a callable or None."""
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function, not {value!r}")
+
+
 def precision(dtype: Any) -> np.dtype[Any]:
     """``dtype`` as float32 or float64."""
     try:

@@ -103,18 +103,19 @@ def _llvm(name: str) -> Callable[..., Any]:
     return call
 
 
+def _typed_load(array: Any, registers: int) -> Any:
+    kind = _vector_of(array, registers)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, args[0], args[1], kind.count)
+        pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
+        return builder.load(pointer, align=array.dtype.bitwidth // 8)
+
+    return (kind(array, types.intp), emit) if array.layout == "C" else None
+
+
 def _loader(registers: int) -> Any:
-    def read(_: Any, array: Any, index: Any) -> Any:
-        kind = _vector_of(array, registers)
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _address(context, builder, array, args[0], args[1], kind.count)
-            pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
-            return builder.load(pointer, align=array.dtype.bitwidth // 8)
-
-        return (kind(array, types.intp), emit) if array.layout == "C" else None
-
-    return intrinsic(read)
+    return intrinsic(lambda _, array, index: _typed_load(array, registers))
 
 
 def _constant(registers: int, value: Callable[[int], float]) -> Any:
@@ -128,6 +129,17 @@ def _constant(registers: int, value: Callable[[int], float]) -> Any:
 
 load, load_block = _loader(1), _loader(BLOCK_REGISTERS)
 """``load(array, index)``: the values from a flat index on."""
+
+
+@intrinsic(prefer_literal=True)
+def load_several(_: Any, array: Any, index: Any, registers: Any) -> Any:
+    """As `load`, into a constant number of registers."""
+    if not isinstance(registers, types.IntegerLiteral):
+        return None
+    signature, emit = _typed_load(array, registers.literal_value)
+    return signature.return_type(array, types.intp, registers), emit
+
+
 zeros, zeros_block = _constant(1, lambda _: 0.0), _constant(BLOCK_REGISTERS, lambda _: 0.0)
 """``zeros(array)``: zeros of the array's type."""
 iota = _constant(1, float)
@@ -218,6 +230,15 @@ def _by_sign(builder: Any, sign: Any, negative: Any, positive: Any) -> Any:
     return builder.select(builder.icmp_signed("<", bits, bits.type(None)), negative, positive)
 
 
+def _between(builder: Any, before: Any, after: Any) -> Any:
+    # Each lane comes from its own 128 bits, which makes this one instruction on x86.
+    group, count = 4 if isinstance(before.type.element, ir.FloatType) else 2, before.type.count
+    picks = [i + 1 if i % group < group // 2 else count + i - 1 for i in range(count)]
+    return builder.shuffle_vector(before, after, ir.VectorType(_INT32, count)(picks))
+
+
+between = _binary(_between)
+"""``between(load(a, i - 1), load(a, i + 1))`` is ``load(a, i)``, without an unaligned load."""
 absolute, floor, sqrt = (_unary(_llvm(name)) for name in ("fabs", "floor", "sqrt"))
 # A comparison and a choice become one instruction, which LLVM's NaN-aware minimum does not.
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

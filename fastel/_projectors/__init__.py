@@ -1,5 +1,5 @@
 """Projectors, with their kernels."""
 
-from fastel._projectors.projector import Projector, Setup, as_projector
+from fastel._projectors.projector import Projector, Setup, as_projector, as_stack
 
-__all__ = ["Projector", "Setup", "as_projector"]
+__all__ = ["Projector", "Setup", "as_projector", "as_stack"]

@@ -97,13 +97,14 @@ def forward(kernel: int, block: int) -> Any:
                         ray_phase = v.load_block(phase, p * cells + cell)
                         total, mass = v.zeros_block(padded), v.zeros_block(padded)
                         start = layout[axis, 2] + top * stride + cell - 1
-                        for row in range(np.uint64(top), np.uint64(bottom)):
+                        row, stop = np.uint64(top), start + (bottom - top) * stride
+                        while start < stop:  # LLVM would unroll a `for`, and run out of registers
                             pixel = start - shift[p, row]
-                            start += stride
                             d = ray_phase - row_phase[p, row]
-                            own = v.load_block(padded, pixel)
+                            start, row = start + stride, row + np.uint64(1)
                             left = v.load_block(padded, pixel - 1)
-                            other = v.by_sign(d, left, v.load_block(padded, pixel + 1))
+                            right = v.load_block(padded, pixel + 1)
+                            own, other = v.between(left, right), v.by_sign(d, left, right)
                             share = _neighbour_share(kernel, v.absolute(d), width, inverse)
                             if kernel == STRIP:
                                 mass += own
@@ -202,10 +203,9 @@ def adjoint(kernel: int, block: int) -> Any:
                         whole = v.load_block(sums, at)
                         handed = v.load_block(sums, plane + at)
                         signed = v.load_block(sums, 2 * plane + at)
-                        start = begin * cells + column
-                        for p in range(np.uint64(begin), np.uint64(end)):
+                        p, start = np.uint64(begin), begin * cells + column
+                        while start < end * cells:  # not a `for`, as in `forward`
                             cell = start + shift[row, p]
-                            start += cells
                             value = v.load_block(values, cell)
                             d = v.load_block(phase, cell) - row_phase[row, p]
                             distance = v.absolute(d)
@@ -218,6 +218,7 @@ def adjoint(kernel: int, block: int) -> Any:
                                 whole += value
                             handed = v.fma(value, share, handed)
                             signed = v.fma(value, sided, signed)
+                            p, start = p + np.uint64(1), start + cells
                         v.store(sums, at, whole)
                         v.store(sums, plane + at, handed)
                         v.store(sums, 2 * plane + at, signed)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -14,6 +15,8 @@ from fastel._geometry import Geometry, ParallelBeam
 from fastel._projectors.lines import KERNELS, Grid
 from fastel._projectors.parallel import ParallelSlice
 from fastel._projectors.rays import Rays
+
+_Built = TypeVar("_Built")
 
 
 def _image_shape(value: Any) -> tuple[int, int]:
@@ -62,6 +65,7 @@ class Projector:
         self._grid = Grid(_image_shape(image_shape), size)
         self._kernel: str = _checks.choice("kernel", kernel, KERNELS)
         self._dtype = _checks.precision(dtype)
+        self._derived: dict[Any, Any] = {}
         _checks.fits_memory("this projector", self._bytes())
 
     @property
@@ -164,6 +168,12 @@ class Projector:
         same = all(arguments[name] == value for name, value in changes.items())
         return self if same else Projector(**{**arguments, **changes})
 
+    def _cached(self, build: Callable[[Projector], _Built]) -> _Built:
+        """``build(self)``, kept for the next call."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return self._derived[build]
+
     def _linear_operator(self) -> Any:
         from scipy.sparse.linalg import aslinearoperator
 
@@ -206,6 +216,11 @@ class Projector:
     def _worth_a_block(self) -> int:
         """The fewest slices that go faster as a block than one by one."""
         return self._block // 4 if self._geometry._divergent else self._block
+
+    @property
+    def _batch(self) -> int:
+        """How many slices a solver should take at once: a block, or what stays in cache."""
+        return self._block if self._geometry._divergent else max(1, 2**18 // self.shape[1])
 
     def _forward(self, images: Array) -> Array:
         """`forward` on a stack that needs no checks."""

@@ -1,0 +1,81 @@
+"""The back-projection of FBP, which interpolates evenly where a thin ray's transpose would not."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fastel import _simd as v
+from fastel._checks import MAX_SIDE, Array
+from fastel._geometry import ParallelVectors, cross
+from fastel._jit import parallel, prange
+from fastel._projectors.projector import Projector
+
+_ROWS = 8
+
+
+@functools.cache
+def _fan_kernel(lanes: int) -> Any:
+    @parallel
+    def smear(views: Array, maps: Array, out: Array) -> None:
+        last = views.shape[1] - 2
+        for band in prange((len(out) + _ROWS - 1) // _ROWS):
+            for view in range(len(views)):
+                at, across, depth = view * views.shape[1], maps[view, 0], maps[view, 1]
+                for row in range(
+                    np.int64(band) * _ROWS, min((np.int64(band) + 1) * _ROWS, len(out))
+                ):
+                    across_0, depth_0 = across[0] + across[1] * row, depth[0] + depth[1] * row
+                    for column in range(0, out.shape[1], lanes):
+                        x = v.iota(out) + column
+                        inverse = 1.0 / v.maximum(v.fma(x, depth[2], depth_0), 1e-3)
+                        place = v.fma(x, across[2], across_0) * inverse
+                        place = v.minimum(v.maximum(place, 0.0), last)
+                        left = v.gather(views, at, place)
+                        value = v.fma(
+                            place - v.floor(place), v.gather(views, at + 1, place) - left, left
+                        )
+                        pixel = row * out.shape[1] + column
+                        v.store(out, pixel, v.fma(value, inverse * inverse, v.load(out, pixel)))
+
+    return smear
+
+
+class Backprojector:
+    """Smears filtered views, ``margin`` bins wider at each end, over a projector's grid."""
+
+    def __init__(self, A: Projector, kernel: str = "strip") -> None:
+        vectors, bins = A.geometry._vectors(), A.geometry.n_detectors
+        first, middle, step = np.split(vectors, 3, axis=1)
+        self._shape, self._fan = A.image_shape, A.geometry._divergent
+        radius = A.pixel_size * np.hypot(*A.image_shape) / 2
+        # The filter's tails beyond the detector cancel the rest in the image's corners.
+        off_axis = np.abs(cross(middle, first) / cross(step, first - middle * self._fan)).max()
+        needed = off_axis + radius / A.geometry._pixel_size() * (1.3 if self._fan else 1) - bins / 2
+        self.margin = int(np.clip(np.ceil(needed), 0, min(2 * bins, (MAX_SIDE - bins) // 2)))
+        wide = bins + 2 * self.margin
+        if not self._fan:
+            geometry = ParallelVectors(vectors, wide) if self.margin else A.geometry
+            self._wide = A._replace(geometry=geometry, kernel=kernel)
+            self._gain = np.asarray(1 / A.pixel_size**2)
+            return
+        # A pixel's bin is across / depth; both are affine in its row and column.
+        corner = A.pixel_size * np.array([1 - self._shape[1], self._shape[0] - 1]) / 2
+        moves = np.stack(np.broadcast_arrays(corner - first, [0, -A.pixel_size], [A.pixel_size, 0]))
+        focal = cross(middle - first, step)
+        depth = cross(moves, step) / focal
+        across = cross(middle - first, moves) / focal + depth * (wide - 1) / 2
+        self._maps = np.stack([across.T, depth.T], axis=1)
+        self._gain = 1 / np.abs(focal)[:, None]
+
+    def __call__(self, views: Array) -> Array:
+        views *= self._gain.astype(views.dtype)
+        if not self._fan:
+            return self._wide._adjoint(views)
+        (rows, columns), lanes = self._shape, v.lanes(views.dtype)
+        images = np.zeros((len(views), rows, -(-columns // lanes) * lanes), views.dtype)
+        for one, image in zip(np.pad(views, ((0, 0), (0, 0), (0, 1))), images, strict=True):
+            _fan_kernel(lanes)(one, np.ascontiguousarray(self._maps), image)
+        return images[..., :columns]

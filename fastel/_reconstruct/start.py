@@ -1,0 +1,80 @@
+"""A first image, close enough that few iterations remain."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._projectors import Projector
+from fastel._projectors.backprojection import Backprojector
+from fastel._solvers.fbp import WINDOWS, filtered
+from fastel._solvers.misfit import Misfit
+from fastel._solvers.mlem import mlem_steps
+
+_OSEM_UPDATES = 16
+
+
+def _quick_backprojector(A: Projector) -> Backprojector:
+    return Backprojector(A, A.kernel)  # its moire is gone in an iteration, and it is compiled
+
+
+def line_integrals(misfit: Misfit) -> Array:
+    """The data less the detector's response, with ignored values filled from their neighbours."""
+    model, data = misfit.model, misfit.data
+    if model.background is not None:
+        data = data - model.background
+    if model.factors is not None:
+        data = np.divide(data, model.factors, out=np.zeros_like(data), where=model.factors > 0)
+    if misfit.weights is None:
+        return data
+    # Values that barely count are no more use to an unweighted filter than missing ones.
+    known = misfit.weights > 1e-4 * misfit.weights.mean(axis=(1, 2), keepdims=True)
+    if known.all():
+        return data
+    data = data.copy()
+    for sinogram, good in zip(data, known, strict=True):
+        _fill(sinogram, good)
+        _fill(sinogram.T, np.broadcast_to(good.any(axis=1), good.T.shape))
+    return data
+
+
+def _fill(rows: Array, known: Array) -> None:
+    index = np.arange(rows.shape[1])
+    for i in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
+        rows[i] = np.interp(index, index[known[i]], rows[i, known[i]])
+
+
+def first_images(misfit: Misfit, subsets: int | None = None) -> Array:
+    """A smooth FBP or, given ``subsets``, a few passes of MLEM with as many ordered subsets."""
+    A = misfit.model.A
+    if subsets is not None:
+        subsets = min(subsets, A.geometry.n_views)
+        model = misfit.model
+        if misfit.weights is not None:
+            gains = 1 if model.factors is None else model.factors
+            model = replace(model, factors=(misfit.weights > 0).astype(A.dtype) * gains)
+        passes = mlem_steps(model, misfit.data, None, subsets)
+        return next(itertools.islice(passes, (_OSEM_UPDATES - 1) // subsets, None)).images
+    back = A._cached(_quick_backprojector)
+    views = filtered(A, line_integrals(misfit), WINDOWS["hann"], back.margin)
+    return np.ascontiguousarray(back(views))
+
+
+def feasible(images: Array, nonnegative: bool, mask: Array | None) -> Array:
+    """The images, changed in place to meet the constraints."""
+    if mask is not None:
+        images *= mask
+    return np.maximum(images, 0, out=images) if nonnegative else images
+
+
+def peak_value(images: Array) -> float:
+    """The value under which 95% of the mass lies: a peak that a hot pixel cannot move."""
+    step = max(1, round(np.sqrt(images[0].size) / 200))
+    values = np.sort(np.abs(images[:, ::step, ::step]), axis=None)
+    if not values[-1]:
+        return float(np.abs(images).max())
+    mass = np.cumsum(values, dtype=float)
+    return float(values[np.searchsorted(mass, 0.95 * mass[-1])])

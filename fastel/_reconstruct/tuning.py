@@ -1,0 +1,157 @@
+"""Everything that `reconstruct` works out from sample slices, once for a whole volume."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastel import _checks
+from fastel._checks import Array
+from fastel._penalties import EL, TV, TVL2, Builtin, Penalty, as_penalty, couples_slices
+from fastel._reconstruct import margin as margins
+from fastel._reconstruct import strength
+from fastel._reconstruct.holdout import Holdout, held_out_views
+from fastel._reconstruct.measured import Measured
+from fastel._reconstruct.start import feasible, first_images, peak_value
+from fastel._solvers import preconditioners
+from fastel._solvers.descent import Descent
+from fastel._solvers.misfit import Misfit
+
+# The paper's eps of 1e-5 gives the same picture, after many times the iterations.
+_BY_NAME = {"el": EL.adaptive(), "tv": TV(eps=3e-3), "tv-l2": TVL2(eps=3e-3)}
+_SEARCH_TOLERANCE = 4e-3
+_FLATTEN = 5.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that may be left open; None stands for "auto"."""
+
+    penalty: Penalty
+    alpha: float | None
+    sharpness: float
+    margin: int | None
+    nonnegative: bool
+
+    @classmethod
+    def of(
+        cls,
+        penalty: Any = "el",
+        alpha: Any = "auto",
+        sharpness: Any = 0.0,
+        margin: Any = "auto",
+        nonnegative: Any = True,
+    ) -> Settings:
+        rule = as_penalty(_BY_NAME.get(penalty, penalty) if isinstance(penalty, str) else penalty)
+        sharpness = _checks.number("sharpness", sharpness)
+        if abs(sharpness) > 20:
+            raise ValueError(f"sharpness must lie between -20 and 20, not {sharpness:g}")
+        alpha = None if _is_auto("alpha", alpha) else _checks.number("alpha", alpha, minimum=0)
+        if alpha is not None and sharpness:
+            raise ValueError(
+                "give alpha or sharpness, not both: sharpness moves the automatic alpha"
+            )
+        margin = None if _is_auto("margin", margin) else _checks.integer("margin", margin, 0)
+        if not isinstance(nonnegative, bool | np.bool_):
+            raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
+        return cls(rule, alpha, sharpness, margin, bool(nonnegative))
+
+    @property
+    def complete(self) -> bool:
+        """Whether nothing is left to work out."""
+        open_ = (getattr(self.penalty, name, 0) for name in ("scale", "flatten"))
+        fixed = not isinstance(self.penalty, Builtin) or None not in open_
+        return fixed and self.alpha is not None and self.margin is not None
+
+
+def _is_auto(name: str, value: Any) -> bool:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f"{name} must be a number or 'auto', not {value!r}")
+    return isinstance(value, str)
+
+
+class Tuning:
+    """Completes the settings from some slices of the data."""
+
+    def __init__(self, settings: Settings, measured: Measured, slices: list[int]) -> None:
+        self._given, self._measured, self._slices = settings, measured, slices
+        self._mask = None if measured.mask is None else measured.mask[slices]
+        self._misfit = self._on_grid(0)
+        self.start = feasible(first_images(self._misfit), settings.nonnegative, self._mask)
+        self._peak = peak_value(self.start)
+
+    def settle(self) -> Settings:
+        """The settings with nothing left open."""
+        given = self._given
+        margin = self._margin() if given.margin is None else given.margin
+        alpha = given.alpha
+        if alpha is None:
+            alpha = self._guess
+            if self._peak and len(self._views):
+                alpha = strength.search(self._holdout(margin), self._descent, alpha)
+            if couples_slices(given.penalty):  # the third direction shares the work
+                alpha /= 1 + min(given.penalty.axial / given.penalty.slice_spacing**2, 2)  # type: ignore[attr-defined]
+            alpha *= 2.0**-given.sharpness
+        return replace(
+            given, penalty=self._penalty(alpha), alpha=alpha, sharpness=0.0, margin=margin
+        )
+
+    def _on_grid(self, margin: int) -> Misfit:
+        return self._measured.misfit(self._slices, margins.widen(self._measured.inputs.A, margin))
+
+    @functools.cached_property
+    def _views(self) -> Array:
+        return held_out_views(self._misfit)
+
+    def _holdout(self, margin: int) -> Holdout:
+        mask = None if self._mask is None else margins.pad(self._mask, margin, "constant")
+        return Holdout(self._on_grid(margin), self._views, mask)
+
+    @functools.cached_property
+    def _guess(self) -> float:
+        penalty = _slice_wise(self._penalty(self._misfit.curvature.diagonal.mean()))
+        return strength.guess(self._misfit, penalty, self.start, self._peak)
+
+    def _penalty(self, alpha: float) -> Penalty:
+        """The penalty with its open parameters filled in."""
+        penalty: Any = self._given.penalty
+        if not isinstance(penalty, Builtin):
+            return penalty
+        chosen = {}
+        if getattr(penalty, "scale", 0) is None and self._peak:
+            chosen["scale"] = self._peak
+        if getattr(penalty, "flatten", 0) is None:
+            # Sharp objects call for a small alpha and gain from first differences; smooth ones
+            # call for a large alpha and lose by them.
+            relative = alpha / self._misfit.curvature.diagonal.mean()
+            chosen["flatten"] = float(_FLATTEN / np.sqrt(relative)) if alpha else 0.0
+        return dataclasses.replace(penalty, **chosen)
+
+    def _descent(self, alpha: float) -> Descent:
+        penalty = _slice_wise(self._penalty(alpha))
+        name = preconditioners.resolve("auto", self._misfit.curvature, penalty, alpha)
+        return Descent(penalty, alpha, name, self._given.nonnegative, _SEARCH_TOLERANCE)
+
+    def _margin(self) -> int:
+        """A margin if the data suggest one and, where it can be tried, it predicts them better."""
+        if self._mask is not None or not self._peak:
+            return 0
+        wide = margins.suggest(self._misfit, strength.noise_level(self._misfit))
+        if not wide or not len(self._views):
+            return wide
+
+        def error(margin: int) -> float:
+            holdout = self._holdout(margin)
+            residual = holdout.residual(holdout.solve(self._descent(self._guess)))
+            return float(np.square(residual, dtype=float).sum())
+
+        return wide if error(wide) < error(0) else 0
+
+
+def _slice_wise(penalty: Any) -> Penalty:
+    """Sample slices are no neighbours, so they must not be coupled."""
+    return dataclasses.replace(penalty, axial=0.0) if isinstance(penalty, EL | TV) else penalty

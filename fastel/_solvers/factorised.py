@@ -1,0 +1,86 @@
+"""The paper's preconditioner: a factorisation of ``sigma^2 I + alpha R``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._penalties import Frozen
+from fastel._solvers.cg import Map
+from fastel._solvers.cholesky import Cholesky
+from fastel._solvers.tiles import Tiling
+
+SHIFT = 0.1
+"""``sigma^2`` over the largest eigenvalue of ``A*A``, most of whose spectrum lies far lower."""
+COST = 150
+"""About the number of CG iterations that one factorisation costs."""
+_MOST_DIAGONALS = 49
+_SMALL = 48 * 48
+
+
+class Factorised:
+    """Keeps each slice's factor over outer steps, and renews it when that pays."""
+
+    def __init__(self, backend: str, largest: Array, alpha: float) -> None:
+        self._backend, self._gain = backend, alpha / (SHIFT * largest)
+        self._tilings: dict[Any, Tiling] = {}
+        self._solvers: dict[int, Callable[[Array, Array], None]] = {}
+        self._diagonals: dict[int, Array] = {}
+        self._wasted = np.zeros(len(largest))
+
+    def update(self, frozen: Frozen, coming: int, left: int) -> Map:
+        """The preconditioner for the ``coming`` iterations, of ``left`` in all."""
+        for index, entries in enumerate(frozen.diagonal()):
+            diagonal = 1 + self._gain[index] * entries
+            if index not in self._solvers or self._pays(index, diagonal, coming, left):
+                self._solvers.pop(index, None)  # frees the old factor first
+                self._solvers[index] = self._factorise(frozen, index, diagonal, entries.dtype)
+                self._diagonals[index], self._wasted[index] = diagonal, 0
+        return self._apply
+
+    def _pays(self, index: int, diagonal: Array, coming: int, left: int) -> bool:
+        """Renew once staleness has cost what renewing would, if that can still be won back."""
+        drift = diagonal / self._diagonals[index]
+        loss = 1 - np.sqrt(drift.min() / drift.max())
+        self._wasted[index] += loss * coming
+        cost = COST if diagonal.size > _SMALL else 0
+        # A factor that is far off would waste nearly all that follows, so it goes at once.
+        overdue = self._wasted[index] > cost or drift.mean() > 4
+        return bool(overdue and loss * left > cost)
+
+    def _factorise(self, frozen: Frozen, index: int, diagonal: Array, dtype: Any) -> Any:
+        from scipy import sparse
+
+        penalty = frozen.plane(index).astype(float)
+        offsets = np.union1d(
+            penalty.indices - np.repeat(np.arange(diagonal.size), np.diff(penalty.indptr)), 0
+        )
+        # The identity grows where rounding in a very stiff penalty could outweigh it.
+        identity = sparse.diags(np.maximum(1, 1e-12 * diagonal.ravel()))
+        matrix = identity + self._gain[index] * penalty
+        if diagonal.size <= _SMALL or len(offsets) > _MOST_DIAGONALS:
+            whole = Cholesky(self._backend, reorder=True)
+            whole.factorise(matrix.tocsc())
+            return lambda b, out: np.copyto(
+                out, whole.solve(b.astype(float).ravel()).reshape(b.shape)
+            )
+        # The distance over which the inverse decays, for first or second differences.
+        stiffness = float(np.median(diagonal)) - 1
+        second = offsets.max() >= 2 * diagonal.shape[1]
+        decay = (stiffness / 12) ** 0.25 * 2 if second else (stiffness / 4) ** 0.5
+        overlap = int(np.clip(2 * round(decay), 2, 12))
+        key = (overlap, offsets.tobytes())
+        if key not in self._tilings:
+            layout = (8 + 3 * overlap, overlap, self._backend, dtype)
+            self._tilings[key] = Tiling(diagonal.shape, offsets, *layout)
+        return functools.partial(self._tilings[key].solve, self._tilings[key].factorise(matrix))
+
+    def _apply(self, residual: Array) -> Array:
+        out = np.empty_like(residual)
+        for index, solve in self._solvers.items():
+            solve(residual[index], out[index])
+        return out

@@ -1,0 +1,61 @@
+"""The data term: weighted least squares, or the Poisson likelihood."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._solvers.curvature import Curvature
+from fastel._solvers.emission import Model
+from fastel._solvers.vectors import ratio
+
+_LEAST_VARIANCE = 0.1  # of the mean count: rays through nothing would otherwise weigh infinitely
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """A batch of slices of data, which are zero wherever their weight is."""
+
+    model: Model
+    data: Array
+    weights: Array | None
+    poisson: bool
+
+    def part(self, views: Array) -> Misfit:
+        """The same with some of the views."""
+        weights = None if self.weights is None else self.weights.take(views, axis=1)
+        model = self.model.part(slice(None), views)
+        return replace(self, model=model, data=self.data.take(views, axis=1), weights=weights)
+
+    def derivatives(self, residual: Array) -> tuple[Array, Array | None]:
+        """The first and second derivative in each ray, given the model's mean less the data."""
+        if not self.poisson:
+            return residual if self.weights is None else residual * self.weights, self.weights
+        variance = np.maximum(residual + self.data, self._least_variance)
+        precision = (1 if self.weights is None else self.weights) / variance
+        # The larger of the expected and the observed curvature keeps steps from overshooting.
+        return residual * precision, precision * np.maximum(self.data / variance, 1)
+
+    @functools.cached_property
+    def _least_variance(self) -> Array:
+        used = self.data[0].size if self.weights is None else (self.weights > 0).sum(axis=(1, 2))
+        mean = self.data.sum(axis=(1, 2), dtype=float) / np.maximum(used, 1)
+        return np.where(mean > 0, _LEAST_VARIANCE * mean, 1).astype(self.data.dtype)[:, None, None]
+
+    @functools.cached_property
+    def curvature(self) -> Curvature:
+        """The Hessian, with the weight that is typical of rays through the object."""
+        model, weight = self.model, np.ones(len(self.data))
+        weights = self.weights
+        if model.factors is not None:
+            weights = model.factors**2 * (1 if weights is None else weights)
+        if weights is not None or self.poisson:
+            profile = np.abs(self.data).mean(axis=1, dtype=float)
+            if weights is not None:
+                weight = ratio((profile * weights.mean(axis=1, dtype=float)).sum(1), profile.sum(1))
+            if self.poisson:
+                weight *= ratio(profile.sum(1), (profile**2).sum(1))
+        return Curvature(model.A, np.where(weight > 0, weight, 1), model.psf)

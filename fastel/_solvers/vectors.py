@@ -1,0 +1,69 @@
+"""Vector algebra on stacks, with one scalar for each slice.
+
+These stand in for BLAS, whose idle threads would spin against ours. Sums are taken in float64 over
+pieces of a fixed length, so they do not depend on the number of threads.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._jit import parallel, prange
+
+PIECE = 4096
+
+
+def pieces(stack: Array) -> int:
+    """The number of pieces in one slice."""
+    return -(-stack[0].size // PIECE)
+
+
+def flat(stack: Array) -> Array:
+    """A view with one row for each slice."""
+    return stack.reshape(len(stack), -1)
+
+
+@parallel(reorder=True)
+def _dot(a: Array, b: Array, out: Array) -> None:
+    for task in prange(out.size):
+        s, piece = divmod(np.int64(task), out.shape[1])
+        total = 0.0
+        for i in range(np.uint64(piece * PIECE), np.uint64(min((piece + 1) * PIECE, a.shape[1]))):
+            total += np.float64(a[s, i]) * np.float64(b[s, i])
+        out[s, piece] = total
+
+
+@parallel
+def _combine(y: Array, x: Array, factors: Array, count: int) -> None:
+    for task in prange(len(y) * count):
+        s, piece = divmod(np.int64(task), count)
+        keep, add = factors[0, s], factors[1, s]
+        for i in range(np.uint64(piece * PIECE), np.uint64(min((piece + 1) * PIECE, y.shape[1]))):
+            y[s, i] = keep * y[s, i] + add * x[s, i]
+
+
+def dot(a: Array, b: Array, coupled: bool = False) -> Array:
+    """Each slice's dot product or, if they are ``coupled``, the whole stack's for each."""
+    out = np.empty((len(a), pieces(a)))
+    _dot(flat(a), flat(b), out)
+    return pooled(out.sum(axis=1), coupled)
+
+
+def pooled(sums: Array, coupled: bool) -> Array:
+    """Sums by slice, or their total in place of each."""
+    return np.full(len(sums), sums.sum()) if coupled else sums
+
+
+def combine(y: Array, keep: Any, x: Array, add: Any) -> None:
+    """``y = keep * y + add * x`` in place."""
+    factors = np.empty((2, len(y)), y.dtype)
+    factors[0], factors[1] = keep, add
+    _combine(flat(y), flat(x), factors, pieces(y))
+
+
+def ratio(a: Any, b: Array) -> Array:
+    """``a / b``, and zero where ``b`` is not positive."""
+    return np.divide(a, b, out=np.zeros(len(b)), where=b > 0)
