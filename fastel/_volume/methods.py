@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +13,13 @@ import numpy as np
 
 import fastel
 from fastel import _checks
-from fastel._projectors import as_projector
 from fastel._volume.describe import describe
 from fastel._volume.plan import HALO
 
 NAMES = ("reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem")
+
+# Solvers may take one slice at a time, but files are read and written better by several.
+_FEWEST = 8
 
 Read = Callable[[int], tuple[np.ndarray, np.ndarray | None]]
 
@@ -25,6 +27,17 @@ Read = Callable[[int], tuple[np.ndarray, np.ndarray | None]]
 def is_per_slice(value: Any) -> bool:
     """Tell whether an option, such as a mask or a first image, has an axis of slices."""
     return getattr(value, "ndim", 0) == 3
+
+
+class _Reached(Exception):
+    pass
+
+
+class _Tripwire:
+    """Data that stop a solver when it first reads them."""
+
+    def __array__(self, *args: Any, **options: Any) -> np.ndarray:
+        raise _Reached
 
 
 @dataclass(frozen=True)
@@ -38,10 +51,17 @@ class Method:
     @classmethod
     def checked(cls, name: str, A: Any, shape: tuple[int, ...], options: dict[str, Any]) -> Method:
         """Return the method for a stack of this shape, or refuse what cannot run on it."""
+        from fastel._projectors import as_projector
+
         _checks.choice("method", name, NAMES)
         if len(shape) != 3 or 0 in shape:
             raise ValueError(f"sinograms must have shape (slices, views, detectors), not {shape}")
         method = cls(name, as_projector(A, shape), options)
+        if shape[1:] != method.A.sinogram_shape:
+            raise ValueError(
+                f"the sinograms have shape {shape}, but (views, detectors) must be "
+                f"{method.A.sinogram_shape}, after an axis of slices"
+            )
         for key, value in options.items():
             if key not in method._defaults():
                 raise TypeError(f"{name} has no option {key!r}")
@@ -49,6 +69,9 @@ class Method:
                 raise ValueError(f"{key} is not available when a volume is solved in chunks")
             if is_per_slice(value) and value.shape[0] not in (1, shape[0]):
                 raise ValueError(f"{key} has {value.shape[0]} slices, but there are {shape[0]}")
+        # A solver checks its other options before its data, so this refuses bad ones at no cost.
+        with contextlib.suppress(_Reached):
+            getattr(fastel, name)(_Tripwire(), method.A, **options)
         return method
 
     def _defaults(self) -> dict[str, Any]:
@@ -58,24 +81,30 @@ class Method:
     @property
     def halo(self) -> int:
         """The slices that a chunk needs on each side."""
-        return HALO if getattr(self.options.get("penalty"), "axial", 0) > 0 else 0
+        from fastel._penalties import couples_slices
+
+        return HALO if couples_slices(self.options.get("penalty")) else 0
 
     @property
     def longest(self) -> int:
         """The most slices worth solving at once: more go no faster, and a kill would lose more."""
-        block = self.A._block
-        return block * math.ceil(12 * HALO / block) if self.halo else block
+        if self.halo:
+            return 12 * HALO
+        return min(self.A._block, max(_FEWEST, self.A._batch))
 
     def working_bytes(self, n_slices: int) -> int:
         from fastel._reconstruct import working_bytes
 
         return working_bytes(self.A, n_slices, coupled=self.halo > 0)
 
-    def parameters(self) -> dict[str, Any]:
-        """Return every setting as JSON, defaults included."""
+    def settings(self) -> dict[str, Any]:
+        """Return the options, defaults included."""
         options = self._defaults() | self.options
-        options = {key: options[key] for key in options if key not in ("callback", "progress")}
-        return describe({"method": self.name, **options, "projector": self.A._arguments()})
+        return {key: options[key] for key in options if key not in ("callback", "progress")}
+
+    def parameters(self) -> dict[str, Any]:
+        """Return every setting as JSON."""
+        return describe({"method": self.name, **self.settings(), "projector": self.A._arguments()})
 
     def replace(self, options: dict[str, Any]) -> Method:
         return dataclasses.replace(self, options=self.options | options)

@@ -28,6 +28,11 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.kept)
 
+    @property
+    def inner(self) -> slice:
+        """Where the kept slices are among the solved ones."""
+        return slice(self.kept.start - self.solved.start, self.kept.stop - self.solved.start)
+
 
 def parse_memory(text: str | float) -> int:
     """Return the bytes in "4GB", "512MiB", "1.5G" or a number. A bare G or M is binary."""

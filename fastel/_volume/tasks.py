@@ -55,8 +55,7 @@ class Solve:
             given = self.header["parameters"]
             used = {key: getattr(result, key) for key in ("alpha", "penalty") if key in given}
             self.work.lay_out(self.header | {"parameters": self.method.replace(used).parameters()})
-        image = image_of(result)[kept.start - solved.start : kept.stop - solved.start]
-        image = image.astype(self.method.A.dtype, copy=False)
+        image = image_of(result)[chunk.inner].astype(self.method.A.dtype, copy=False)
         self.work.store.write(kept.start, image)
         entry: dict[str, Any] = {"start": kept.start, "checksums": list(map(checksum, image))}
         if self.source.shape[0] // 2 in kept:

@@ -102,16 +102,23 @@ class Workspace:
 
     def header(self) -> Header | None:
         """Return the header of the volume under way, or None if none has been laid out."""
-        return _load(self.folder / "header.json") if self.store.path.exists() else None
+        try:
+            whole = _load(self.folder / "layout.json") == self._layout()
+            return self.store.header() if whole else None
+        except (OSError, ValueError, KeyError):
+            return None
+
+    def _layout(self) -> dict[str, int]:
+        return {"bytes": 0 if self.store.is_folder else self.store.path.stat().st_size}
 
     def lay_out(self, header: Header) -> None:
         """Start an empty volume."""
-        (self.folder / "header.json").unlink(missing_ok=True)
+        (self.folder / "layout.json").unlink(missing_ok=True)
         for entry in self.folder.iterdir():
             if entry != self.frames:
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
         self.store.create(header)
-        write_whole(self.folder / "header.json", [json.dumps(header).encode()])
+        write_whole(self.folder / "layout.json", [json.dumps(self._layout()).encode()])
 
     def record(self, entry: dict[str, Any]) -> None:
         """Note that a chunk is stored."""
