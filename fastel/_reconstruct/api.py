@@ -78,7 +78,7 @@ def reconstruct(
         For counts: start from MLEM with this many ordered subsets, instead of from FBP.
     preconditioner : {"auto", "fourier", "cholmod", "superlu", None}
     iterations : int
-        The most to run. Each projects once each way.
+        The most to run. Each projects about once each way.
     tolerance : float
         Stop when the estimated distance to the solution is this share of the image.
     initial, callback, progress
@@ -135,9 +135,7 @@ def reconstruct(
         else:
             images = first_images(misfit, subsets) if start is None else start
         for step in descent.steps(misfit, feasible(images, nonnegative, support), support):
-            # What is left below the bound is within the tolerance.
-            shown = margins.crop(step.images, border)
-            yield step._replace(images=np.maximum(shown, 0) if nonnegative else shown)
+            yield step._replace(images=margins.crop(step.images, border))
 
     return drive(
         steps,

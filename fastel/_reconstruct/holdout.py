@@ -44,7 +44,7 @@ class Holdout:
         ):
             if step.converged:
                 break
-        return feasible(images, descent.nonnegative, None)
+        return images
 
     def residual(self, images: Array) -> Array:
         """What the images leave unexplained in the held-out views."""

@@ -1,9 +1,9 @@
-"""The solver behind `reconstruct`: nonlinear conjugate gradients under a bound.
+"""The solver behind `reconstruct`: projected nonlinear conjugate gradients.
 
 It seeks the same fixed point as lagged diffusivity, but renews the weights at every iteration and
-keeps its direction, so that each costs one projection each way. Non-negativity enters as an
-augmented Lagrangian, which leaves the residual linear in the step; the multipliers move whenever
-the image has settled for those that it has.
+keeps its direction. Pixels that rest on the bound are left out of the direction, each step is
+projected onto the bound, and a step that would raise the frozen objective is shortened. So every
+iterate is feasible.
 """
 
 from __future__ import annotations
@@ -15,55 +15,50 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import parallel, prange
+from fastel._jit import serial
 from fastel._penalties import Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
 from fastel._solvers.driver import Step
 from fastel._solvers.misfit import Misfit
-from fastel._solvers.vectors import PIECE, combine, dot, flat, pieces, pooled, ratio
+from fastel._solvers.vectors import combine, dot, flat, pooled, ratio
 
 _WINDOW = 3
+_PROBE_VIEWS = 20
 
 
-@parallel
-def _add_forces(
-    gradient: Array, pull: Array, u: Array, shift: Array, stiffness: Array, renew: Array, count: int
-) -> None:
-    """Add the penalty's and the bound's gradients, after moving the multipliers where due."""
-    zero = u.dtype.type(0)
-    for task in prange(len(u) * count):
-        s, piece = divmod(np.int64(task), count)
-        due, spring = renew[s], stiffness[s]
-        for i in range(np.uint64(piece * PIECE), np.uint64(min((piece + 1) * PIECE, u.shape[1]))):
-            moved = min(u[s, i] + shift[s, i], zero) if due else shift[s, i]
-            shift[s, i] = moved
-            gradient[s, i] += pull[s, i] + spring * min(u[s, i] + moved, zero)
+@serial
+def _free_gradient(gradient: Array, pull: Array, u: Array, bound: float) -> None:
+    """Add the penalty's gradient, and drop what pushes against the bound."""
+    for s in range(len(u)):
+        for i in range(u.shape[1]):
+            total = gradient[s, i] + pull[s, i]
+            gradient[s, i] = total * ((u[s, i] > bound) | (total < 0))
 
 
-@parallel(reorder=True)
-def _line_sums(d: Array, gradient: Array, pull: Array, u: Array, shift: Array, out: Array) -> None:
-    """Slope, the penalty's and the bound's curvature, and three squared norms, piece by piece."""
-    for task in prange(out.shape[1] * out.shape[2]):
-        s, piece = divmod(np.int64(task), out.shape[2])
-        slope = bend = held = step = size = breach = 0.0
-        for i in range(np.uint64(piece * PIECE), np.uint64(min((piece + 1) * PIECE, u.shape[1]))):
-            along, value = np.float64(d[s, i]), np.float64(u[s, i])
-            gap = min(value, -np.float64(shift[s, i]))
-            slope += along * gradient[s, i]
-            bend += along * pull[s, i]
-            held += along * along if value < -shift[s, i] else 0.0
-            step += along * along
-            size += value * value
-            breach += gap * gap
-        out[0, s, piece], out[1, s, piece], out[2, s, piece] = slope, bend, held
-        out[3, s, piece], out[4, s, piece], out[5, s, piece] = step, size, breach
+@serial
+def _turn(d: Array, z: Array, gradient: Array, u: Array, factors: Array, bound: float) -> None:
+    """Restrict ``z`` to the free pixels, and mix it into the direction ``d``."""
+    for s in range(len(u)):
+        keep, add = factors[0, s], factors[1, s]
+        for i in range(u.shape[1]):
+            free = (gradient[s, i] != 0) | (u[s, i] != 0)
+            z[s, i] *= free
+            along = keep * d[s, i] + add * z[s, i]
+            d[s, i] = along * (free & ((u[s, i] > bound) | (along > 0)))
+
+
+def _probe_views(count: int) -> Array:
+    """A few views spread over the scan, in no regular pattern that the data's gaps could share."""
+    few = max(_PROBE_VIEWS, count // 8)
+    jitter = np.arange(few) * 0.6180339887 % 1
+    return np.unique(((np.arange(few) + jitter) * count / few).astype(int))
 
 
 def _distance_left(changes: deque[Array]) -> Array:
     """The sum of all steps to come, if they go on shrinking as the last ones did."""
     recent = np.array(changes)
     if len(recent) < 2 * _WINDOW:
-        return np.where(recent[-1] > 0, np.inf, 0)
+        return np.where(recent.any(axis=0), np.inf, 0)
     earlier, later = np.sqrt(np.square(recent).reshape(2, _WINDOW, -1).sum(axis=1))
     rate = np.minimum(ratio(later, earlier), 0.9)
     return later * np.maximum(rate, 0.5) / (1 - rate)
@@ -80,60 +75,54 @@ class Descent:
     tolerance: float
 
     def steps(self, misfit: Misfit, images: Array, mask: Array | None) -> Iterator[Step]:
-        """Improve ``images`` in place, without end. They meet the bound in the limit."""
+        """Improve feasible ``images`` in place, without end."""
         model, alpha, coupled = misfit.model, self.alpha, couples_slices(self.penalty)
-        count, dtype = len(images), images.dtype
         helper = preconditioners.create(self.preconditioner, misfit.curvature, alpha)
-        residual = model.mean(images)
-        residual -= misfit.data
-        direction, shift = np.zeros_like(images), np.zeros_like(images)
-        running, renew = np.ones(count, bool), np.zeros(count, bool)
-        unit, sums = 1 / misfit.curvature.diagonal, np.empty((6, count, pieces(images)))
+        bound = images.dtype.type(0 if self.nonnegative else -np.inf)
+        unit = 1 / misfit.curvature.diagonal
+        # The step's length needs one number of the projection, which a few views tell well enough.
+        views = _probe_views(misfit.data.shape[1])
+        probe = model.part(slice(None), views)
+        residual = model.mean(images) - misfit.data
+        direction, previous = np.zeros_like(images), np.zeros_like(images)
+        running, energy = np.ones(len(images), bool), np.zeros(len(images))
         changes: deque[Array] = deque(maxlen=2 * _WINDOW)
-        previous, energy, stiffness = None, np.zeros(count), None
+
+        def total(a: Array, b: Array, weights: Array | None = None) -> Array:
+            return dot(a, b if weights is None else b * weights, coupled)
+
         while True:
             frozen = freeze(self.penalty, images)
-            if stiffness is None:
-                # As stiff as the rest: stiffer slows the descent, and softer the multipliers.
-                typical = np.dot([1, 1, 1.5], frozen.typical())
-                stiffness = self.nonnegative * (2 / unit + alpha * typical)
             force, weights = misfit.derivatives(residual)
             gradient = model._adjoint(force)
-            _add_forces(
-                *map(flat, (gradient, frozen.apply(images, alpha), images, shift)),
-                stiffness.astype(dtype), renew, pieces(images),
-            )  # fmt: skip
+            _free_gradient(flat(gradient), flat(frozen.apply(images, alpha)), flat(images), bound)
             if mask is not None:
                 gradient *= mask
             search = helper.update(frozen, 1, 100)(gradient) if helper else gradient
-            if mask is not None:
-                search *= mask
-            before, energy = energy, pooled(unit * dot(gradient, search), coupled)
-            overlap = 0 if previous is None else pooled(unit * dot(gradient, previous), coupled)
-            combine(direction, np.maximum(ratio(energy - overlap, before), 0), search, -unit)
+            before = energy
+            energy = pooled(unit * dot(gradient, search), coupled)
+            overlap = pooled(unit * dot(gradient, previous), coupled)
+            factors = np.array([np.maximum(ratio(energy - overlap, before), 0), -unit], images.dtype)
+            _turn(*map(flat, (direction, search, gradient, images)), factors, bound)
             previous = search
 
-            projected = model._forward(direction)
-            _line_sums(
-                *map(flat, (direction, gradient, frozen.apply(direction, alpha), images, shift)),
-                sums,
-            )
-            slope, bend, held, length, size, breach = sums.sum(axis=2)
-            bend += stiffness * held
-            bend += dot(projected, projected if weights is None else projected * weights)
-            slope, bend, length, size, breach = (
-                pooled(value, coupled) for value in (slope, bend, length, size, breach)
-            )
-            step = -running.astype(float) * ratio(slope, bend)
+            seen = probe._forward(direction)
+            bend = total(seen, seen, None if weights is None else weights.take(views, axis=1))
+            bend *= residual.shape[1] / len(views)
+            bend += total(direction, frozen.apply(direction, alpha))
+            length = running * np.maximum(ratio(-total(gradient, direction), bend), 0)
+            step = direction * length.astype(images.dtype)[:, None, None]
+            if self.nonnegative:
+                np.maximum(step, -images, out=step)
+            seen = model._forward(step)
+            bend = total(seen, seen, weights) + total(step, frozen.apply(step, alpha))
+            best = ratio(-total(gradient, step), bend)
+            share = np.where(best > 0.75, 1, np.maximum(best, 0)) if self.nonnegative else best
             cost = dot(force, residual)
-            combine(images, 1, direction, step)
-            combine(residual, 1, projected, step)
+            combine(images, 1, step, share)
+            combine(residual, 1, seen, share)
 
-            moved = step**2 * length
-            breach *= self.nonnegative
-            renew = running & (moved < breach)
-            size = np.maximum(size, moved)
-            changes.append(np.sqrt(ratio(moved, size)))
-            left = np.maximum(_distance_left(changes), np.sqrt(ratio(breach, size)))
-            running &= left > self.tolerance
+            moved = share**2 * total(step, step)
+            changes.append(np.sqrt(ratio(moved, np.maximum(total(images, images), moved))))
+            running &= _distance_left(changes) > self.tolerance
             yield Step(images, cost, changes[-1], not running.any())
