@@ -11,6 +11,7 @@ import numpy as np
 from fastel._checks import Array, native
 from fastel._jit import parallel, prange
 from fastel._simd import aligned_zeros, fma, store
+from fastel.compat._usage import counted
 from fastel.compat.skimage._filters import FILTERS, filtered
 from fastel.compat.skimage._inputs import as_float, directions, squared_radii
 from fastel.compat.skimage._turns import fold, load4
@@ -20,6 +21,7 @@ _CHUNK = 512
 _FRACTION_BITS = 44
 
 
+@counted
 def iradon(
     radon_image: Array,
     theta: Any = None,

@@ -10,10 +10,12 @@ import numpy as np
 from fastel._checks import Array, native, warn
 from fastel._jit import inline, parallel, prange
 from fastel._simd import aligned_zeros, fma, store
+from fastel.compat._usage import counted
 from fastel.compat.skimage._inputs import as_float, directions, squared_radii
 from fastel.compat.skimage._turns import fold, load4
 
 
+@counted
 def radon(
     image: Array, theta: Any = None, circle: bool = True, *, preserve_range: bool = False
 ) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastel._checks import Array, finite, native, warn
 from fastel._jit import inline, parallel, prange
+from fastel.compat._usage import counted
 
 _GOLDEN_STEP = 180 / ((1 + math.sqrt(5)) / 2) ** 2
 _HAMMING = 0.46164
@@ -44,6 +45,7 @@ def order_angles_golden_ratio(theta: Array) -> Iterator[int]:
         yield indices.pop(chosen)
 
 
+@counted
 def iradon_sart(
     radon_image: Array,
     theta: Any = None,

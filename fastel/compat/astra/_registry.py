@@ -1,0 +1,52 @@
+"""Objects that scripts refer to by number."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from fastel.compat.astra.log import AstraError
+
+T = TypeVar("T")
+
+# Far from ASTRA's own numbers, so that the two can be told apart when both are in use.
+_numbers = itertools.count(2**20)
+
+
+class Registry(Generic[T]):
+    """The live objects of one kind."""
+
+    def __init__(self, kind: str, public: bool = True) -> None:
+        self.kind = kind
+        self.objects: dict[int, T] = {}
+        if public:
+            REGISTRIES.append(self)
+
+    def add(self, item: T) -> int:
+        number = next(_numbers)
+        self.objects[number] = item
+        return number
+
+    def __getitem__(self, number: Any) -> T:
+        try:
+            return self.objects[number]
+        except (KeyError, TypeError):
+            raise AstraError(f"No {self.kind} object has the id {number!r}") from None
+
+    def delete(self, ids: Any) -> None:
+        for number in listed(ids):
+            self.objects.pop(number, None)
+
+    def print_table(self) -> None:
+        rows = [f"{number} \tv     {item}" for number, item in self.objects.items()]
+        print("id  init  description", "-" * 41, *rows, "-" * 41, "", sep="\n")
+
+
+REGISTRIES: list[Registry[Any]] = []
+
+
+def listed(ids: Any) -> list[Any]:
+    """One id or several, as a list."""
+    return list(ids) if np.iterable(ids) else [ids]

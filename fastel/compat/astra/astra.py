@@ -1,0 +1,51 @@
+"""Questions about the library, and objects of any kind."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fastel.compat.astra import log
+from fastel.compat.astra._registry import REGISTRIES, listed
+
+
+def credits() -> None:
+    """Say what this is."""
+    print("fastel's own implementation of the 2D API of the ASTRA Toolbox (astra-toolbox.com).")
+
+
+def use_cuda() -> bool:
+    """False: everything runs on the CPU."""
+    return False
+
+
+def set_gpu_index(idx: Any, memory: int = 0) -> None:
+    """Warn that there is no GPU to choose."""
+    log._warn_about_cuda()
+
+
+def get_gpu_info(idx: int = -1) -> str:
+    """Say that no GPU is used."""
+    return "No GPU: fastel runs on the CPU"
+
+
+def has_feature(feature: str) -> bool:
+    """Whether one of ASTRA's feature flags holds here."""
+    return feature in (
+        "projectors_scaled_as_line_integrals",
+        "fan_cone_BP_density_weighting_by_default",
+    )
+
+
+def delete(ids: Any) -> None:
+    """Free objects of any kind."""
+    numbers = listed(ids)
+    for registry in REGISTRIES:
+        registry.delete(numbers)
+
+
+def info(ids: Any) -> None:
+    """Print a line about each object."""
+    for number in listed(ids):
+        for registry in REGISTRIES:
+            if number in registry.objects:
+                print(f"{registry.kind}\t{number} \tv     {registry[number]}")

@@ -1,0 +1,82 @@
+"""fastel as an algorithm for ``tomopy.recon``. TomoPy itself is not imported."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from typing import Any
+
+import numpy as np
+
+import fastel
+from fastel import _checks
+from fastel._checks import Array
+
+__all__ = ["algorithm"]
+
+# Each method, and its name for TomoPy's `num_iter`.
+_METHODS = {
+    "reconstruct": None,
+    "fbp": None,
+    "cgls": "iterations",
+    "mlem": "iterations",
+    "lagged_diffusivity": "outer",
+}
+
+
+def algorithm(tomo: Array, center: Any, recon: Array, theta: Any, **kwargs: Any) -> None:
+    """Fill ``recon``, for ``tomopy.recon(tomo, theta, algorithm=algorithm, options={...})``.
+
+    Parameters
+    ----------
+    tomo : ndarray, shape (slices, views, detectors)
+        Line integrals, in sinogram order.
+    center : array_like, shape (slices,)
+        The axis as TomoPy counts, from the detector's edge: its middle is ``detectors / 2``.
+    recon : ndarray, shape (slices, num_gridx, num_gridy)
+        Overwritten with the result, or with NaN if there is an error. Unless it is uniform, which
+        is TomoPy's default, an iterative method starts from it.
+    theta : array_like, shape (views,)
+        Angles in radians.
+    **kwargs
+        TomoPy's ``num_gridx`` and ``num_gridy``, and options, by themselves or in the dictionary
+        ``options``: ``method`` ("reconstruct", the default, "fbp", "cgls", "mlem" or
+        "lagged_diffusivity"), the projector's ``kernel``, ``num_iter``, and the method's keywords.
+    """
+    try:
+        _fill(np.asarray(tomo), center, recon, theta, kwargs)
+    except Exception as error:
+        # TomoPy drops what its threads raise, and would return the starting image as a result.
+        if isinstance(recon, np.ndarray) and recon.dtype.kind == "f" and recon.flags.writeable:
+            recon[...] = np.nan
+        if threading.current_thread() is not threading.main_thread():
+            logging.getLogger(__name__).error("fastel failed, and left NaN: %s", error)
+        raise
+
+
+def _fill(tomo: Array, center: Any, recon: Array, theta: Any, kwargs: dict[str, Any]) -> None:
+    options = {**(kwargs.pop("options", None) or {}), **kwargs}
+    if tomo.ndim != 3 or recon.ndim != 3:
+        raise ValueError(f"tomo and recon must be 3D, but have shapes {tomo.shape}, {recon.shape}")
+    grid = options.pop("num_gridx", recon.shape[1]), options.pop("num_gridy", recon.shape[2])
+    if recon.shape != (len(tomo), *grid):
+        raise ValueError(f"recon has shape {recon.shape}, but must have {(len(tomo), *grid)}")
+    method = _checks.choice("method", options.pop("method", "reconstruct"), _METHODS)
+    kernel = options.pop("kernel", "linear")
+    if "num_iter" in options:
+        if (name := _METHODS[method]) is None:
+            raise ValueError(f"num_iter does not apply to the method {method!r}")
+        options[name] = options.pop("num_iter")
+    center = tomo.shape[2] / 2 if center is None else center
+    centers = _checks.broadcast("center", _checks.real_array("center", center), (len(tomo),))
+
+    solve = getattr(fastel, method)
+    for value in np.unique(centers):
+        chosen = centers == value
+        geometry = fastel.ParallelBeam(theta, tomo.shape[2], center=value - 0.5)
+        A = fastel.Projector(geometry, recon.shape[1:], kernel=kernel)
+        if method == "fbp":
+            recon[chosen] = solve(tomo[chosen], A, **options)
+        else:
+            start = {"initial": recon[chosen]} if np.ptp(recon[chosen]) > 0 else {}
+            recon[chosen] = solve(tomo[chosen], A, **start | options).image

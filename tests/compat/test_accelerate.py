@@ -1,0 +1,150 @@
+"""The context manager and ``fastel run``."""
+
+import re
+import subprocess
+import sys
+import textwrap
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fastel._cli import main
+from fastel.compat import accelerate
+from fastel.compat import skimage as ours
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def test_skimage_is_swapped_and_restored(monkeypatch):
+    transform = pytest.importorskip("skimage.transform")
+    radon, iradon, hooks = transform.radon, transform.iradon, list(sys.meta_path)
+    notebook = types.ModuleType("notebook")
+    monkeypatch.setitem(sys.modules, "notebook", notebook)
+    exec("from skimage.transform import radon", vars(notebook))
+    exec("from fastel.compat.skimage import iradon_sart", vars(notebook))
+    with pytest.raises(KeyError), accelerate() as calls:
+        with accelerate():
+            exec("from skimage.transform import iradon", vars(notebook))
+        assert notebook.radon is transform.radon is transform.radon_transform.radon is ours.radon
+        notebook.iradon(notebook.radon(np.zeros((8, 8))))
+        raise KeyError
+    assert calls == {"skimage.transform.radon": 1, "skimage.transform.iradon": 1}
+    assert notebook.radon is transform.radon is transform.radon_transform.radon is radon
+    assert notebook.iradon is transform.iradon is iradon
+    assert notebook.iradon_sart is ours.iradon_sart
+    assert sys.meta_path == hooks
+
+
+def test_installed_astra_keeps_what_fastel_lacks():
+    astra = pytest.importorskip("astra")
+    volume = astra.create_vol_geom(24, 30)
+    scan = astra.create_proj_geom("parallel", 1.0, 32, np.linspace(0, 3, 20))
+    image, run = astra.data2d.shepp_logan(volume)[1], astra.algorithm.run
+    earlier = astra.create_projector("linear", scan, volume)
+
+    def work():
+        kinds = ("linear", "distance_driven")
+        projectors = [earlier, *(astra.create_projector(kind, scan, volume) for kind in kinds)]
+        data = [astra.create_sino(image, projector)[1] for projector in projectors]
+        cube = astra.data3d.get(astra.data3d.create("-vol", astra.create_vol_geom(2, 2, 2), 1))
+        with pytest.raises(astra.log.AstraError, match="Unknown algorithm"):
+            astra.algorithm.create(astra.astra_dict("GUESS"))
+        options = {"MinConstraint": 0}
+        return [*data, cube, astra.OpTomo(projectors[1]).reconstruct("SIRT", data[0], 5, options)]
+
+    with accelerate() as calls:
+        swapped = work()
+    assert calls == {"astra FP": 1, "astra SIRT": 1}
+    assert astra.algorithm.run is run
+    for mine, theirs in zip(swapped, work(), strict=True):
+        np.testing.assert_allclose(mine, theirs, atol=1e-3)
+    astra.clear()
+
+
+@pytest.mark.filterwarnings("ignore:ASTRA's CUDA")
+def test_cuda_script_runs_on_an_astra_without_a_gpu():
+    astra = pytest.importorskip("astra")
+    volume, scan = astra.create_vol_geom(8), astra.create_proj_geom("parallel", 1, 8, [0.0])
+    with accelerate():
+        projector = astra.create_projector("cuda", scan, volume)
+        np.testing.assert_allclose(astra.create_sino(np.ones((8, 8)), projector)[1], 8)
+    astra.clear()
+
+
+def python(*arguments, cwd=None):
+    return subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+
+
+def test_script_sees_what_it_sees_under_python(tmp_path):
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code" / "sibling.py").write_text("value = 3")
+    script = """
+        import atexit, pickle, sys, sibling
+        def task(): pass
+        atexit.register(lambda: print(pickle.loads(pickle.dumps(task)) is task))
+        print(sys.argv, __name__, __file__, sys.path[0], sibling.value, sorted(globals()))
+        raise OSError("from the script")
+    """
+    (tmp_path / "code" / "script.py").write_text(textwrap.dedent(script))
+    command = ["code/script.py", "--help", "--", "-x", "a b"]
+    plain = python(*command, cwd=tmp_path)
+    swapped = python("-m", "fastel", "run", *command, cwd=tmp_path)
+    assert (swapped.returncode, swapped.stdout) == (plain.returncode, plain.stdout)
+    assert swapped.stderr.startswith(plain.stderr + "fastel: accelerated nothing")
+
+
+def test_neither_library_need_be_installed(tmp_path):
+    script = """
+        import sys
+        import numpy as np
+        import astra.data2d
+        from astra.creators import create_sino
+        from skimage.transform import radon
+        scan = astra.create_proj_geom("parallel", 1, 4, [0])
+        projector = astra.create_projector("linear", scan, astra.create_vol_geom(4))
+        print(create_sino(np.ones((4, 4)), projector)[1].sum(), radon(np.eye(3), [0], False).sum())
+        try:
+            import astra.data3d
+        except ImportError as error:
+            print(error)
+        sys.exit(7)
+    """
+    (tmp_path / "script.py").write_text(textwrap.dedent(script))
+    launcher = """
+        import sys
+        from importlib.machinery import PathFinder
+        find, gone = PathFinder.find_spec, ("astra", "skimage")
+        PathFinder.find_spec = lambda name, *a: None if name in gone else find(name, *a)
+        from fastel._cli import main
+        main(["run", "script.py"])
+    """
+    done = python("-c", textwrap.dedent(launcher), cwd=tmp_path)
+    assert done.returncode == 7, done.stderr
+    assert done.stdout.startswith("16.0 3.0\nastra.data3d is not among")
+    assert (
+        done.stderr == "fastel: accelerated astra FP (1 call), skimage.transform.radon (1 call)\n"
+    )
+
+
+@pytest.mark.parametrize(("peer", "report"), [("skimage", "radon (4 calls)"), ("astra", "SIRT")])
+def test_examples_print_the_same_error(peer, report, capsys, monkeypatch):
+    pytest.importorskip(peer)
+    command = [str(EXAMPLES / f"dropin_{peer}.py"), "32", "3"]
+    swapped = python("-m", "fastel", "run", *command)
+    monkeypatch.setattr(sys, "argv", command)
+    exec(Path(command[0]).read_text(), {})
+    errors = [
+        re.match(r"relative error (.*)", out)[1]
+        for out in (swapped.stdout, capsys.readouterr().out)
+    ]
+    assert float(errors[0]) == pytest.approx(float(errors[1]), rel=1e-3)
+    assert report in swapped.stderr
+
+
+def test_missing_script(capsys):
+    assert main(["run", "no-such-script.py"]) == 2
+    assert "no-such-script.py" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        main(["run"])
