@@ -137,6 +137,7 @@ class Cluster(Local):
     def map(self, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
         client, waiting = self._client, collections.deque(items)
         running: dict[Any, tuple[Any, str]] = {}
+        finished = threading.Event()
         # As a task's result, unlike scattered data, it outlives the worker that holds it.
         shared = client.submit(_identity, task, pure=False)
         try:
@@ -148,8 +149,9 @@ class Cluster(Local):
                     where = {"workers": [address], "allow_other_workers": True}
                     future = client.submit(_perform, shared, item, threads, pure=False, **where)
                     running[future] = item, address
-                with contextlib.suppress(TimeoutError):  # look again for workers that have joined
-                    self._distributed.wait(list(running), 5, "FIRST_COMPLETED")
+                    future.add_done_callback(lambda _: finished.set())
+                finished.wait(2)  # then look again for workers that have joined
+                finished.clear()
                 for future in [future for future in running if future.done()]:
                     yield running.pop(future)[0], future.result()
         except self._distributed.KilledWorker:

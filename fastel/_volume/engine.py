@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import errno
+import functools
 import math
 import shutil
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,7 @@ from fastel._volume import plan
 from fastel._volume.cluster import Cluster, Local
 from fastel._volume.describe import describe
 from fastel._volume.formats import FORMAT, FORMAT_VERSION, Header, store_for
+from fastel._volume.memory import widest_margin
 from fastel._volume.methods import Method
 from fastel._volume.output import PathLike, check_space, check_store, publish
 from fastel._volume.source import Source
@@ -121,16 +123,24 @@ class _Job:
         progress: bool,
     ) -> None:
         self.source, self.method, self.header = source, method, header
-        self.runner, self.progress = runner, progress
+        self.runner, self.progress, self.budget = runner, progress, budget
         self.n_slices = source.shape[0]
-        self.length = plan.chunk_length(
-            self.n_slices, method.halo, method.longest, self._cost, budget
-        )
-        self.budget = budget or plan.default_budget()
+        self.length = self._length(method)
 
-    def _cost(self, n_slices: int) -> int:
+    def _cost(self, method: Method, n_slices: int) -> int:
         # What reading frees, the allocator may keep, so the two are added.
-        return self.source.read_bytes(n_slices) + self.method.working_bytes(n_slices)
+        working = max(method.working_bytes(n_slices), method.tuning_bytes(self.n_slices))
+        return self.source.read_bytes(n_slices) + working
+
+    def _length(self, method: Method) -> int:
+        cost = functools.partial(self._cost, method)
+        return plan.chunk_length(self.n_slices, method.halo, method.longest, cost, self.budget)
+
+    def _fits_whole(self) -> bool:
+        """Tell whether one call can take the volume, whatever margin it chooses."""
+        widest = self.method.replace(widest_margin(self.method.A, self.method.settings()))
+        cost = self._cost(widest, self.n_slices)
+        return self.length == self.n_slices and plan.fits(cost, self.budget)
 
     def complete(self, work: Workspace) -> Summary:
         try:
@@ -169,14 +179,14 @@ class _Job:
         self.runner.require(work.folder)
         slice_bytes = math.prod(self.header["shape"][-2:]) * np.dtype(self.header["dtype"]).itemsize
         needed = (self.n_slices - resumed) * slice_bytes
-        whole = self.length == self.n_slices and not resumed
-        if whole:
+        if self._fits_whole() and not resumed:
             check_space(work.store.path, needed)
             # The solver chooses its settings itself, and only then can the header be written.
             task = Solve(self.source, self.method, work, self.header)
         else:
             source = self._decoded(work, needed)
             task = Solve(source, self._calibrated(work, source, stored if resumed else None), work)
+            self.length = self._length(task.method)  # its margin is now known
         chunks = plan.chunks(missing, self.length, self.method.halo)
         for entry in self._map(task, chunks, "reconstructing", "slice", resumed):
             work.record(entry)
@@ -193,7 +203,8 @@ class _Job:
             check_space(work.store.path, output_bytes)
             return self.source
         copy = DecodedFrames(work.frames, frames.shape, np.dtype(frames.dtype))
-        blocks = copy.plan(frames, self.budget, self._cost(self.length))
+        budget = self.budget or plan.default_budget()
+        blocks = copy.plan(frames, budget, self._cost(self.method, self.length))
         to_do = sum(map(len, blocks))
         check_space(work.store.path, output_bytes + to_do * copy.frame_bytes)
         task = Decode(self.source, copy)

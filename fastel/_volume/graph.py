@@ -38,7 +38,7 @@ def lazy_result(name: str, data: Any, A: Any, options: dict[str, Any]) -> Any:
     shared = dask.delayed(functools.partial(_settle, bare, len(stack), sample))(lazy, taken)
 
     blocks = [_blocks(array, chunks) for array in arrays.values()]
-    solve = dask.delayed(functools.partial(_solve, list(arrays)), name=name, nout=2)
+    solve = dask.delayed(functools.partial(_solve, list(arrays)), nout=2)
     solved = [solve(shared, *parts) for parts in zip(*blocks, strict=True)]
     images = [
         da.from_delayed(image, (len(chunk.solved), *method.A.image_shape), method.A.dtype)
@@ -50,7 +50,8 @@ def lazy_result(name: str, data: Any, A: Any, options: dict[str, Any]) -> Any:
         return image
     alpha = method.settings().get("alpha", 0.0)
     if isinstance(alpha, str):
-        alpha = da.from_delayed(shared.options["alpha"] if sample else solved[0][1], (), float)
+        found = shared.options["alpha"] if sample else solved[0][1]
+        alpha = da.from_delayed(dask.delayed(np.asarray)(found), (), float)
     return Result(image, alpha, {}, "lazy", None, None)
 
 
@@ -106,4 +107,4 @@ def _solve(keys: list[str], method: Method, data: Any, *arrays: Any) -> tuple[np
     method = method.replace(dict(zip(keys[1:], arrays, strict=True)))
     with fair_share():
         result = method.solve(data, None, range(len(data)))
-    return image_of(result), np.float64(getattr(result, "alpha", 0))
+    return image_of(result), getattr(result, "alpha", None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +14,15 @@ import numpy as np
 
 import fastel
 from fastel import _checks
+from fastel._volume import memory
 from fastel._volume.describe import describe
-from fastel._volume.plan import HALO
 
 NAMES = ("reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem")
 
 # Solvers may take one slice at a time, but files are read and written better by several.
 _FEWEST = 8
+# At this distance from a chunk's end, slices are within the solver's tolerance of the whole's.
+_HALO = 8
 
 Read = Callable[[int], tuple[np.ndarray, np.ndarray | None]]
 
@@ -80,22 +83,32 @@ class Method:
 
     @property
     def halo(self) -> int:
-        """The slices that a chunk needs on each side."""
+        """The slices that are solved and thrown away on each side of a chunk."""
         from fastel._penalties import couples_slices
 
-        return HALO if couples_slices(self.options.get("penalty")) else 0
+        penalty: Any = self.options.get("penalty")
+        if not couples_slices(penalty):
+            return 0
+        # A stronger tie between slices carries the effect of a chunk's end further in.
+        tie = math.sqrt(penalty.axial) / getattr(penalty, "slice_spacing", 1.0)
+        return math.ceil(_HALO * min(max(tie, 1), 8))
 
     @property
     def longest(self) -> int:
         """The most slices worth solving at once: more go no faster, and a kill would lose more."""
         if self.halo:
-            return 12 * HALO
+            return 12 * self.halo
         return min(self.A._block, max(_FEWEST, self.A._batch))
 
     def working_bytes(self, n_slices: int) -> int:
-        from fastel._reconstruct import working_bytes
+        """Return the peak memory of solving so many slices, apart from their data."""
+        at_once = n_slices if self.halo else min(n_slices, self.A._batch)
+        return memory.solving_bytes(self.name, self.A, self.settings(), n_slices, at_once)
 
-        return working_bytes(self.A, n_slices, coupled=self.halo > 0)
+    def tuning_bytes(self, n_slices: int) -> int:
+        """Return the peak memory of `calibrate` for a volume of so many slices."""
+        tuned = self.name == "reconstruct"
+        return memory.tuning_bytes(self.A, self.settings(), n_slices) if tuned else 0
 
     def settings(self) -> dict[str, Any]:
         """Return the options, defaults included."""

@@ -11,9 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-HALO = 8
-"""Slices solved and thrown away on each side of a chunk, when the penalty couples slices."""
-
 # The rest of a budget is for the allocator's slack and the file libraries' buffers.
 _USABLE = 0.85
 
@@ -68,6 +65,11 @@ def default_budget() -> int:
     return limit // 2
 
 
+def fits(cost: int, budget: int | None) -> bool:
+    """Tell whether an estimated peak leaves enough of a budget to spare."""
+    return cost <= _USABLE * (budget or default_budget())
+
+
 def chunk_length(
     n_slices: int, halo: int, longest: int, cost: Callable[[int], int], budget: int | None
 ) -> int:
@@ -75,14 +77,16 @@ def chunk_length(
 
     A budget that was asked for is kept or refused. The default one gives way to the least chunk.
     """
-    usable = _USABLE * (default_budget() if budget is None else budget)
+    available = budget or default_budget()
     least = min(n_slices, 1 + 2 * halo)
     for length in range(min(n_slices, longest), least - 1, -1):
-        if cost(length) <= usable:
+        if fits(cost(length), available):
             return length
     if budget is None:
         return least
-    what = "one slice" if least == 1 else f"the {least} coupled slices of the smallest chunk"
+    what = (
+        "slices of this size" if least == 1 else f"the {least} coupled slices of the smallest chunk"
+    )
     raise ValueError(
         f"the memory budget of {budget / 1e6:.3g}MB is too small for {what}: "
         f"give at least {show_bytes(cost(least) / _USABLE)}"

@@ -33,7 +33,7 @@ def chunks_of(monkeypatch):
 
 @pytest.fixture
 def solves(monkeypatch):
-    """The slices of each chunk that is solved. Setting ``fail_at`` interrupts the one that has it."""
+    """The slices that get solved. Setting ``fail_at`` interrupts the chunk that holds that one."""
     log = SimpleNamespace(slices=[], fail_at=None)
     solve = Method.solve
 

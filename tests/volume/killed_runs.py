@@ -10,7 +10,6 @@ import sys
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 import fastel
 from fastel._volume.methods import Method
@@ -25,9 +24,9 @@ def die_at(step, output):
     steps = itertools.count()
 
     def hook(event, args):
-        if event.startswith(("open", "os.")) and f"{output}.partial" in str(args[:1]):
-            if next(steps) == step:
-                os.kill(os.getpid(), signal.SIGKILL)
+        ours = event.startswith(("open", "os.")) and f"{output}.partial" in str(args[:1])
+        if ours and next(steps) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(hook)
 
