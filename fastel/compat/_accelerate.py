@@ -14,6 +14,7 @@ from typing import Any
 from fastel.compat import _usage
 
 _FUNCTIONS = ("radon", "iradon", "iradon_sart")
+_LIBRARIES = ("astra", "skimage")
 _MISSING = object()
 
 
@@ -37,8 +38,16 @@ class Swaps:
         for name, swap in self._on_import.items():
             if sys.modules.get(name) is not None:
                 swap(sys.modules[name])
+        for name in _LIBRARIES:
+            if sys.modules.get(name, _MISSING) is None:  # Python's mark for "cannot be imported"
+                self._absent.add(name)
+                self.undo.callback(sys.modules.__setitem__, name, sys.modules.pop(name))
         sys.meta_path.insert(0, self)
-        self.undo.callback(sys.meta_path.remove, self)
+
+    def stop(self) -> None:
+        if self in sys.meta_path:  # first, since undoing may import
+            sys.meta_path.remove(self)
+        self.undo.close()
 
     def set(self, module: Any, name: str, value: Any) -> None:
         """Set a global of a module until the end."""
@@ -51,29 +60,47 @@ class Swaps:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name.partition(".")[0] in self._absent:
-            return self._stand_in(name)
-        if name not in (*self._on_import, "skimage") or name in self._searching:
+            return ModuleSpec(name, _Alias(self._stand_in(name)))  # type: ignore[arg-type]
+        watched = name in self._on_import or name in _LIBRARIES
+        if not watched or name in self._searching or name in sys.modules:
             return None
         self._searching.add(name)
         try:
-            spec = importlib.util.find_spec(name) if name not in sys.modules else None
+            spec = importlib.util.find_spec(name)
+        except ImportError:
+            spec = None
         finally:
             self._searching.discard(name)
-        if spec is None and name in ("astra", "skimage") and name not in sys.modules:
+        if spec is None and name in _LIBRARIES:
             self._absent.add(name)
-            return self._stand_in(name)
-        if spec is not None and spec.loader is not None and name in self._on_import:
-            spec.loader = _Then(spec.loader, self._on_import[name])  # type: ignore[assignment]
+            return self.find_spec(name)
+        if spec is not None and spec.loader is not None:
+            spec.loader = _Intercepted(spec.loader, self._load)  # type: ignore[assignment]
         return spec
 
-    def _stand_in(self, name: str) -> ModuleSpec | None:
-        """The spec of a module of a library that is not installed."""
+    def _load(self, loader: Any, module: Any) -> None:
+        name = module.__name__
+        try:
+            loader.exec_module(module)
+        except ImportError:  # such as an ASTRA whose CUDA libraries are missing
+            if name not in _LIBRARIES:
+                raise
+            for key in [key for key in sys.modules if key.startswith(f"{name}.")]:
+                del sys.modules[key]
+            self._absent.add(name)
+            sys.modules[name] = self._stand_in(name)
+        else:
+            if name in self._on_import:
+                self._on_import[name](module)
+
+    def _stand_in(self, name: str) -> Any:
+        """A module of a library that is not installed."""
         ours = f"fastel.compat.{name}"
         if name in ("skimage", "skimage.transform", "skimage.transform.radon_transform"):
             module = types.ModuleType(
                 name, "fastel's stand-in for scikit-image's Radon transforms."
             )
-            module.__path__ = []
+            module.__path__, module.__spec__ = [], ModuleSpec(name, None, is_package=True)
             if name != "skimage":
                 source = importlib.import_module("fastel.compat.skimage")
                 vars(module).update({key: getattr(source, key) for key in source.__all__})
@@ -88,7 +115,7 @@ class Swaps:
                 name=name,
             )
         self.undo.callback(sys.modules.pop, name, None)
-        return ModuleSpec(name, _Alias(module))  # type: ignore[arg-type]
+        return module
 
     def _swap_skimage(self, module: Any) -> None:
         ours = importlib.import_module("fastel.compat.skimage")
@@ -133,10 +160,10 @@ def _lazy_transform(name: str) -> Any:
     raise AttributeError(f"skimage.{name} needs scikit-image, which is not installed")
 
 
-class _Then:
-    """A loader that calls a function once its module has loaded."""
+class _Intercepted:
+    """A loader that hands the running of its module to a function."""
 
-    def __init__(self, loader: Any, action: Callable[[Any], None]) -> None:
+    def __init__(self, loader: Any, action: Callable[[Any, Any], None]) -> None:
         self._loader, self._action = loader, action
 
     def __getattr__(self, name: str) -> Any:
@@ -144,8 +171,7 @@ class _Then:
 
     def exec_module(self, module: Any) -> None:
         module.__loader__ = module.__spec__.loader = self._loader
-        self._loader.exec_module(module)
-        self._action(module)
+        self._action(self._loader, module)
 
 
 class _Alias:
@@ -186,4 +212,4 @@ def accelerate() -> Iterator[dict[str, int]]:
         yield report
     finally:
         report.update(_usage.calls - before)
-        swaps.undo.close()
+        swaps.stop()

@@ -128,6 +128,25 @@ def test_neither_library_need_be_installed(tmp_path):
     )
 
 
+def test_libraries_first_imported_inside_the_block(tmp_path):
+    pytest.importorskip("skimage")
+    (tmp_path / "astra.py").write_text("raise ImportError('libcudart.so is missing')")
+    script = """
+        import sys
+        from fastel.compat import accelerate
+        with accelerate():
+            import astra
+            from skimage.transform import radon
+            print(astra.__name__, radon.__module__.split(".")[0])
+        import skimage.transform
+        print("astra" in sys.modules, radon is skimage.transform.radon, radon.__module__)
+    """
+    assert python("-c", textwrap.dedent(script), cwd=tmp_path).stdout.splitlines() == [
+        "fastel.compat.astra fastel",
+        "False True skimage.transform.radon_transform",
+    ]
+
+
 @pytest.mark.parametrize(("peer", "report"), [("skimage", "radon (4 calls)"), ("astra", "SIRT")])
 def test_examples_print_the_same_error(peer, report, capsys, monkeypatch):
     pytest.importorskip(peer)

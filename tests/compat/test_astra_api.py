@@ -70,7 +70,6 @@ def test_fbp_beyond_what_astras_cpu_takes():
 
 
 def test_cuda_warns_once():
-    astra.log._warn_about_cuda.cache_clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result(configure("SIRT_CUDA"), 1)

@@ -67,6 +67,9 @@ class Volume:
         self.centre = (left + right) / 2, (bottom + top) / 2
         config.report_unused()
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Volume) and vars(self) == vars(other)
+
     def as_dict(self) -> dict[str, Any]:
         window = dict(zip(WINDOW, self.window, strict=True))
         return {"GridColCount": self.shape[1], "GridRowCount": self.shape[0], "options": window}
@@ -109,6 +112,11 @@ class Scan:
         rounded = {name: np.float32(value) for name, value in self.entries.items()}
         angles = np.asarray(rounded["ProjectionAngles"] % np.float32(2 * np.pi), np.float64)
         return circle_vectors(rounded, angles)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Scan) or self.kind != other.kind:
+            return False
+        return all(map(np.array_equal, self.entries.values(), other.entries.values()))
 
     def as_dict(self) -> dict[str, Any]:
         return {"type": self.kind, **copy.deepcopy(self.entries)}

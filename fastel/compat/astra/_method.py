@@ -52,14 +52,17 @@ class Method:
         if not self.cuda:
             return self.store.system(config.field("ProjectorId"))
         # On a GPU the data's geometry counts, and a projector only supplies defaults.
-        default = (1, 1)
-        if "ProjectorId" in config.fields:
-            default = getattr(self.store.system(config.field("ProjectorId")), "sampling", default)
         scan = Scan(self.store.geometry(self._sinogram))
         if scan.kind == "sparse_matrix":
             raise config.error("a 'sparse_matrix' geometry needs a CPU algorithm")
         volume = Volume(self.store.geometry(self._image))
-        return TracedSystem("cuda", scan, volume, sampling_options(config, default))
+        has_projector = "ProjectorId" in config.fields
+        given = self.store.system(config.field("ProjectorId")) if has_projector else None
+        if given is None or given.kind != "cuda":
+            return TracedSystem("cuda", scan, volume, sampling_options(config))
+        sampling = sampling_options(config, given.sampling)
+        same = (given.sampling, given.scan, given.volume) == (sampling, scan, volume)
+        return given if same else TracedSystem("cuda", scan, volume, sampling)
 
     def _check_data(self, config: Config) -> None:
         rays, pixels = self.system.scan.shape, self.system.volume.shape

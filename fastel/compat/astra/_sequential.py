@@ -60,7 +60,7 @@ class Sart(_Sequential):
         free, active = self.flags()
         views = [self.order[(self.done + k) % len(self.order)] for k in range(iterations)]
         self.done += len(views)
-        if getattr(self.system, "sampling", (1, 1)) != (1, 1):
+        if self.system.sampling != (1, 1):
             for view in views:
                 self._supersampled_step(view, sinogram[view], active[view], image)
                 self.clip(image)

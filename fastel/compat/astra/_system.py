@@ -34,6 +34,8 @@ _TYPES = {
 class System:
     """Maps float32 images to sinograms and back."""
 
+    sampling = (1, 1)
+
     def __init__(self, kind: str, scan: Scan, volume: Volume) -> None:
         self.kind, self.scan, self.volume = kind, scan, volume
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import functools
+import warnings
+from typing import Any
 
 from fastel._checks import warn
 
@@ -30,8 +31,15 @@ class MissingName(NotSupported, AttributeError):
     """A function or module that is not provided."""
 
 
-@functools.cache
+_warned_under: Any = None
+
+
 def _warn_about_cuda() -> None:
+    """Warn once. As with Python's own rule, a ``catch_warnings`` block has its own count."""
+    global _warned_under
+    if _warned_under is warnings.filters:
+        return
+    _warned_under = warnings.filters
     warn(
         "ASTRA's CUDA projectors and algorithms run on the CPU in fastel: values differ slightly "
         "from a GPU's, and the choice of GPU has no effect"
