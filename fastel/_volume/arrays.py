@@ -14,7 +14,7 @@ import numpy as np
 
 from fastel import _checks
 
-_PIECE_BYTES = 2**22
+_PIECE_BYTES = 2**20
 # Stored chunks deeper than this many slices would be decoded by several of ours.
 _DEEP = 16
 
@@ -62,6 +62,8 @@ class _Dataset:
         self._dataset, self._name = dataset, dataset.name
         self.filename = os.path.abspath(dataset.file.filename)
         self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
+        cache = dataset.id.get_access_plist().get_chunk_cache()[1]
+        self.cache_bytes = min(cache, dataset.nbytes) if dataset.chunks else 0
 
     def __getstate__(self) -> dict[str, Any]:
         self._dataset.file.flush()
@@ -152,7 +154,7 @@ class ArraySource:
         for array in self._arrays().values():
             slices, views = _stored_chunk(array)
             values = (2 * n_slices * array.shape[1] + 2 * slices * views) * array.shape[2]
-            total += values * np.dtype(array.dtype).itemsize
+            total += values * np.dtype(array.dtype).itemsize + getattr(array, "cache_bytes", 0)
         return total
 
     def fingerprint(self) -> str:

@@ -54,7 +54,7 @@ class DecodedFrames:
                 f"a memory budget of {show_bytes(3 * unit)}"
             )
         wanted = max(
-            min(_BLOCK_BYTES, chunk_bytes // 3) // unit,
+            min(_BLOCK_BYTES, chunk_bytes // 8) // unit,
             math.ceil(self.shape[0] / frames.block / _MAX_BLOCKS),
         )
         return runs(self.missing(), frames.block * min(wanted, affordable))
