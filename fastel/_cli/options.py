@@ -77,8 +77,8 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--noise",
         choices=("gaussian", "transmission", "poisson"),
-        help="the same everywhere (default), stronger where few photons pass, "
-        "or that of emission counts (their default)",
+        help="the same everywhere (default for attenuation), stronger where few photons pass "
+        "(for intensity), or that of counts (for emission)",
     )
 
     add = parser.add_argument_group("geometry").add_argument

@@ -34,8 +34,14 @@ def format_of(path: Path) -> str | None:
 
 def open_any(path: Path, dataset: str | None = None) -> Found:
     """Open a file, a folder of images or a pattern of their names."""
-    if not path.exists() and not folders.matching(path):
-        raise FileNotFoundError(f"{path} does not exist")
+    if not path.exists():
+        files = folders.matching(path)
+        if not files:
+            raise FileNotFoundError(f"{path} does not exist")
+        if len(files) == 1:
+            path = files[0]
+        elif any(file.suffix.lower() not in images.SUFFIXES for file in files):
+            raise ScanError(f"{path} names several files, and not all are TIFF or PNG images")
     kind = format_of(path) if path.is_file() else "folder"
     if kind is None:
         fault = "is empty" if path.stat().st_size == 0 else "is not in a format that fastel reads"

@@ -130,6 +130,7 @@ class Sinograms:
             "zingers": self.zingers,
             "air level": self.air is not None,
             f"stripes up to {self.stripes} wide" if self.stripes else "stripes": self.stripes != 0,
+            "weights by transmission": self.weighted,
         }
         return [name for name, applies in done.items() if applies]
 

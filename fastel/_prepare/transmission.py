@@ -50,11 +50,13 @@ def prepare_transmission(scan: Scan, angles: Array, request: Request, views: Arr
         for one in sample:
             air.remove(one)
         notes.append(f"an air level of about {np.median(air.usual):.3g} is removed view by view")
-        air = replace(air, usual=air.usual[np.isin(usable[probe.order], views)])
+        levels = np.zeros(len(angles))
+        levels[usable[probe.order]] = air.usual
+        air = replace(air, usual=levels[views[final.order]])
     elif request.air:
         notes.append("no air shows beside the object, so the level is left as it is")
     center = detector.center(sample, angles[usable][probe.order], request, notes)
-    weighted = request.noise == "transmission"
+    weighted = request.noise == "transmission" or (request.noise is None and beam is not None)
     if weighted and beam is None and sample.max() > 30:
         raise ScanError(
             f"--noise transmission needs intensities or their -log, "
@@ -96,8 +98,8 @@ def _guess_data(raw: Array, notes: list[str]) -> str:
     stack = preprocess.fill_missing(raw.swapaxes(0, 1))
     one = max(stack, key=lambda one: contrast_of(one[None]))
     contrast = contrast_of(one[None])
-    profile, edge = one.mean(axis=0), max(1, one.shape[1] // 32)
-    ends = [profile[:edge].mean(), profile[-edge:].mean()]
+    profile, edge = one.mean(axis=0), max(3, one.shape[1] // 32)
+    ends = [np.median(profile[:edge]), np.median(profile[-edge:])]
     # With an offset axis the object covers one end, and only the other, flat one tells.
     flat = np.minimum(air_widths(one, contrast), air_widths(-one, contrast))
     level = np.mean([end for end, is_flat in zip(ends, flat, strict=True) if is_flat] or ends)

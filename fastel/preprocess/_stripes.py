@@ -74,9 +74,9 @@ def _mirrored(values: Array, center: float | None) -> Array:
 def _defective(sinogram: Array, center: float | None) -> Array:
     """Columns whose departure from their neighbours varies far more than is usual there."""
     views = sinogram[:: -(-len(sinogram) // 256)]
-    spread = (views - _median(views, 5)).std(axis=0)
+    spread = (views - _median(views, 7)).std(axis=0)
     bend = np.pad(np.diff(views, 2, axis=1).std(axis=0), 1, mode="edge") / np.sqrt(6)
-    usual = np.maximum(_median(bend, 15), 0.5 * bend.mean())
+    usual = np.maximum(_median(bend, 21), 0.5 * bend.mean())
     return (spread > 3 * usual) & (spread > 2 * _mirrored(spread, center))
 
 
