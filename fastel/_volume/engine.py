@@ -213,17 +213,12 @@ class _Job:
 
     def _calibrated(self, work: Workspace, source: Source, stored: Header | None) -> Method:
         """Return the method with the volume's shared settings, and lay the output out."""
-        chosen = None
-        if stored is not None:
-            given = self.header["parameters"]
-            keys = [key for key, value in stored["parameters"].items() if value != given.get(key)]
-            chosen = self.method.restore(stored["parameters"], keys)
+        chosen = None if stored is None else self.method.restore(stored["parameters"])
         if chosen is None:
             [(_, chosen)] = self.runner.map(Calibrate(source, self.method), [None])
-        method = self.method.replace(chosen)
         if stored is None:
-            work.lay_out(self.header | {"parameters": method.parameters()})
-        return method
+            work.lay_out(self.header | {"parameters": self.method.recorded(chosen)})
+        return self.method.replace(chosen)
 
     def _map(
         self, task: Any, items: Sequence[Any], label: str, unit: str, done: int

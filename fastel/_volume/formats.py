@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
+import re
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
@@ -85,7 +87,9 @@ class Npy(_SingleFile):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         mapped = np.load(self.path, mmap_mode="r")
-        return np.array(mapped[start:stop] if mapped.ndim == 3 else mapped)
+        shape = mapped[start:stop].shape if mapped.ndim == 3 else mapped.shape
+        offset = mapped.offset + start * mapped.strides[0]
+        return np.fromfile(self.path, mapped.dtype, math.prod(shape), offset=offset).reshape(shape)
 
 
 class Hdf5(_SingleFile):
@@ -96,6 +100,14 @@ class Hdf5(_SingleFile):
         return h5py.File(self.path, mode, locking=False)
 
     def create(self, header: Header) -> None:
+        try:
+            self._create(header)
+        except RuntimeError as error:  # how h5py reports a full disk when it closes a file
+            if not (found := re.search(r"errno = (\d+)", str(error))):
+                raise
+            raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
+
+    def _create(self, header: Header) -> None:
         import h5py
 
         layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -171,7 +183,9 @@ class TiffFolder(Store):
 
         tags = _tiff_tags(self.header(), "YX")
         for index, image in enumerate(slices, start):
-            tifffile.imwrite(self._file(index), image, **tags)
+            encoded = io.BytesIO()  # NumPy's own writing does not say that the disk is full
+            tifffile.imwrite(encoded, image, **tags)
+            self._file(index).write_bytes(encoded.getbuffer())
 
     def read(self, start: int, stop: int) -> np.ndarray:
         import tifffile

@@ -131,19 +131,22 @@ class Method:
         chosen = calibrate(read, n_slices, self.A, **self.options)
         return {key: value for key, value in chosen.items() if value is not self.options.get(key)}
 
-    def restore(self, parameters: dict[str, Any], keys: list[str]) -> dict[str, Any] | None:
-        """Return what `calibrate` gave from its stored description, or None if that is too poor."""
-        chosen = {key: parameters[key] for key in keys}
-        for key, value in chosen.items():
-            if isinstance(value, list):
-                chosen[key] = tuple(value)
-            elif isinstance(value, dict):
-                fields = dict(value)
-                kind = getattr(fastel, fields.pop("type", ""), None)
-                if key != "penalty" or kind is None or not dataclasses.is_dataclass(kind):
-                    return None
-                chosen[key] = kind(**fields)  # type: ignore[operator]
-        return chosen
+    def recorded(self, chosen: dict[str, Any]) -> dict[str, Any]:
+        """Return the parameters to store: those chosen, and the sharpness that is in the alpha."""
+        return self.replace({key: chosen[key] for key in chosen if key != "sharpness"}).parameters()
+
+    def restore(self, stored: dict[str, Any]) -> dict[str, Any] | None:
+        """Return what `calibrate` gave from what was `recorded`, or None if that is too little."""
+        if self.name != "reconstruct" or stored["margin"] == "auto":
+            return None
+        given = self.parameters()
+        chosen = {key: value for key, value in stored.items() if value != given[key]}
+        if fields := dict(chosen.get("penalty", {})):
+            kind = getattr(fastel, fields.pop("type"), None)
+            if kind is None:  # a user's subclass
+                return None
+            chosen["penalty"] = kind(**fields)
+        return chosen | {"sharpness": 0.0}
 
     def solve(self, sinograms: np.ndarray, weights: np.ndarray | None, slices: range) -> Any:
         """Return the `Result` for some slices of the volume, or the image if it is FBP."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import os
 import shutil
@@ -101,6 +102,9 @@ def publish(built: Store, target: Store) -> None:
         if file.is_file():
             with open(file, "r+b") as handle:
                 os.fsync(handle.fileno())
+    if target.path.exists():
+        with contextlib.suppress(OSError):  # not every file system has permissions
+            shutil.copymode(target.path, built.path)
     for new, old in zip(built.companions(), target.companions(), strict=True):
         # Copied, so that `built` is still whole if the next step never happens.
         os.replace(shutil.copy(new, new.with_name("companion")), old)

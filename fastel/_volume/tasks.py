@@ -54,7 +54,7 @@ class Solve:
         if self.header is not None:
             given = self.header["parameters"]
             used = {key: getattr(result, key) for key in ("alpha", "penalty") if key in given}
-            self.work.lay_out(self.header | {"parameters": self.method.replace(used).parameters()})
+            self.work.lay_out(self.header | {"parameters": self.method.recorded(used)})
         image = image_of(result)[chunk.inner].astype(self.method.A.dtype, copy=False)
         self.work.store.write(kept.start, image)
         entry: dict[str, Any] = {"start": kept.start, "checksums": list(map(checksum, image))}

@@ -91,10 +91,9 @@ def client():
     """Two worker processes on loopback, each of which claims more threads than it can have."""
     options = {"n_workers": 2, "threads_per_worker": os.cpu_count(), "dashboard_address": None}
     options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    env = {"NUMBA_NUM_THREADS": "4", "OMP_WAIT_POLICY": "passive"}
     with (
-        distributed.LocalCluster(
-            host="127.0.0.1", env={"NUMBA_NUM_THREADS": "4"}, **options
-        ) as two,
+        distributed.LocalCluster(host="127.0.0.1", env=env, **options) as two,
         distributed.Client(two, set_as_default=False) as client,
     ):
         yield client

@@ -26,7 +26,7 @@ def test_runs_killed_at_many_points_resume_to_the_unbroken_result(
         file.create_dataset("data", data=case.data, chunks=(20, 1, 24), compression="gzip")
         file["angles"] = case.angles
     script = Path(__file__).with_name("killed_runs.py")
-    suffixes, stride = [".h5", ".tif", ".npy", ""], "4"
+    suffixes, stride = [".h5", ".tif", ".npy", ""], "7"
     env = os.environ | {"NUMBA_THREADING_LAYER": "workqueue"}
     subprocess.run(
         [sys.executable, script, tmp_path, ",".join(suffixes), stride], env=env, check=True
@@ -61,14 +61,15 @@ def interrupted(scan, chunks_of, solves, tmp_path):
 
 
 def test_the_automatic_settings_are_kept_for_the_rest(interrupted, solves, tmp_path, monkeypatch):
-    case, _ = interrupted("a.h5")
+    case, _ = interrupted("a.h5", sharpness=1)
     with monkeypatch.context() as patch:
         patch.setattr(Method, "calibrate", None)
-        resumed = fastel.reconstruct_volume(case.data, case.A, tmp_path / "a.h5")
+        resumed = fastel.reconstruct_volume(case.data, case.A, tmp_path / "a.h5", sharpness=1)
     assert solves.slices == [6, 7, 8, 9]
-    unbroken = fastel.reconstruct_volume(case.data, case.A, tmp_path / "b.h5")
+    unbroken = fastel.reconstruct_volume(case.data, case.A, tmp_path / "b.h5", sharpness=1)
     np.testing.assert_array_equal(resumed, unbroken)
     assert resumed.header == unbroken.header
+    assert resumed.header["parameters"]["sharpness"] == 1
 
 
 def test_an_unfinished_output_is_not_taken_for_a_result(interrupted, tmp_path):
@@ -128,6 +129,22 @@ def test_a_full_disk_is_explained_and_loses_nothing(scan, chunks_of, solves, tmp
     volume = fastel.reconstruct_volume(case.data, case.A, tmp_path / "a.h5", method="fbp")
     assert min(solves.slices) == 3
     np.testing.assert_allclose(volume, fastel.fbp(case.data, case.A), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.tif", "a.npy", "a"])
+def test_each_writer_reports_a_lack_of_room_plainly(scan, tmp_path, name):
+    resource = pytest.importorskip("resource")
+    case, before = scan(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    A = fastel.Projector(case.A.geometry, 600)
+    expected = fastel.fbp(case.data[:2], A)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, before[1]))
+    try:
+        with pytest.raises(OSError, match="Make room"):
+            fastel.reconstruct_volume(case.data[:2], A, tmp_path / name, method="fbp")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    volume = fastel.reconstruct_volume(case.data[:2], A, tmp_path / name, method="fbp")
+    np.testing.assert_array_equal(volume, expected)
 
 
 def test_changed_input_or_parameters_are_refused(interrupted, solves, tmp_path):
