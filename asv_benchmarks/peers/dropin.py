@@ -71,13 +71,15 @@ def _astra_rows() -> Iterator[Row]:
         return image
 
     for kernel, scan in scans.items():
-        sinogram = ours.create_sino(_image(), ours.create_projector(kernel, scan, volume))[1]
-        for method in ("SIRT", "CGLS"):
+        phantom = ours.data2d.shepp_logan(volume)[1]
+        sinogram = ours.create_sino(phantom, ours.create_projector(kernel, scan, volume))[1]
+        # Single iterates of CGLS magnify rounding: see docs/drop-in.md.
+        for method, limit in (("SIRT", 2e-3), ("CGLS", 2e-2)):
             calls = [
                 functools.partial(reconstruct, m, method, kernel, sinogram) for m in (astra, ours)
             ]
             case = f"{method}, {kernel}, {SIZE} x {SIZE}, {VIEWS} views, {ITERATIONS} iterations"
-            yield case, "ASTRA", *_race(*calls, 1e-2)
+            yield case, "ASTRA", *_race(*calls, limit)
 
 
 def _whole_process_row() -> Row:
