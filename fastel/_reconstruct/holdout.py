@@ -1,4 +1,4 @@
-"""Judging a setting by how well it predicts views that it has not seen."""
+"""Solving without some views, to see how well a setting predicts them."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from fastel._reconstruct.start import feasible, first_images
 from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
 
-EVERY = 5
-_MOST_ITERATIONS = 40
+_EVERY = 5
+_MOST_ITERATIONS = 60
 
 
 def held_out_views(misfit: Misfit) -> Array:
@@ -23,49 +23,51 @@ def held_out_views(misfit: Misfit) -> Array:
     )
     if misfit.weights is not None:
         order = order[misfit.weights.any(axis=(0, 2))[order]]
-    return order[EVERY // 2 :: EVERY] if len(order) >= EVERY else order[:0]
+    return order[_EVERY // 2 :: _EVERY] if len(order) >= _EVERY else order[:0]
+
+
+def power(sinograms: Array) -> Array:
+    """The mean power along the detector, at `frequencies`. White noise gives its variance."""
+    return np.square(cosines(sinograms), dtype=float).mean(axis=(0, 1))
+
+
+def cosines(sinograms: Array) -> Array:
+    """The cosine transform of each view, which sees no jump where a view is cut off."""
+    from scipy import fft
+
+    return fft.dct(sinograms, norm="ortho")
+
+
+def frequencies(bins: int) -> Array:
+    """The frequencies of `cosines`, in cycles per bin."""
+    return np.arange(bins) / (2 * bins)
+
+
+def residual(misfit: Misfit, images: Array) -> Array:
+    """What the images leave unexplained, weighted."""
+    return weighted(misfit, misfit.model.mean(images) - misfit.data)
+
+
+def weighted(misfit: Misfit, sinograms: Array) -> Array:
+    """Values by ray, scaled so that the data's noise would be even."""
+    return sinograms if misfit.weights is None else sinograms * np.sqrt(misfit.weights)
 
 
 class Holdout:
-    """Solves on most of the views, each time from the last solution, and scores on the rest."""
+    """The data split into views to solve from and views to test on."""
 
     def __init__(self, misfit: Misfit, views: Array, mask: Array | None) -> None:
-        self._test, self._mask = misfit.part(views), mask
-        self._train = misfit.part(np.setdiff1d(np.arange(misfit.data.shape[1]), views))
+        self.test, self._mask = misfit.part(views), mask
+        self.train = misfit.part(np.setdiff1d(np.arange(misfit.data.shape[1]), views))
 
     def solve(self, descent: Descent, images: Array | None = None) -> Array:
         """The solution from the training views, starting at ``images`` if given."""
         if images is None:
-            images = feasible(first_images(self._train), descent.nonnegative, self._mask)
+            images = feasible(first_images(self.train), descent.nonnegative, self._mask)
         else:
             images = images.copy()
-        for step in itertools.islice(
-            descent.steps(self._train, images, self._mask), _MOST_ITERATIONS
-        ):
+        steps = descent.steps(self.train, images, self._mask)
+        for step in itertools.islice(steps, _MOST_ITERATIONS):
             if step.converged:
                 break
         return images
-
-    def residual(self, images: Array) -> Array:
-        """What the images leave unexplained in the held-out views."""
-        residual = self._test.model.mean(images) - self._test.data
-        if self._test.weights is not None:
-            residual *= np.sqrt(self._test.weights)
-        return residual
-
-    def image_error(self, images: Array) -> float:
-        """The squared error of the images, up to a factor and a constant that noise adds.
-
-        By the Fourier slice theorem it is the ramp-filtered error of their projections.
-        """
-        from scipy import fft
-
-        residual, A = self.residual(images), self._test.model.A
-        length = fft.next_fast_len(residual.shape[-1] + 16, real=True)
-        frequency = fft.rfftfreq(length) * max(1, A.pixel_size / A.geometry._pixel_size())
-        ramp = frequency * np.cos(np.pi * np.minimum(frequency, 0.5)) ** POWER
-        power = np.square(np.abs(fft.rfft(residual, length)), dtype=float)
-        return float((power * ramp).sum())
-
-
-POWER = 1

@@ -13,7 +13,7 @@ from fastel._solvers.misfit import Misfit
 _REACH = 1.4  # of the field of view
 
 
-def suggest(misfit: Misfit, noise: float) -> int:
+def suggest(misfit: Misfit) -> int:
     """The pixels to add on each side, if the data hint that the object may leave the grid."""
     A, data = misfit.model.A, line_integrals(misfit)
     first, middle, step = np.split(A.geometry._vectors(), 3, axis=1)
@@ -30,7 +30,7 @@ def suggest(misfit: Misfit, noise: float) -> int:
     for side, view in zip((0, 1), (data, data[..., ::-1]), strict=True):
         if radii[side] >= 0.8 * radius:  # the near end of an offset detector cuts any object
             rim = view[..., : 2 + int(inset[side])][..., -2:]
-            level = max(level, float(rim.mean()) - 3 * noise / np.sqrt(rim.size))
+            level = max(level, float(rim.mean()) - 3 * float(rim.std()) / np.sqrt(rim.size))
     if level <= 0.03 * np.abs(data).mean():
         return 0
     wanted = radii.max() * (_REACH if not inset.any() else 1.0) / A.pixel_size

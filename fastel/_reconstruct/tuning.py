@@ -14,7 +14,7 @@ from fastel._checks import Array
 from fastel._penalties import EL, TV, TVL2, Builtin, Penalty, as_penalty, couples_slices
 from fastel._reconstruct import margin as margins
 from fastel._reconstruct import strength
-from fastel._reconstruct.holdout import Holdout, held_out_views
+from fastel._reconstruct.holdout import Holdout, held_out_views, power, residual
 from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.start import feasible, first_images, peak_value
 from fastel._solvers import preconditioners
@@ -23,7 +23,7 @@ from fastel._solvers.misfit import Misfit
 
 # The paper's eps of 1e-5 gives the same picture, after many times the iterations.
 _BY_NAME = {"el": EL.adaptive(), "tv": TV(eps=3e-3), "tv-l2": TVL2(eps=3e-3)}
-_SEARCH_TOLERANCE = 4e-3
+_SEARCH_TOLERANCE = 2e-3
 _FLATTEN = 5.0
 
 
@@ -113,8 +113,8 @@ class Tuning:
 
     @functools.cached_property
     def _guess(self) -> float:
-        penalty = _slice_wise(self._penalty(self._misfit.curvature.diagonal.mean()))
-        return strength.guess(self._misfit, penalty, self.start, self._peak)
+        penalty = _slice_wise(self._penalty(0.0))
+        return strength.guess(self._misfit, penalty, self.start)
 
     def _penalty(self, alpha: float) -> Penalty:
         """The penalty with its open parameters filled in."""
@@ -140,14 +140,14 @@ class Tuning:
         """A margin if the data suggest one and, where it can be tried, it predicts them better."""
         if self._mask is not None or not self._peak:
             return 0
-        wide = margins.suggest(self._misfit, strength.noise_level(self._misfit))
+        wide = margins.suggest(self._misfit)
         if not wide or not len(self._views):
             return wide
 
         def error(margin: int) -> float:
             holdout = self._holdout(margin)
-            residual = holdout.residual(holdout.solve(self._descent(self._guess)))
-            return float(np.square(residual, dtype=float).sum())
+            images = holdout.solve(self._descent(self._guess))
+            return float(power(residual(holdout.test, images)).sum())
 
         return wide if error(wide) < error(0) else 0
 

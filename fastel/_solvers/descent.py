@@ -102,7 +102,9 @@ class Descent:
             before = energy
             energy = pooled(unit * dot(gradient, search), coupled)
             overlap = pooled(unit * dot(gradient, previous), coupled)
-            factors = np.array([np.maximum(ratio(energy - overlap, before), 0), -unit], images.dtype)
+            factors = np.array(
+                [np.maximum(ratio(energy - overlap, before), 0), -unit], images.dtype
+            )
             _turn(*map(flat, (direction, search, gradient, images)), factors, bound)
             previous = search
 
