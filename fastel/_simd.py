@@ -103,19 +103,18 @@ def _llvm(name: str) -> Callable[..., Any]:
     return call
 
 
-def _typed_load(array: Any, registers: int) -> Any:
-    kind = _vector_of(array, registers)
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1], kind.count)
-        pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
-        return builder.load(pointer, align=array.dtype.bitwidth // 8)
-
-    return (kind(array, types.intp), emit) if array.layout == "C" else None
-
-
 def _loader(registers: int) -> Any:
-    return intrinsic(lambda _, array, index: _typed_load(array, registers))
+    def read(_: Any, array: Any, index: Any) -> Any:
+        kind = _vector_of(array, registers)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, array, args[0], args[1], kind.count)
+            pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
+            return builder.load(pointer, align=array.dtype.bitwidth // 8)
+
+        return (kind(array, types.intp), emit) if array.layout == "C" else None
+
+    return intrinsic(read)
 
 
 def _constant(registers: int, value: Callable[[int], float]) -> Any:
@@ -127,19 +126,8 @@ def _constant(registers: int, value: Callable[[int], float]) -> Any:
     return intrinsic(make)
 
 
-load, load_block = _loader(1), _loader(BLOCK_REGISTERS)
+load, load_pair, load_block = _loader(1), _loader(2), _loader(BLOCK_REGISTERS)
 """``load(array, index)``: the values from a flat index on."""
-
-
-@intrinsic(prefer_literal=True)
-def load_several(_: Any, array: Any, index: Any, registers: Any) -> Any:
-    """As `load`, into a constant number of registers."""
-    if not isinstance(registers, types.IntegerLiteral):
-        return None
-    signature, emit = _typed_load(array, registers.literal_value)
-    return signature.return_type(array, types.intp, registers), emit
-
-
 zeros, zeros_block = _constant(1, lambda _: 0.0), _constant(BLOCK_REGISTERS, lambda _: 0.0)
 """``zeros(array)``: zeros of the array's type."""
 iota = _constant(1, float)

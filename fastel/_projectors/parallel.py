@@ -114,7 +114,7 @@ class ParallelSlice:
         kernels.spread_views(self._kernel)(
             sinogram, self._views, self._passes, self._slots, self._scale, values
         )
-        back_project = kernels.adjoint(self._kernel, self._block)
+        back_project = kernels.adjoint(self._kernel, self._block // 2)
         tables = (values, self._phase, self._spread, *self._by_row)
         back_project(*tables, 0, self._n_upright, False, out)
         if self._n_upright < len(self._phase):

@@ -172,7 +172,10 @@ def spread_views(kernel: int) -> Any:
 
 @functools.cache
 def adjoint(kernel: int, block: int) -> Any:
-    """The kernel that back-projects the passes of one axis. A task owns a band of rows."""
+    """The kernel that back-projects the passes of one axis. A task owns a band of rows.
+
+    It keeps three sums, so it works on pairs of registers; ``block`` is the lanes in a pair.
+    """
 
     @parallel
     def back_project(
@@ -200,19 +203,19 @@ def adjoint(kernel: int, block: int) -> Any:
                 for column in range(0, width, block):
                     for line in range(count):
                         row, at = np.uint64(top + line), line * width + column
-                        whole = v.load_block(sums, at)
-                        handed = v.load_block(sums, plane + at)
-                        signed = v.load_block(sums, 2 * plane + at)
+                        whole = v.load_pair(sums, at)
+                        handed = v.load_pair(sums, plane + at)
+                        signed = v.load_pair(sums, 2 * plane + at)
                         p, start = np.uint64(begin), begin * cells + column
                         while start < end * cells:  # not a `for`, as in `forward`
                             cell = start + shift[row, p]
-                            value = v.load_block(values, cell)
-                            d = v.load_block(phase, cell) - row_phase[row, p]
+                            value = v.load_pair(values, cell)
+                            d = v.load_pair(phase, cell) - row_phase[row, p]
                             distance = v.absolute(d)
                             share = _neighbour_share(kernel, distance, spread[p, 0], spread[p, 1])
                             sided = d if kernel == LINEAR else v.copysign(share, d)
                             if kernel == STRIP:
-                                whole += v.fma(value, d, v.load_block(values, phase.size + cell))
+                                whole += v.fma(value, d, v.load_pair(values, phase.size + cell))
                                 share, sided = sided, share
                             else:
                                 whole += value

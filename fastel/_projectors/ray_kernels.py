@@ -14,18 +14,82 @@ import numpy as np
 from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import inline, parallel, prange, serial
-from fastel._projectors.footprints import locate, span, taps, weight
+from fastel._projectors import footprints
+from fastel._projectors.footprints import taps, weight
 from fastel._projectors.lines import STRIP
+
+_POINT = 46  # the binary point of positions, which step from band to band as integers
+_ONE = float(1 << _POINT)
+_RUN = 256
 
 
 @inline
-def _columns(kernel: int, rays: Array, ray: int, top: int, lanes: int, width: int) -> Any:
-    low, high = span(kernel, rays, ray, top, lanes)
-    first = np.int64(np.floor(low))
-    if kernel == STRIP:
-        return max(first, 0), min(np.int64(np.floor(high)) + 2, width)
-    # One count for all bands of a ray wastes half a column, but its branch is predicted.
-    return max(first, 0), min(first + np.int64(abs(rays[ray, 1]) * (lanes - 1)) + 3, width)
+def margin(lanes: int) -> int:
+    """The columns on each side of a band, which a thin ray may cross as it enters or leaves."""
+    return 2 * lanes + 8
+
+
+@inline
+def _touch(adjoint: bool, bands: Array, at: int, share: Any, value: Any) -> Any:
+    """Add ``value`` to a column, or the column to ``value``."""
+    if not adjoint:
+        return v.fma(share, v.load(bands, at), value)
+    v.store(bands, at, v.fma(share, value, v.load(bands, at)))
+    return value
+
+
+@inline
+def _walk_thin(
+    kernel: int,
+    adjoint: bool,
+    lanes: int,
+    bands: Array,
+    rays: Array,
+    ray: int,
+    run: Any,
+    value: Any,
+) -> Any:
+    """Follow a thin ray through a run of bands."""
+    slope, inverse = rays[ray, 1], footprints.spreads(kernel, rays, ray, bands)[1]
+    back = min(slope * (lanes - 1), 0.0)
+    rows, step = v.fma(v.iota(bands), slope, -back), np.int64(slope * lanes * _ONE)
+    position = np.int64((rays[ray, 0] + back) * _ONE) + run[0] * step
+    # One count for all bands wastes half a column, but its branch is predicted.
+    count, width = (np.int64(abs(slope) * (lanes - 1)) + 3) * lanes, bands.shape[1]
+    for band in range(run[0], run[1]):
+        at = (band * width + margin(lanes) + (position >> _POINT)) * lanes
+        x = v.fma(v.zeros(bands) + (position & ((1 << _POINT) - 1)), 1 / _ONE, rows)
+        position, stop = position + step, at + count
+        part = value if adjoint else v.zeros(bands)
+        while True:
+            part = _touch(adjoint, bands, at, footprints.thin_weight(kernel, x, inverse), part)
+            x, at = x - 1.0, at + lanes
+            if at == stop:
+                break
+        value = value if adjoint else value + part
+    return value
+
+
+@inline
+def _walk_strip(
+    fan: bool, adjoint: bool, lanes: int, bands: Array, rays: Array, ray: int, run: Any, value: Any
+) -> Any:
+    """Follow a strip through a run of bands."""
+    spread, width = footprints.spreads(STRIP, rays, ray, bands), bands.shape[1]
+    for band in range(run[0], run[1]):
+        low, high = footprints.span(STRIP, rays, ray, band * lanes, lanes)
+        first = max(np.int64(low), 0)
+        located = footprints.locate(STRIP, rays, ray, band * lanes, first, bands)
+        border, start = v.zeros(bands) - 0.5, band * width + margin(lanes)
+        before = footprints.corners(located, spread, border)
+        part = value if adjoint else v.zeros(bands)
+        for column in range(first, min(np.int64(high + 2), width - 2 * margin(lanes))):
+            after = footprints.corners(located, spread, border + 1.0)
+            share = footprints.strip_weight(fan, located, border, before - after)
+            part = _touch(adjoint, bands, (start + column) * lanes, share, part)
+            border, before = border + 1.0, after
+        value = value if adjoint else value + part
+    return value
 
 
 @functools.cache
@@ -36,21 +100,15 @@ def forward(kernel: int, fan: bool, lanes: int) -> Any:
     def project(
         bands: Array, rays: Array, reach: Array, scale: Array, index: Array, tasks: int, out: Array
     ) -> None:
-        width = bands.shape[1]
         for task in prange(tasks):
             # Short runs in turn: neighbours share cache lines, and tasks get equal work.
-            for begin in range(np.int64(task) * 256, len(rays), tasks * 256):
-                for ray in range(np.uint64(begin), np.uint64(min(begin + 256, len(rays)))):
-                    total = v.zeros(bands)
-                    for band in range(reach[ray, 0], reach[ray, 1]):
-                        first, last = _columns(kernel, rays, ray, band * lanes, lanes, width)
-                        located = locate(kernel, rays, ray, band * lanes, first, bands)
-                        offset, part = v.zeros(bands), v.zeros(bands)
-                        for column in range(band * width + first, band * width + last):
-                            share = weight(kernel, fan, located, offset)
-                            part = v.fma(share, v.load(bands, column * lanes), part)
-                            offset += 1.0
-                        total += part
+            for begin in range(np.int64(task) * _RUN, len(rays), tasks * _RUN):
+                for ray in range(np.uint64(begin), np.uint64(min(begin + _RUN, len(rays)))):
+                    run, total = (reach[ray, 0], reach[ray, 1]), v.zeros(bands)
+                    if kernel == STRIP:
+                        total = _walk_strip(fan, False, lanes, bands, rays, ray, run, total)
+                    else:
+                        total = _walk_thin(kernel, False, lanes, bands, rays, ray, run, total)
                     out[index[ray]] = scale[ray] * v.total(total)
 
     return project
@@ -58,22 +116,22 @@ def forward(kernel: int, fan: bool, lanes: int) -> Any:
 
 @functools.cache
 def adjoint(kernel: int, fan: bool, lanes: int) -> Any:
-    """The kernel that adds each ray's value along it. A task owns a band."""
+    """The kernel that adds each ray's value along it. A task owns some adjacent bands."""
 
     @parallel
-    def back_project(values: Array, rays: Array, reach: Array, bands: Array) -> None:
-        width = bands.shape[1]
-        for task in prange(len(bands)):
-            band = np.int64(task)
+    def back_project(values: Array, rays: Array, reach: Array, tasks: int, bands: Array) -> None:
+        for task in prange(tasks):
+            low, high = (
+                np.int64(task) * len(bands) // tasks,
+                (np.int64(task) + 1) * len(bands) // tasks,
+            )
             for ray in range(len(rays)):
-                if reach[ray, 0] <= band < reach[ray, 1]:
-                    first, last = _columns(kernel, rays, ray, band * lanes, lanes, width)
-                    located = locate(kernel, rays, ray, band * lanes, first, bands)
-                    offset, value = v.zeros(bands), values[ray]
-                    for column in range(band * width + first, band * width + last):
-                        share, at = weight(kernel, fan, located, offset), column * lanes
-                        v.store(bands, at, v.fma(share, value, v.load(bands, at)))
-                        offset += 1.0
+                run = max(reach[ray, 0], low), min(reach[ray, 1], high)
+                value = v.zeros(bands) + values[ray]
+                if kernel == STRIP:
+                    _walk_strip(fan, True, lanes, bands, rays, ray, run, value)
+                else:
+                    _walk_thin(kernel, True, lanes, bands, rays, ray, run, value)
 
     return back_project
 

@@ -14,6 +14,8 @@ from fastel._jit import thread_count
 from fastel._projectors import ray_kernels, stack_kernels
 from fastel._projectors.lines import STRIP, Grid, trace
 
+_BANDS_PER_TASK = 32
+
 
 @dataclass(frozen=True)
 class _Family:
@@ -87,6 +89,7 @@ class Rays:
     def __init__(self, geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[Any]) -> None:
         self._dtype, self._shape = dtype, grid.shape
         self._lanes = lanes = _simd.lanes(dtype)
+        self._margin = ray_kernels.margin.py_func(lanes)
         self._variant = (kernel, geometry._divergent and kernel == STRIP, lanes)
         self._size = (geometry.n_views, geometry.n_detectors)
         flipped, table, scale = _table(geometry, grid, kernel)
@@ -101,7 +104,8 @@ class Rays:
 
     def _bands(self, family: _Family) -> Array:
         rows, columns = family.shape
-        return _simd.aligned_zeros((-(-rows // self._lanes), columns, self._lanes), self._dtype)
+        shape = (-(-rows // self._lanes), (columns + 2 * self._margin), self._lanes)
+        return _simd.aligned_zeros(shape, self._dtype)
 
     def forward(self, image: Array, out: Array) -> None:
         out[...] = 0
@@ -109,7 +113,7 @@ class Rays:
             bands, source = self._bands(family), image.T if family.transposed else image
             for lane in range(self._lanes):
                 rows = source[lane :: self._lanes]
-                bands[: len(rows), :, lane] = rows
+                bands[: len(rows), self._margin : -self._margin, lane] = rows
             ray_kernels.forward(*self._variant)(
                 bands, family.rays, family.reach, family.scale, family.index, thread_count(),
                 out.reshape(-1),
@@ -120,8 +124,10 @@ class Rays:
         for family in self._families:
             bands, target = self._bands(family), out.T if family.transposed else out
             values = sinogram.reshape(-1)[family.index] * family.scale
-            ray_kernels.adjoint(*self._variant)(values, family.rays, family.reach, bands)
-            target += bands.transpose(0, 2, 1).reshape(-1, family.shape[1])[: len(target)]
+            tasks = thread_count() * -(-len(bands) // (thread_count() * _BANDS_PER_TASK))
+            ray_kernels.adjoint(*self._variant)(values, family.rays, family.reach, tasks, bands)
+            rows = bands[:, self._margin : -self._margin].transpose(0, 2, 1)
+            target += rows.reshape(-1, family.shape[1])[: len(target)]
 
     def _volume(self) -> Array:
         """A bordered block of slices, with whole bands along both axes."""
