@@ -1,6 +1,8 @@
 """The one place that sets JIT options, caching and threads.
 
 ``@parallel`` and ``@serial`` mark kernels that Python calls, with arrays and scalars by position.
+A parallel kernel runs once on each thread: its first parameter is the worker, which the caller
+leaves out, and it loops over ``split(worker, n)``.
 ``@inline`` marks helpers that kernels call. A kernel may be a closure over plain constants, which
 is how one source is specialised. Nothing is compiled, and no thread started, before the first call.
 """
@@ -21,18 +23,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import prange
 
-__all__ = ["inline", "parallel", "prange", "serial", "thread_count", "thread_limit"]
+from fastel import _launch
+
+Worker = tuple[int, int]
+"""A thread's index, and the number of threads."""
 
 # Never "nnan" or "ninf": they make NaN tests false.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _EXACT = {"contract"}
 _REORDERED = {"contract", "reassoc", "nsz"}
-# Turning array expressions into parallel loops as well would only cost compile time.
-_PRANGE_ONLY = dict.fromkeys(
-    ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
-)
 
 
 class _Threads:
@@ -89,7 +89,7 @@ def _source_digest(name: str) -> str:
 
     Numba only watches the file of the cached function itself, and only its time stamp.
     """
-    seen, pending = {__name__, "fastel._simd"}, [name]
+    seen, pending = {__name__, "fastel._launch", "fastel._simd"}, [name]
     while pending:
         seen.add(current := pending.pop())
         for value in list(vars(sys.modules[current]).values()):
@@ -115,71 +115,116 @@ def _kind(value: Any) -> Any:
     return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
+def _own_copy(function: Any, signature: tuple[Any, ...]) -> Any:
+    """A copy of the function whose name, and so whose cache file, is this variant's alone.
+
+    Variants that share Numba's index can be mixed up by two processes that compile at once.
+    """
+    target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
+    constants = [cell.cell_contents for cell in function.__closure__ or ()]
+    traits = (signature, constants, target, numba.config.BOUNDSCHECK, numba.__version__)
+    digest = hashlib.sha256(f"{_source_digest(function.__module__)}{traits}".encode()).hexdigest()
+    copy = types.FunctionType(
+        function.__code__, function.__globals__, function.__name__, None, function.__closure__
+    )
+    copy.__qualname__ = f"{function.__name__}_{digest[:12]}"
+    return copy
+
+
+def _load_without_the_compiler(dispatcher: Any) -> None:
+    """Spare a cache hit the third of a second in which Numba imports all that it can compile."""
+    with contextlib.suppress(AttributeError, ImportError):  # on a Numba that is built otherwise
+        from numba.core.runtime import rtsys
+
+        load = dispatcher._cache._load_overload
+
+        def quick(signature: Any, context: Any) -> Any:
+            rtsys.initialize(context)
+            return load(signature, context)
+
+        dispatcher._cache.load_overload = quick
+
+
+def _compile(function: Any, signature: tuple[Any, ...], cache: bool = True, **options: Any) -> Any:
+    try:
+        dispatcher = numba.njit(_own_copy(function, signature), cache=cache, **_OPTIONS, **options)
+        _load_without_the_compiler(dispatcher)
+        dispatcher.compile(signature)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        if not cache:
+            raise
+        # A read-only install, a full disk or a damaged cache costs time and nothing else.
+        return _compile(function, signature, cache=False, **options)
+    return dispatcher
+
+
+def _address(dispatcher: Any) -> int:
+    (compiled,) = dispatcher.overloads.values()
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+@functools.cache
+def _parallel_loop() -> tuple[Any, int]:
+    """The loop, which must stay alive, and its address."""
+    dispatcher = _compile(_launch.run_workers, _launch.LOOP, parallel=True)
+    return dispatcher, _address(dispatcher)
+
+
 class Kernel:
     """A function that is compiled for each kind of arguments at its first use."""
 
     def __init__(self, function: Any, threaded: bool, reorder: bool) -> None:
-        self._function = function
-        self._threaded = threaded
+        self._function, self._threaded = function, threaded
         self._fastmath = _REORDERED if reorder else _EXACT
         self._by_kind: dict[Any, Any] = {}
         self._by_signature: dict[Any, Any] = {}
         self.__doc__ = function.__doc__
 
     def __call__(self, *args: Any) -> Any:
-        threaded = self._threaded and _Threads.usable
-        key = (threaded, *map(_kind, args))
-        compiled = self._by_kind.get(key)
-        if compiled is None:
-            signature = (threaded, tuple(map(numba.typeof, args)))
-            if signature not in self._by_signature:
-                self._by_signature[signature] = self._compile(*signature)
-            compiled = self._by_kind[key] = self._by_signature[signature]
-        if not threaded or _Threads.reentrant:
+        key = tuple(map(_kind, args))
+        variant = self._by_kind.get(key)
+        if variant is None:
+            variant = self._by_kind[key] = self._variant(tuple(map(numba.typeof, args)))
+        compiled, address, launch = variant
+        if not self._threaded:
             return compiled(*args)
-        # The workqueue layer aborts the process when two threads enter it at once.
-        with _Threads.lock:
-            result = compiled(*args)
-            _Threads.reentrant = _layer() in ("omp", "tbb")
-            return result
+        count = thread_count()
+        if count == 1:
+            failed = launch(address, 0, 1, args)
+        elif _Threads.reentrant:
+            failed = launch(address, _parallel_loop()[1], count, args)
+        else:
+            # The workqueue layer aborts the process when two threads enter it at once.
+            with _Threads.lock:
+                failed = launch(address, _parallel_loop()[1], count, args)
+                _Threads.reentrant = _layer() in ("omp", "tbb")
+        if failed:
+            raise RuntimeError(
+                f"the kernel {self._function.__name__} ran out of memory or failed a bounds check"
+            )
+        return None
+
+    def _variant(self, kinds: tuple[Any, ...]) -> tuple[Any, int, Any]:
+        signature = (_launch.WORKER, *kinds) if self._threaded else kinds
+        if signature not in self._by_signature:
+            compiled = _compile(self._function, signature, fastmath=self._fastmath)
+            launch = None
+            if self._threaded:
+                launch = _compile(_launch.launch, (*_launch.LOOP, numba.types.Tuple(kinds)))
+            self._by_signature.setdefault(signature, (compiled, _address(compiled), launch))
+        return self._by_signature[signature]
 
     def assembly(self) -> str:
         """The machine code of the variants used so far, compiled afresh."""
-        fresh = (self._compile(threaded, kinds, False) for threaded, kinds in self._by_signature)
+        fresh = [
+            _compile(self._function, signature, cache=False, fastmath=self._fastmath)
+            for signature in self._by_signature
+        ]
         return "\n".join(text for one in fresh for text in one.inspect_asm().values())
-
-    def _compile(self, threaded: bool, signature: tuple[Any, ...], cache: bool = True) -> Any:
-        options = {**_OPTIONS, "fastmath": self._fastmath}
-        options["parallel"] = dict(_PRANGE_ONLY) if threaded else False
-        try:
-            dispatcher = numba.njit(self._renamed(threaded, signature), cache=cache, **options)
-            dispatcher.compile(signature)
-        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-            if not cache:
-                raise
-            # A read-only install, a full disk or a damaged cache costs time and nothing else.
-            return self._compile(threaded, signature, cache=False)
-        return dispatcher
-
-    def _renamed(self, threaded: bool, signature: tuple[Any, ...]) -> Any:
-        """A copy of the function whose name, and so whose cache file, is this variant's alone.
-
-        Variants that share Numba's index can be mixed up by two processes that compile at once.
-        """
-        source = self._function
-        target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
-        constants = [cell.cell_contents for cell in source.__closure__ or ()]
-        traits = (threaded, signature, constants, target, numba.config.BOUNDSCHECK)
-        text = f"{_source_digest(source.__module__)}{traits}{numba.__version__}"
-        copy = types.FunctionType(
-            source.__code__, source.__globals__, source.__name__, None, source.__closure__
-        )
-        copy.__qualname__ = f"{source.__name__}_{hashlib.sha256(text.encode()).hexdigest()[:12]}"
-        return copy
 
 
 def parallel(function: Callable[..., Any] | None = None, *, reorder: bool = False) -> Any:
-    """Make a kernel whose ``prange`` loops use all threads; ``reorder`` lets sums vectorise."""
+    """Make a kernel that runs on all threads; ``reorder`` lets sums vectorise."""
     if function is None:
         return functools.partial(parallel, reorder=reorder)
     return Kernel(function, threaded=True, reorder=reorder)
@@ -200,3 +245,10 @@ def inline(function: Callable[..., Any] | None = None, *, reorder: bool = False)
     return numba.njit(
         function, forceinline=True, no_cpython_wrapper=True, fastmath=fastmath, **_OPTIONS
     )
+
+
+@inline
+def split(worker: Worker, count: int) -> range:
+    """This worker's part of ``range(count)``."""
+    # Numba checks an index for wrapping around unless it can see that it is not negative.
+    return range(max(worker[0] * count // worker[1], 0), (worker[0] + 1) * count // worker[1])

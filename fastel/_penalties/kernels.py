@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import inline, parallel, prange
+from fastel._jit import Worker, inline, parallel, split
 
 _BAND = 8
 
@@ -61,6 +61,7 @@ def _first_across(
 
 @parallel
 def apply(
+    worker: Worker,
     u: Array,
     first: Array,
     second: Array,
@@ -72,10 +73,10 @@ def apply(
     """``out = own * u + alpha * R u`` on flat arrays."""
     slices, rows, columns = shape
     size, cast = len(u), u.dtype.type
-    for band in prange((slices * rows + _BAND - 1) // _BAND):
+    for band in split(worker, (slices * rows + _BAND - 1) // _BAND):
         scratch = np.zeros((3, columns + 2), u.dtype)
         total, row, flux = scratch[0, :columns], scratch[1], scratch[2]
-        for line in range(np.int64(band) * _BAND, min((np.int64(band) + 1) * _BAND, slices * rows)):
+        for line in range(band * _BAND, min((band + 1) * _BAND, slices * rows)):
             z, y, at = line // rows, line % rows, line * columns
             for c in range(columns):
                 row[c + 1], total[c] = u[np.uint64(at + c)], 0
@@ -121,13 +122,19 @@ def _edge_weight(difference: Any, one: Any, squared: bool) -> Any:
 
 @parallel
 def edge_weights(
-    u: Array, shape: tuple[int, int, int], gains: Array, strengths: Array, squared: bool, out: Array
+    worker: Worker,
+    u: Array,
+    shape: tuple[int, int, int],
+    gains: Array,
+    strengths: Array,
+    squared: bool,
+    out: Array,
 ) -> None:
     """``strength / (1 + (gain * centred difference)^2)``, or its square, for each axis."""
     slices, rows, columns = shape
     one = u.dtype.type(1)
-    for task in prange(slices * rows):
-        line = np.int64(task)
+    for task in split(worker, slices * rows):
+        line = task
         at, gain = line * columns, gains[line // rows, 0]
         for c in range(columns - 2):
             step = u[np.uint64(at + c + 2)] - u[np.uint64(at + c)]
@@ -145,6 +152,7 @@ def edge_weights(
 
 @parallel
 def gradient_weights(
+    worker: Worker,
     u: Array,
     shape: tuple[int, int, int],
     scales: Array,
@@ -163,8 +171,8 @@ def gradient_weights(
     """
     slices, rows, columns = shape
     cast = u.dtype.type
-    for task in prange(slices * rows):
-        line = np.int64(task)
+    for task in split(worker, slices * rows):
+        line = task
         at, unit = line * columns, cast(1 / scales[line // rows])
         for c in range(columns - 1):
             step = unit * (u[np.uint64(at + c + 1)] - u[np.uint64(at + c)])
@@ -192,12 +200,14 @@ def gradient_weights(
 
 
 @parallel
-def diagonal(first: Array, second: Array, shape: tuple[int, int, int], out: Array) -> None:
+def diagonal(
+    worker: Worker, first: Array, second: Array, shape: tuple[int, int, int], out: Array
+) -> None:
     """The diagonal of ``R``, for preconditioning: it is a little too large along the border."""
     slices, rows, columns = shape
     size, four = len(out), out.dtype.type(4)
-    for task in prange(slices * rows):
-        line = np.int64(task)
+    for task in split(worker, slices * rows):
+        line = task
         at = line * columns
         for c in range(columns):
             out[np.uint64(at + c)] = 0

@@ -10,7 +10,7 @@ import numpy as np
 from fastel import _simd as v
 from fastel._checks import MAX_SIDE, Array
 from fastel._geometry import ParallelVectors, cross
-from fastel._jit import parallel, prange
+from fastel._jit import Worker, parallel, split
 from fastel._projectors.projector import Projector
 
 _ROWS = 8
@@ -19,14 +19,12 @@ _ROWS = 8
 @functools.cache
 def _fan_kernel(lanes: int) -> Any:
     @parallel
-    def smear(views: Array, maps: Array, out: Array) -> None:
+    def smear(worker: Worker, views: Array, maps: Array, out: Array) -> None:
         last = views.shape[1] - 2
-        for band in prange((len(out) + _ROWS - 1) // _ROWS):
+        for band in split(worker, (len(out) + _ROWS - 1) // _ROWS):
             for view in range(len(views)):
                 at, across, depth = view * views.shape[1], maps[view, 0], maps[view, 1]
-                for row in range(
-                    np.int64(band) * _ROWS, min((np.int64(band) + 1) * _ROWS, len(out))
-                ):
+                for row in range(band * _ROWS, min((band + 1) * _ROWS, len(out))):
                     across_0, depth_0 = across[0] + across[1] * row, depth[0] + depth[1] * row
                     for column in range(0, out.shape[1], lanes):
                         x = v.iota(out) + column

@@ -19,7 +19,7 @@ import numpy as np
 
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import inline, parallel, prange
+from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.lines import LINEAR, SIDDON, STRIP
 
 ROWS = 16
@@ -40,11 +40,11 @@ def _neighbour_share(kernel: int, distance: Any, spread: Any, inverse: Any) -> A
 
 
 @parallel
-def pack(image: Array, padded: Array, layout: Array) -> None:
+def pack(worker: Worker, image: Array, padded: Array, layout: Array) -> None:
     """Copy the image and its transpose between the zeros of ``padded``."""
     rows, columns = image.shape
-    for band in prange((rows + ROWS - 1) // ROWS):
-        first = np.int64(band) * ROWS
+    for band in split(worker, (rows + ROWS - 1) // ROWS):
+        first = band * ROWS
         count = min(ROWS, rows - first)
         for row in range(first, first + count):
             start = np.uint64(layout[0, 2] + row * layout[0, 3])
@@ -62,6 +62,7 @@ def forward(kernel: int, block: int) -> Any:
 
     @parallel
     def project(
+        worker: Worker,
         padded: Array,
         layout: Array,
         views: Array,
@@ -77,9 +78,9 @@ def forward(kernel: int, block: int) -> Any:
         out: Array,
     ) -> None:
         cells = phase.shape[1]
-        for task in prange(tasks):
-            first = np.int64(task) * len(views) // tasks
-            last = (np.int64(task) + 1) * len(views) // tasks
+        for task in split(worker, tasks):
+            first = task * len(views) // tasks
+            last = (task + 1) * len(views) // tasks
             size = (passes[last] - passes[first]) * cells
             sums = np.zeros(2 * size if kernel == STRIP else size, padded.dtype)
             for top in range(0, shift.shape[1], ROWS):
@@ -143,11 +144,17 @@ def spread_views(kernel: int) -> Any:
 
     @parallel
     def spread(
-        sinogram: Array, views: Array, passes: Array, slots: Array, scale: Array, values: Array
+        worker: Worker,
+        sinogram: Array,
+        views: Array,
+        passes: Array,
+        slots: Array,
+        scale: Array,
+        values: Array,
     ) -> None:
         bins, cells = sinogram.shape[1], values.shape[2]
         flat = values.reshape(-1)
-        for index in prange(len(views)):
+        for index in split(worker, len(views)):
             p, view, factor = passes[index], views[index], scale[index]
             start = p * cells
             if kernel != STRIP:
@@ -179,6 +186,7 @@ def adjoint(kernel: int, block: int) -> Any:
 
     @parallel
     def back_project(
+        worker: Worker,
         values: Array,
         phase: Array,
         spread: Array,
@@ -192,8 +200,8 @@ def adjoint(kernel: int, block: int) -> Any:
         rows, columns = (out.shape[1], out.shape[0]) if transposed else out.shape
         cells = phase.shape[1]
         width = (columns + 2 + block - 1) // block * block
-        for band in prange((rows + ROWS - 1) // ROWS):
-            top = np.int64(band) * ROWS
+        for band in split(worker, (rows + ROWS - 1) // ROWS):
+            top = band * ROWS
             count = min(ROWS, rows - top)
             # What each pixel gets, the part that it hands on, and that part signed by its side.
             sums = np.zeros((3, ROWS, width), out.dtype)

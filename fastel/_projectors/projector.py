@@ -67,6 +67,13 @@ class Projector:
         self._dtype = _checks.precision(dtype)
         self._derived: dict[Any, Any] = {}
         _checks.fits_memory("this projector", self._bytes())
+        if geometry._divergent:
+            x, y = np.abs(geometry._vectors()[:, :2]).T * 2 / size
+            if ((y < self.image_shape[0]) & (x < self.image_shape[1])).any():
+                _checks.warn(
+                    "the source lies inside the image, so rays also count what is behind it: "
+                    "check source_origin, pixel_size and their units"
+                )
 
     @property
     def geometry(self) -> Geometry:
@@ -130,6 +137,8 @@ class Projector:
     def T(self) -> Any:
         """The transpose, as a SciPy ``LinearOperator``."""
         return self._linear_operator().T
+
+    H = T
 
     def norm(self) -> float:
         """The largest singular value."""

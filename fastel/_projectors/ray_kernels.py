@@ -13,7 +13,7 @@ import numpy as np
 
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import inline, parallel, prange, serial
+from fastel._jit import Worker, inline, parallel, serial, split
 from fastel._projectors import footprints
 from fastel._projectors.footprints import taps, weight
 from fastel._projectors.lines import STRIP
@@ -98,11 +98,18 @@ def forward(kernel: int, fan: bool, lanes: int) -> Any:
 
     @parallel
     def project(
-        bands: Array, rays: Array, reach: Array, scale: Array, index: Array, tasks: int, out: Array
+        worker: Worker,
+        bands: Array,
+        rays: Array,
+        reach: Array,
+        scale: Array,
+        index: Array,
+        tasks: int,
+        out: Array,
     ) -> None:
-        for task in prange(tasks):
+        for task in split(worker, tasks):
             # Short runs in turn: neighbours share cache lines, and tasks get equal work.
-            for begin in range(np.int64(task) * _RUN, len(rays), tasks * _RUN):
+            for begin in range(task * _RUN, len(rays), tasks * _RUN):
                 for ray in range(np.uint64(begin), np.uint64(min(begin + _RUN, len(rays)))):
                     run, total = (reach[ray, 0], reach[ray, 1]), v.zeros(bands)
                     if kernel == STRIP:
@@ -119,11 +126,13 @@ def adjoint(kernel: int, fan: bool, lanes: int) -> Any:
     """The kernel that adds each ray's value along it. A task owns some adjacent bands."""
 
     @parallel
-    def back_project(values: Array, rays: Array, reach: Array, tasks: int, bands: Array) -> None:
-        for task in prange(tasks):
+    def back_project(
+        worker: Worker, values: Array, rays: Array, reach: Array, tasks: int, bands: Array
+    ) -> None:
+        for task in split(worker, tasks):
             low, high = (
-                np.int64(task) * len(bands) // tasks,
-                (np.int64(task) + 1) * len(bands) // tasks,
+                task * len(bands) // tasks,
+                (task + 1) * len(bands) // tasks,
             )
             for ray in range(len(rays)):
                 run = max(reach[ray, 0], low), min(reach[ray, 1], high)

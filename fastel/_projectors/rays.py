@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,7 +77,7 @@ def _family(
         first, last = _rows_met(start + widest / 2, slope, (shape[0], shape[1] + widest))
         room = int(widest.max(initial=0)) + 3
     middle = rays[:, 0] + rays[:, 1] * shape[0] / 2
-    fan_out = np.floor(rays[:, 1] * max(shape[0] / 24, 7))
+    fan_out = np.floor(rays[:, 1] * max(shape[0] / 48, 7))
     order = np.argsort(fan_out * 4 * sum(shape) + middle)
     order = order[first[order] < last[order]]
     reach = np.stack([first[order] // lanes, np.ceil(last[order] / lanes)], axis=1).astype(np.int32)
@@ -90,6 +91,8 @@ class Rays:
         self._dtype, self._shape = dtype, grid.shape
         self._lanes = lanes = _simd.lanes(dtype)
         self._margin = ray_kernels.margin.py_func(lanes)
+        # A block of slices has a border, whole bands along both axes, and odd sides for the cache.
+        self._sides = [-(-side // lanes) * lanes + 3 for side in grid.shape]
         self._variant = (kernel, geometry._divergent and kernel == STRIP, lanes)
         self._size = (geometry.n_views, geometry.n_detectors)
         flipped, table, scale = _table(geometry, grid, kernel)
@@ -129,40 +132,46 @@ class Rays:
             rows = bands[:, self._margin : -self._margin].transpose(0, 2, 1)
             target += rows.reshape(-1, family.shape[1])[: len(target)]
 
-    def _volume(self) -> Array:
-        """A bordered block of slices, with whole bands along both axes."""
-        sides = (-(-side // self._lanes) * self._lanes + 3 for side in self._shape)
-        return _simd.aligned_zeros((*sides, self._lanes * _simd.BLOCK_REGISTERS), self._dtype)
+    @functools.cached_property
+    def _places(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Where each pixel and each ray goes in a block of slices, and with what factor."""
+        rows, columns = np.indices(self._shape, np.uint32, sparse=True)
+        pixels = ((rows + 1) * self._sides[1] + columns + 1).ravel()
+        index = np.concatenate([np.empty(0, int), *(family.index for family in self._families)])
+        # Rays that miss the image share a spare place, with a factor of zero.
+        rays = np.full(self._size[0] * self._size[1], len(index), np.uint32)
+        rays[index], scale = np.arange(len(index)), np.zeros(len(rays), self._dtype)
+        for family in self._families:
+            scale[family.index] = family.scale
+        return (pixels, np.ones(len(pixels), self._dtype)), (rays, scale)
 
-    def _frame(self, family: _Family, volume: Array) -> Array:
-        strides = [volume[0].size, volume.shape[2]]
-        return np.array([family.shape[1], *(strides[::-1] if family.transposed else strides)])
+    def _through_block(self, source: Array, out: Array, adjoint: bool) -> None:
+        lanes, block = self._lanes, self._lanes * _simd.BLOCK_REGISTERS
+        volume = _simd.aligned_zeros((self._sides[0] * self._sides[1], block), self._dtype)
+        values = _simd.aligned_zeros((self._size[0] * self._size[1] + 1, block), self._dtype)
+        ends = [(*self._places[0], volume), (*self._places[1], values)]
+        stack_kernels.shuttle(source.reshape(len(out), -1), *ends[adjoint], True)
+        done = 0
+        for family in self._families:
+            strides = [self._sides[1] * block, block][:: -1 if family.transposed else 1]
+            tables = (np.array([family.shape[1], *strides]), family.rays, family.reach, family.room)
+            if adjoint:
+                bands = -(-family.shape[0] // lanes)
+                stack_kernels.adjoint(*self._variant)(values[done:], *tables, bands, volume)
+            else:
+                stack_kernels.forward(*self._variant)(
+                    volume, *tables, thread_count(), values[done:]
+                )
+            done += len(family.rays)
+        stack_kernels.shuttle(out.reshape(len(out), -1), *ends[not adjoint], False)
 
     def forward_block(self, images: Array, out: Array) -> None:
         """Project as many slices as fit one block."""
-        volume, (rows, columns) = self._volume(), self._shape
-        volume[1 : rows + 1, 1 : columns + 1, : len(images)] = images.transpose(1, 2, 0)
-        out[...] = 0
-        for family in self._families:
-            sums = _simd.aligned_zeros((len(family.rays), volume.shape[2]), self._dtype)
-            stack_kernels.forward(*self._variant)(
-                volume, self._frame(family, volume), family.rays, family.reach, family.room,
-                thread_count(), sums,
-            )  # fmt: skip
-            stack_kernels.separate(sums, family.index, family.scale, out.reshape(len(out), -1))
+        self._through_block(images, out, adjoint=False)
 
     def adjoint_block(self, sinograms: Array, out: Array) -> None:
         """Back-project as many slices as fit one block."""
-        volume, (rows, columns) = self._volume(), self._shape
-        for family in self._families:
-            values = _simd.aligned_zeros((len(family.rays), volume.shape[2]), self._dtype)
-            planes = sinograms.reshape(len(out), -1)
-            stack_kernels.interleave(planes, family.index, family.scale, values)
-            stack_kernels.adjoint(*self._variant)(
-                values, self._frame(family, volume), family.rays, family.reach, family.room,
-                -(-family.shape[0] // self._lanes), volume,
-            )  # fmt: skip
-        out[...] = volume[1 : rows + 1, 1 : columns + 1, : len(out)].transpose(2, 0, 1)
+        self._through_block(sinograms, out, adjoint=True)
 
     def matrix(self) -> Any:
         """The operator as a CSR matrix."""

@@ -13,10 +13,11 @@ import numpy as np
 
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import inline, parallel, prange
+from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.footprints import taps, weight
 
-_BUNDLE = 64
+_BUNDLE = 256
+_LINE = 64
 
 
 @inline
@@ -49,14 +50,21 @@ def forward(kernel: int, fan: bool, lanes: int) -> Any:
 
     @parallel
     def project(
-        volume: Array, frame: Array, rays: Array, reach: Array, room: int, tasks: int, sums: Array
+        worker: Worker,
+        volume: Array,
+        frame: Array,
+        rays: Array,
+        reach: Array,
+        room: int,
+        tasks: int,
+        sums: Array,
     ) -> None:
         row_stride, column_stride = frame[1], frame[2]
-        for task in prange(tasks):
+        for task in split(worker, tasks):
             shares = np.empty(_BUNDLE * room * lanes, volume.dtype)
             columns = np.empty(_BUNDLE * room * lanes, np.int32)
             ends = np.zeros(_BUNDLE + 1, np.int64)
-            for begin in range(np.int64(task) * _BUNDLE, len(rays), tasks * _BUNDLE):
+            for begin in range(task * _BUNDLE, len(rays), tasks * _BUNDLE):
                 count = min(_BUNDLE, len(rays) - begin)
                 low, high = reach[begin, 0], reach[begin, 1]
                 for ray in range(begin, begin + count):
@@ -103,11 +111,18 @@ def adjoint(kernel: int, fan: bool, lanes: int) -> Any:
 
     @parallel
     def back_project(
-        values: Array, frame: Array, rays: Array, reach: Array, room: int, bands: int, volume: Array
+        worker: Worker,
+        values: Array,
+        frame: Array,
+        rays: Array,
+        reach: Array,
+        room: int,
+        bands: int,
+        volume: Array,
     ) -> None:
         row_stride, column_stride = frame[1], frame[2]
-        for task in prange(bands):
-            band = np.int64(task)
+        for task in split(worker, bands):
+            band = task
             shares = np.empty(_BUNDLE * room * lanes, volume.dtype)
             columns = np.empty(_BUNDLE * room * lanes, np.int32)
             ends = np.zeros(_BUNDLE + 1, np.int64)
@@ -135,16 +150,17 @@ def adjoint(kernel: int, fan: bool, lanes: int) -> Any:
 
 
 @parallel
-def interleave(planes: Array, places: Array, scale: Array, packed: Array) -> None:
-    """``packed[i, s] = scale[i] * planes[s, places[i]]``."""
-    for i in prange(len(places)):
+def shuttle(
+    worker: Worker, planes: Array, places: Array, scale: Array, packed: Array, inwards: bool
+) -> None:
+    """Move ``scale[i] * planes[s, i]`` to ``packed[places[i], s]``, or the other way."""
+    for task in split(worker, (len(places) + _LINE - 1) // _LINE):
+        first = np.uint64(task) * np.uint64(_LINE)
+        last = min(first + np.uint64(_LINE), np.uint64(len(places)))
         for s in range(len(planes)):
-            packed[i, s] = scale[i] * planes[s, places[i]]
-
-
-@parallel
-def separate(packed: Array, places: Array, scale: Array, planes: Array) -> None:
-    """``planes[s, places[i]] = scale[i] * packed[i, s]``."""
-    for i in prange(len(places)):
-        for s in range(len(planes)):
-            planes[s, places[i]] = scale[i] * packed[i, s]
+            if inwards:
+                for i in range(first, last):
+                    packed[places[i], s] = scale[i] * planes[s, i]
+            else:
+                for i in range(first, last):
+                    planes[s, i] = scale[i] * packed[places[i], s]

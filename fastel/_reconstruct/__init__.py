@@ -1,6 +1,6 @@
 """`reconstruct`, and what it works out from the data."""
 
-from fastel._reconstruct.api import calibrate, reconstruct, working_bytes
+from fastel._reconstruct.api import calibrate, reconstruct
 from fastel._reconstruct.samples import sample_indices
 
-__all__ = ["calibrate", "reconstruct", "sample_indices", "working_bytes"]
+__all__ = ["calibrate", "reconstruct", "sample_indices"]

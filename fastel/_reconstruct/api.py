@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, couples_slices
-from fastel._projectors import Projector, Setup
+from fastel._projectors import Setup
 from fastel._reconstruct import margin as margins
 from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.samples import choose_samples
@@ -181,11 +181,3 @@ def calibrate(
         chosen = choose_samples(lambda index: measure([index]).inputs.data[0], n_slices)
         settings = Tuning(settings, measure(chosen), list(range(len(chosen)))).settle()
     return {name: getattr(settings, name) for name in ("penalty", "alpha", "sharpness", "margin")}
-
-
-def working_bytes(A: Projector, n_slices: int, coupled: bool = False) -> int:
-    """About the peak memory of `reconstruct` on so many slices, apart from its input."""
-    rays, pixels = A.shape
-    at_once = n_slices if coupled else min(n_slices, A._batch)
-    values = at_once * (24 * pixels + 10 * rays) + n_slices * (pixels + 2 * rays)
-    return 3 * A._bytes() + values * A.dtype.itemsize

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import serial
+from fastel._jit import Worker, parallel, split
 from fastel._penalties import Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
 from fastel._solvers.driver import Step
@@ -26,21 +26,23 @@ _WINDOW = 3
 _PROBE_VIEWS = 20
 
 
-@serial
-def _free_gradient(gradient: Array, pull: Array, u: Array, bound: float) -> None:
+@parallel
+def _free_gradient(worker: Worker, gradient: Array, pull: Array, u: Array, bound: float) -> None:
     """Add the penalty's gradient, and drop what pushes against the bound."""
     for s in range(len(u)):
-        for i in range(u.shape[1]):
+        for i in split(worker, u.shape[1]):
             total = gradient[s, i] + pull[s, i]
             gradient[s, i] = total * ((u[s, i] > bound) | (total < 0))
 
 
-@serial
-def _turn(d: Array, z: Array, gradient: Array, u: Array, factors: Array, bound: float) -> None:
+@parallel
+def _turn(
+    worker: Worker, d: Array, z: Array, gradient: Array, u: Array, factors: Array, bound: float
+) -> None:
     """Restrict ``z`` to the free pixels, and mix it into the direction ``d``."""
     for s in range(len(u)):
         keep, add = factors[0, s], factors[1, s]
-        for i in range(u.shape[1]):
+        for i in split(worker, u.shape[1]):
             free = (gradient[s, i] != 0) | (u[s, i] != 0)
             z[s, i] *= free
             along = keep * d[s, i] + add * z[s, i]

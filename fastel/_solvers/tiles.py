@@ -15,7 +15,7 @@ import numpy as np
 from fastel import _checks
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import parallel, prange
+from fastel._jit import Worker, parallel, split
 from fastel._solvers.cholesky import Cholesky
 
 _TILES_AT_ONCE = 8
@@ -25,11 +25,18 @@ _TILES_AT_ONCE = 8
 def _substitution(block: int) -> Any:
     @parallel
     def substitute(
-        starts: Array, rows: Array, factors: Array, pixels: Array, blend: Array, b: Array, x: Array
+        worker: Worker,
+        starts: Array,
+        rows: Array,
+        factors: Array,
+        pixels: Array,
+        blend: Array,
+        b: Array,
+        x: Array,
     ) -> None:
         size, entries = len(starts) - 1, len(rows)
-        for task in prange(len(factors)):
-            group = np.int64(task)
+        for task in split(worker, len(factors)):
+            group = task
             own, first = x[group], group * entries
             for i in range(size * block):
                 own[i] = blend[group, i] * b[pixels[group, i]]
@@ -59,8 +66,8 @@ def _substitution(block: int) -> Any:
 
 
 @parallel
-def _collect(x: Array, starts: Array, sources: Array, out: Array) -> None:
-    for pixel in prange(len(out)):
+def _collect(worker: Worker, x: Array, starts: Array, sources: Array, out: Array) -> None:
+    for pixel in split(worker, len(out)):
         total = out.dtype.type(0)
         for k in range(starts[pixel], starts[pixel + 1]):
             total += x[sources[k]]

@@ -11,14 +11,9 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import parallel, prange
+from fastel._jit import Worker, parallel, split
 
-PIECE = 4096
-
-
-def pieces(stack: Array) -> int:
-    """The number of pieces in one slice."""
-    return -(-stack[0].size // PIECE)
+_PIECE = 4096
 
 
 def flat(stack: Array) -> Array:
@@ -27,27 +22,26 @@ def flat(stack: Array) -> Array:
 
 
 @parallel(reorder=True)
-def _dot(a: Array, b: Array, out: Array) -> None:
-    for task in prange(out.size):
-        s, piece = divmod(np.int64(task), out.shape[1])
+def _dot(worker: Worker, a: Array, b: Array, out: Array) -> None:
+    for task in split(worker, out.size):
+        s, piece = divmod(task, out.shape[1])
         total = 0.0
-        for i in range(np.uint64(piece * PIECE), np.uint64(min((piece + 1) * PIECE, a.shape[1]))):
+        for i in range(np.uint64(piece * _PIECE), np.uint64(min((piece + 1) * _PIECE, a.shape[1]))):
             total += np.float64(a[s, i]) * np.float64(b[s, i])
         out[s, piece] = total
 
 
 @parallel
-def _combine(y: Array, x: Array, factors: Array, count: int) -> None:
-    for task in prange(len(y) * count):
-        s, piece = divmod(np.int64(task), count)
+def _combine(worker: Worker, y: Array, x: Array, factors: Array) -> None:
+    for s in range(len(y)):
         keep, add = factors[0, s], factors[1, s]
-        for i in range(np.uint64(piece * PIECE), np.uint64(min((piece + 1) * PIECE, y.shape[1]))):
+        for i in split(worker, y.shape[1]):
             y[s, i] = keep * y[s, i] + add * x[s, i]
 
 
 def dot(a: Array, b: Array, coupled: bool = False) -> Array:
     """Each slice's dot product or, if they are ``coupled``, the whole stack's for each."""
-    out = np.empty((len(a), pieces(a)))
+    out = np.empty((len(a), -(-a[0].size // _PIECE)))
     _dot(flat(a), flat(b), out)
     return pooled(out.sum(axis=1), coupled)
 
@@ -61,7 +55,7 @@ def combine(y: Array, keep: Any, x: Array, add: Any) -> None:
     """``y = keep * y + add * x`` in place."""
     factors = np.empty((2, len(y)), y.dtype)
     factors[0], factors[1] = keep, add
-    _combine(flat(y), flat(x), factors, pieces(y))
+    _combine(flat(y), flat(x), factors)
 
 
 def ratio(a: Any, b: Array) -> Array:

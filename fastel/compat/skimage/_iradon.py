@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array, native
-from fastel._jit import parallel, prange
+from fastel._jit import Worker, parallel, split
 from fastel._simd import aligned_zeros, fma, store
 from fastel.compat._usage import counted
 from fastel.compat.skimage._filters import FILTERS, filtered
@@ -145,11 +145,18 @@ def _pieces(views: Array, interpolation: str) -> Array:
 
 @parallel
 def _backproject_pixels(
-    pieces: Array, first: int, x_cos: Array, y_sin: Array, rows: Array, columns: Array, image: Array
+    worker: Worker,
+    pieces: Array,
+    first: int,
+    x_cos: Array,
+    y_sin: Array,
+    rows: Array,
+    columns: Array,
+    image: Array,
 ) -> None:
     """Backproject onto listed pixels. Products come ready made, so ties round as in NumPy."""
     last, order = first + pieces.shape[1] - 1, pieces.shape[2] - 1
-    for chunk in prange((len(rows) + _CHUNK - 1) // _CHUNK):
+    for chunk in split(worker, (len(rows) + _CHUNK - 1) // _CHUNK):
         start = chunk * _CHUNK
         count = min(_CHUNK, len(rows) - start)
         sums = np.zeros(_CHUNK)
@@ -189,16 +196,23 @@ def _backproject_disc(
     _tabulate(native(views, np.float64), first, members, starts, folded.turns, lines)
     tiles = aligned_zeros((len(corners), _TILE, _TILE, 4), np.float64)
     _backproject_tiles(lines, folded.cos, folded.sin, corners, tiles)
-    _unfold(tiles, corners, image)
+    for turn in range(4):
+        _unfold(tiles, corners, turn, image)
 
 
 @parallel
 def _tabulate(
-    views: Array, first: int, members: Array, starts: Array, turns: Array, lines: Array
+    worker: Worker,
+    views: Array,
+    first: int,
+    members: Array,
+    starts: Array,
+    turns: Array,
+    lines: Array,
 ) -> None:
     """Give each interval of each direction four intercepts and four slopes, one for each turn."""
     middle = lines.shape[1] // 2
-    for base in prange(len(lines)):
+    for base in split(worker, len(lines)):
         table = lines[base]
         for view in members[starts[base] : starts[base + 1]]:
             for t in range(max(first, -middle), min(first + views.shape[1], middle + 1)):
@@ -212,10 +226,12 @@ def _tabulate(
 
 
 @parallel
-def _backproject_tiles(lines: Array, cos: Array, sin: Array, corners: Array, tiles: Array) -> None:
+def _backproject_tiles(
+    worker: Worker, lines: Array, cos: Array, sin: Array, corners: Array, tiles: Array
+) -> None:
     """Backproject onto tiles of the lower half plane, in all four turns at once."""
     middle, one = lines.shape[1] // 2, 2.0**_FRACTION_BITS
-    for tile in prange(len(tiles)):
+    for tile in split(worker, len(tiles)):
         sums = tiles[tile]
         zero = load4(sums, 0)
         for view in range(len(cos)):
@@ -233,17 +249,16 @@ def _backproject_tiles(lines: Array, cos: Array, sin: Array, corners: Array, til
 
 
 @parallel
-def _unfold(tiles: Array, corners: Array, image: Array) -> None:
-    """Turn the four half planes back and add them up."""
+def _unfold(worker: Worker, tiles: Array, corners: Array, turn: int, image: Array) -> None:
+    """Turn one of the four half planes back and add it to the image."""
     size, axis = len(image), len(image) // 2
-    for turn in range(4):
-        for tile in prange(len(tiles)):
-            for row in range(_TILE):
-                for column in range(_TILE):
-                    y, x = corners[tile, 0] + row, corners[tile, 1] + column
-                    # Opposite half planes share the row through the axis.
-                    value = tiles[tile, row, column, turn] * (1.0 if y else 0.5)
-                    for _ in range(turn):
-                        x, y = y, -x
-                    if 0 <= axis + y < size and 0 <= axis + x < size:
-                        image[axis + y, axis + x] += value
+    for tile in split(worker, len(tiles)):
+        for row in range(_TILE):
+            for column in range(_TILE):
+                y, x = corners[tile, 0] + row, corners[tile, 1] + column
+                # Opposite half planes share the row through the axis.
+                value = tiles[tile, row, column, turn] * (1.0 if y else 0.5)
+                for _ in range(turn):
+                    x, y = y, -x
+                if 0 <= axis + y < size and 0 <= axis + x < size:
+                    image[axis + y, axis + x] += value

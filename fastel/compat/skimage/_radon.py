@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array, native, warn
-from fastel._jit import inline, parallel, prange
+from fastel._jit import Worker, inline, parallel, split
 from fastel._simd import aligned_zeros, fma, store
 from fastel.compat._usage import counted
 from fastel.compat.skimage._inputs import as_float, directions, squared_radii
@@ -109,10 +109,10 @@ def _pixel(image: Array, row: int, column: int) -> float:
 
 
 @parallel
-def _interleave_turns(image: Array, turned: Array) -> None:
+def _interleave_turns(worker: Worker, image: Array, turned: Array) -> None:
     """Lay the right half of the image beside those of its three quarter turns."""
     row, column = image.shape[0] // 2, image.shape[1] // 2
-    for index in prange(turned.shape[0]):
+    for index in split(worker, turned.shape[0]):
         y = np.intp(index) - turned.shape[0] // 2
         for x in range(turned.shape[1]):
             turned[index, x, 0] = _pixel(image, row + y, column + x)
@@ -122,11 +122,13 @@ def _interleave_turns(image: Array, turned: Array) -> None:
 
 
 @parallel
-def _sum_quadrant(turned: Array, cos: Array, sin: Array, reach: float, sums: Array) -> None:
+def _sum_quadrant(
+    worker: Worker, turned: Array, cos: Array, sin: Array, reach: float, sums: Array
+) -> None:
     """Sample one quadrant of the grid in all four turns, and sum it along both of its axes."""
     count, pitch = sums.shape[1], 4 * turned.shape[1]
     middle = turned.shape[0] // 2
-    for view in prange(len(cos)):
+    for view in split(worker, len(cos)):
         across = np.zeros((count, 4))
         cells, right, down = np.empty(count, np.int32), np.empty(count), np.empty(count)
         c, s = cos[view], sin[view]
@@ -155,6 +157,7 @@ def _sum_quadrant(turned: Array, cos: Array, sin: Array, reach: float, sums: Arr
 
 @parallel
 def _sum_region(
+    worker: Worker,
     image: Array,
     first_row: int,
     first_column: int,
@@ -166,7 +169,7 @@ def _sum_region(
     sinogram: Array,
 ) -> None:
     """Add a rectangle of samples one by one. A pixel of weight zero is not read: it may be NaN."""
-    for view in prange(len(maps)):
+    for view in split(worker, len(maps)):
         c, s = maps[view, 0], maps[view, 1]
         for u in range(u_start, u_stop):
             total = 0.0

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array, finite, native, warn
-from fastel._jit import inline, parallel, prange
+from fastel._jit import Worker, inline, parallel, split
 from fastel.compat._usage import counted
 
 _GOLDEN_STEP = 180 / ((1 + math.sqrt(5)) / 2) ** 2
@@ -208,7 +208,6 @@ def _scatter(update: Array, side: int, cells: Array, w: Array, k: int, amount: f
     update[under + np.uintp(1)] += lower * w[1, k]
 
 
-@parallel
 def _sweep(
     work: Array,
     radians: Array,
@@ -220,35 +219,64 @@ def _sweep(
     high: float,
 ) -> None:
     """Update ``work`` from each view in turn."""
-    side, n_rays = len(work), offsets.shape[1]
     image, update = work.reshape(-1), np.zeros(work.size)
-    longest = 2 * side + 32
-    for view in range(len(radians)):
-        c, s = math.cos(radians[view]), math.sin(radians[view])
-        for parity in range(2):
-            for pair in prange((n_rays + 2 * _BAND - 1) // (2 * _BAND)):
-                cells = np.empty(longest, np.int32)
-                w, window = np.empty((2, longest)), np.empty((3, longest))
-                start = (2 * pair + parity) * _BAND
-                for ray in range(start, min(start + _BAND, n_rays)):
-                    half = half_chords[view, ray]
-                    steps = 2 * math.ceil(2 * half)
-                    if steps == 0:
-                        continue
-                    norm = _trace(side, c, s, offsets[view, ray], half, steps, cells, w)
-                    total = _gather(image, side, cells, w, steps)
-                    gain = (measured[view, ray] * steps / (2 * half) - total) / norm
-                    _fill_window(window, steps)
-                    # Neighbouring samples share pixels, so work on both halves of the ray at once.
-                    for k in range(steps // 2):
-                        _scatter(update, side, cells, w, k, gain * window[2, k])
-                        far = np.uintp(k + steps // 2)
-                        _scatter(update, side, cells, w, far, gain * window[2, far])
-                    _scatter(update, side, cells, w, steps, gain * window[2, steps])
-        for row in prange(side):
-            for column in range(side):
-                pixel = np.uintp(row * side + column)
-                value = image[pixel] + relaxation * update[pixel]
-                value = low if value < low else value
-                image[pixel] = high if value > high else value
-                update[pixel] = 0.0
+    for angle, *rays in zip(radians, offsets, half_chords, measured, strict=True):
+        for parity in range(2):  # bands of one parity touch no pixel in common
+            _correct(image, len(work), math.cos(angle), math.sin(angle), *rays, parity, update)
+        _relax(image, len(work), relaxation, low, high, update)
+
+
+@parallel
+def _correct(
+    worker: Worker,
+    image: Array,
+    side: int,
+    c: float,
+    s: float,
+    offsets: Array,
+    half_chords: Array,
+    measured: Array,
+    parity: int,
+    update: Array,
+) -> None:
+    """Add the corrections from every other band of one view's rays to ``update``."""
+    n_rays, longest = len(offsets), 2 * side + 32
+    for pair in split(worker, (n_rays + 2 * _BAND - 1) // (2 * _BAND)):
+        cells = np.empty(longest, np.int32)
+        w, window = np.empty((2, longest)), np.empty((3, longest))
+        start = (2 * pair + parity) * _BAND
+        for ray in range(start, min(start + _BAND, n_rays)):
+            half = half_chords[ray]
+            steps = 2 * math.ceil(2 * half)
+            if steps == 0:
+                continue
+            norm = _trace(side, c, s, offsets[ray], half, steps, cells, w)
+            total = _gather(image, side, cells, w, steps)
+            gain = (measured[ray] * steps / (2 * half) - total) / norm
+            _fill_window(window, steps)
+            # Neighbouring samples share pixels, so work on both halves of the ray at once.
+            for k in range(steps // 2):
+                _scatter(update, side, cells, w, k, gain * window[2, k])
+                far = np.uintp(k + steps // 2)
+                _scatter(update, side, cells, w, far, gain * window[2, far])
+            _scatter(update, side, cells, w, steps, gain * window[2, steps])
+
+
+@parallel
+def _relax(
+    worker: Worker,
+    image: Array,
+    side: int,
+    relaxation: float,
+    low: float,
+    high: float,
+    update: Array,
+) -> None:
+    """Move the image by ``update``, which is left at zero."""
+    for row in split(worker, side):
+        for column in range(side):
+            pixel = np.uintp(row * side + column)
+            value = image[pixel] + relaxation * update[pixel]
+            value = low if value < low else value
+            image[pixel] = high if value > high else value
+            update[pixel] = 0.0
