@@ -108,7 +108,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
         "--stripes",
         type=_whole,
         metavar="WIDTH",
-        help="the widest rings to remove, in pixels; 0 for none (default: 1/32 of the detector)",
+        help="the widest rings to remove, in pixels; 0 for none (default: 1/16 of the detector)",
     )
     add("--no-air", action="store_true", help="keep the level of the air beside the object")
     add("--no-zingers", action="store_true", help="keep single pixels that are far too bright")

@@ -80,7 +80,7 @@ def _with_subfolders(folder: Path) -> tuple[dict[str, list[Path]], list[Path]]:
             continue
         if _role(_words(inner)) != "data":
             roles[_role(_words(inner))] += files
-        elif files:
+        elif len(files) > 1 and not (inner / "fastel.json").exists():  # that marks an output
             others.append(inner)
     here = _sort_out(folder, beside=bool(others))
     return {role: here[role] + roles[role] for role in roles}, others
@@ -93,7 +93,8 @@ def read_folder(path: Path) -> Found:
     places = [folder]
     if not path.is_dir():
         roles["data"] = matching(path)
-    elif not roles["data"] and len(inner) == 1:
+    elif len(inner) == 1 and len(_series(roles["data"])) == len(roles["data"]):
+        roles["data"] = []  # single images beside the scan, such as an earlier result
         roles = {role: roles[role] + files for role, files in _sort_out(inner[0]).items()}
         places += inner
     elif not roles["data"]:
@@ -102,9 +103,12 @@ def read_folder(path: Path) -> Found:
     if len(places) == 1 and not roles["flats"]:
         places += _borrow(folder, roles)
     files = roles.pop("data")
-    if path.is_dir():
-        _check_one_series(files)
+    if not files:
+        raise ScanError(f"{places[-1]} holds only flats and darks")
+    files, strays = _main_series(files) if path.is_dir() else (files, [])
     found = Found(f"a series of {len(files)} images", open_series(files), gap=_gap(files))
+    if strays:
+        found.notes.append(f"left out as no part of the series: {', '.join(strays[:6])}")
     for role, frames in roles.items():
         frames = natural_order(list(set(frames) - set(files)))
         if frames:
@@ -127,15 +131,26 @@ def _borrow(folder: Path, roles: dict[str, list[Path]]) -> list[Path]:
     return [folder.parent]
 
 
-def _check_one_series(files: list[Path]) -> None:
-    patterns = sorted({_NUMBER.sub("*", file.stem).lower() for file in files})
-    if len(patterns) > 1:
+def _series(files: list[Path]) -> dict[str, list[Path]]:
+    """Group files whose names differ only in their numbers."""
+    groups: dict[str, list[Path]] = {}
+    for file in files:
+        groups.setdefault(_NUMBER.sub("*", file.stem).lower(), []).append(file)
+    return groups
+
+
+def _main_series(files: list[Path]) -> tuple[list[Path], list[str]]:
+    """The one series among the files, and the names of single images beside it."""
+    groups = _series(files)
+    main, *others = sorted(groups.values(), key=len, reverse=True)
+    if others and (len(others[0]) > 1 or len(main) < 4 * len(others)):
         raise ScanError(
-            f"{files[0].parent} holds several series of images ({', '.join(patterns[:6])}): "
+            f"{files[0].parent} holds several series of images ({', '.join(list(groups)[:6])}): "
             f"name the projections by a quoted pattern such as "
-            f"'{files[0].parent / _NUMBER.sub('*', files[len(files) // 2].name)}', "
+            f"'{files[0].parent / _NUMBER.sub('*', main[0].name)}', "
             f"and others with {option('flats')} and {option('darks')}"
         )
+    return main, [other[0].name for other in others]
 
 
 def _gap(files: list[Path]) -> str:

@@ -42,6 +42,8 @@ def open_any(path: Path, dataset: str | None = None) -> Found:
             path = files[0]
         elif any(file.suffix.lower() not in images.SUFFIXES for file in files):
             raise ScanError(f"{path} names several files, and not all are TIFF or PNG images")
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise ScanError(f"{path} is a pipe or a device, but a scan must be a file or a folder")
     kind = format_of(path) if path.is_file() else "folder"
     if kind is None:
         fault = "is empty" if path.stat().st_size == 0 else "is not in a format that fastel reads"

@@ -96,6 +96,11 @@ class Detector:
             angles = angles % (2 * np.pi)
         if request.fan is None:
             return ParallelBeam(angles, self.count, self.spacing, center)
+        if self.count * self.spacing > 2 * sum(request.fan):
+            raise ScanError(
+                f"a detector {self.count * self.spacing:g} wide at {sum(request.fan):g} from the "
+                f"source makes a fan of over 90 degrees: give all lengths in the same unit"
+            )
         return FanBeam(angles, self.count, *request.fan, self.spacing, center)
 
     def center(self, sample: Array, angles: Array, request: Request, notes: list[str]) -> float:

@@ -64,7 +64,7 @@ def remove_zingers(sinogram: ArrayLike, *, threshold: float = 6.0) -> Array:
         Finite line integrals, in which such a value is too low.
     threshold : float
         By how many standard deviations of the noise a value must lie below its eight neighbours.
-        It must also be farther from them than they are from each other, which keeps edges.
+        It must also be twice as far from them as they are from each other, which keeps edges.
 
     Returns
     -------
@@ -87,7 +87,7 @@ def remove_zingers(sinogram: ArrayLike, *, threshold: float = 6.0) -> Array:
             np.minimum(low, neighbour, out=low)
             np.maximum(high, neighbour, out=high)
         noise = 1.05 * np.median(np.abs(np.diff(one[:: -(-views // 64)], axis=1)))
-        hit = low - one > np.maximum(limit * noise, high - low)
+        hit = low - one > np.maximum(limit * noise, 2 * (high - low))
         one[hit] = np.median([neighbour[hit] for neighbour in around], axis=0)
 
     return each_slice(sinogram, mend)

@@ -26,7 +26,7 @@ def remove_stripes(
     sinogram : (views, detectors) or (slices, views, detectors) array_like
         Finite line integrals, with the views in order of angle.
     width : int, optional
-        That of the widest stripes to remove, in bins. By default a 32nd of the detector.
+        That of the widest stripes to remove, in bins. By default a 16th of the detector.
     center : float, optional
         The detector index of the rotation axis. With it, a thin tube or wire around the axis is
         kept: unlike a stripe, that shows on both sides.
@@ -47,7 +47,7 @@ def remove_stripes(
             return
         one[:, _defective(one, axis)] = np.nan
         fill(one)
-        widest = min(width or max(2, bins // 32), bins // 4)
+        widest = min(width or max(2, bins // 16), bins // 4)
         means = np.stack([part.mean(axis=0, dtype=float) for part in np.array_split(one, _SECTORS)])
         strong = _strong(means, 2 * min(widest, 5) + 1, axis)
         one -= strong + _faint(means - strong, widest, axis)
@@ -73,11 +73,17 @@ def _mirrored(values: Array, center: float | None) -> Array:
 
 def _defective(sinogram: Array, center: float | None) -> Array:
     """Columns whose departure from their neighbours varies far more than is usual there."""
+    from scipy.ndimage import grey_opening
+
     views = sinogram[:: -(-len(sinogram) // 256)]
-    spread = (views - _median(views, 7)).std(axis=0)
+    rest = views - _median(views, 7)
+    # The fault must show in many views: a crack through the axis strays as far, but in few.
+    spread = np.ptp(np.percentile(rest, [10, 90], axis=0), axis=0) / 2.56
     bend = np.pad(np.diff(views, 2, axis=1).std(axis=0), 1, mode="edge") / np.sqrt(6)
     usual = np.maximum(_median(bend, 21), 0.5 * bend.mean())
-    return (spread > 3 * usual) & (spread > 2 * _mirrored(spread, center))
+    # A wire lingers in a column where its track turns, but then strays in the next ones too.
+    around = grey_opening(rest.std(axis=0), 4)
+    return (spread > 3 * np.maximum(usual, around)) & (spread > 2 * _mirrored(spread, center))
 
 
 def _across_sectors(rests: Array) -> tuple[Array, Array]:

@@ -9,6 +9,8 @@ from PIL import Image
 
 import fastel
 from fastel._cli import main
+from fastel._io.hdf5 import Dataset
+from fastel._volume.formats import store_for
 
 ANGLES = np.arange(90) * np.pi / 90
 CENTER = 34.3
@@ -80,6 +82,23 @@ def test_a_slice_does_not_depend_on_the_others():
     np.testing.assert_allclose(reconstruct("--method fbp --slices -2"), whole[2], atol=1e-6)
 
 
+def test_compressed_frames_are_not_decoded_again_for_each_chunk(clean, monkeypatch):
+    frames = np.exp(-np.repeat(clean, 50, axis=0)).swapaxes(0, 1).astype("f4")
+    with h5py.File("tall.h5", "w") as file:
+        file.create_dataset("exchange/data", data=frames, chunks=(1, 200, 64), compression="lzf")
+    decoded, read = [], Dataset.read
+
+    def counted(self, box):
+        decoded.extend(range(90)[box[0]])
+        return read(self, box)
+
+    monkeypatch.setattr(Dataset, "read", counted)
+    volume = reconstruct("--method fbp --no-endpoint --memory 12MB", "tall.h5")
+    assert np.bincount(decoded).max() == 2  # once for the sample rows, and once for the work
+    single = reconstruct("--method fbp --no-endpoint --slices 170", "tall.h5")
+    np.testing.assert_allclose(volume[170], single, atol=1e-6)
+
+
 def test_binning_keeps_the_place_and_the_scale(truth):
     image = reconstruct(f"--method fbp --bin 2 --center {CENTER} --pixel-size 0.5")
     assert error(image / 2, truth.reshape(2, 2, 32, 2, 32, 2).mean(axis=(1, 3, 5))) < 0.12
@@ -87,8 +106,6 @@ def test_binning_keeps_the_place_and_the_scale(truth):
 
 def test_the_output_records_what_was_done():
     main(["reconstruct", "scan.h5", "-o", "a.h5", "--method=fbp", "--pixel-size=6.5", "--unit=um"])
-    from fastel._volume.formats import store_for
-
     header = store_for("a.h5").header()
     assert (header["pixel_size"], header["unit"], header["format_version"]) == (6.5, "um", 1)
     assert header["metadata"]["center"] == pytest.approx(CENTER, abs=0.15)
@@ -153,6 +170,7 @@ def test_info_tells_what_it_found_and_what_it_needs(clean, capsys):
         ("scan.h5 -o a.tif --slices 9:12", "rows 0 to 3"),
         ("scan.h5 -o a.tif --center 70", "off the detector"),
         ("scan.h5 -o a.tif --source-origin 70", "--origin-detector"),
+        ("scan.h5 -o a.tif --source-origin 9 --origin-detector 9 --pixel-size 50", "same unit"),
         ("scan.h5 -o a.tif --method fbp --alpha 3", "--alpha applies"),
         ("scan.h5 -o a.tif --noise poisson", "--noise transmission"),
         ("scan.h5 -o a.tif --memory lots", "lots"),

@@ -156,6 +156,9 @@ def test_flats_darks_and_angles_beside_the_projections(tmp_path, data, flats, da
     series(tmp_path / flats, "flat{}.tif", FRAMES[:2])
     series(tmp_path / darks, "dark{}.tif", FRAMES[3:4])
     np.savetxt(tmp_path / "angles.txt", ANGLES)
+    tifffile.imwrite(tmp_path / "result.tif", FRAMES[0])  # earlier outputs must not mislead
+    series(tmp_path / "volume", "slice_{}.tif")
+    (tmp_path / "volume/fastel.json").touch()
     scan = fastel.load(tmp_path / given)
     np.testing.assert_array_equal(scan.projections, FRAMES)
     np.testing.assert_array_equal(scan.flats, FRAMES[:2])

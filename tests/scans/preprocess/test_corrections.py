@@ -102,6 +102,13 @@ def test_a_tube_and_a_wire_on_the_axis_are_not_stripes(bins, rng):
     assert rms(preprocess.remove_stripes(tube, center=0.52 * bins) - tube) < 0.02 * rms(tube)
 
 
+@pytest.mark.parametrize("radius", [3, 6, 15])
+def test_a_wire_that_lingers_in_a_column_is_no_defect(radius, rng):
+    t = np.arange(128) - 63.5 - radius * np.cos(ANGLES - 1)[:, None]
+    wire = np.exp(-(t**2)) + rng.normal(0, 0.003, t.shape)
+    assert np.abs(preprocess.remove_stripes(wire, center=63.5) - wire).max() < 0.05
+
+
 @pytest.mark.parametrize("step", ["remove_stripes", "remove_zingers", "remove_air_level"])
 def test_missing_values_are_pointed_to_their_cure(step):
     with pytest.raises(ValueError, match="fill_missing"):
