@@ -75,10 +75,10 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
         stack = stack[np.unique(usable[np.linspace(0, len(usable) - 1, _MAX_SLICES).astype(int)])]
     found = [_locate(one, theta, focus) for one in stack]
     centers = np.array([center for center, clarity in found if clarity > 1])
-    weights = np.log([clarity for _, clarity in found if clarity > 1])
+    weights = np.array([clarity for _, clarity in found if clarity > 1])
     if not len(centers):
         raise ValueError("the sinogram does not show where the rotation axis is: give the center")
-    middle = centers[np.argmin(np.abs(centers - centers[:, None]) @ weights)]
+    middle = centers[np.argmin(np.abs(centers - centers[:, None]) @ np.log(weights))]
     near = np.abs(centers - middle) < 1
     return float(np.average(centers[near], weights=weights[near]))
 

@@ -86,6 +86,7 @@ def test_compressed_frames_are_not_decoded_again_for_each_chunk(clean, monkeypat
     frames = np.exp(-np.repeat(clean, 50, axis=0)).swapaxes(0, 1).astype("f4")
     with h5py.File("tall.h5", "w") as file:
         file.create_dataset("exchange/data", data=frames, chunks=(1, 200, 64), compression="lzf")
+        file["exchange/data"].attrs["axes"] = "theta:y:x"
     decoded, read = [], Dataset.read
 
     def counted(self, box):
