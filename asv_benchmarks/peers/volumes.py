@@ -18,7 +18,7 @@ import psutil
 SIDE, VIEWS = 128, 60
 BUDGET = 32_000_000
 SLICES = 200
-ITERATIONS = 8
+ITERATIONS = 4
 
 
 def lines():

@@ -32,6 +32,8 @@ def solving_bytes(name: str, A: Any, options: dict[str, Any], n_slices: int, at_
     )
     if at_once >= A._worth_a_block:
         images, sinograms = images + A._block, sinograms + A._block
+    # Each subset has a sensitivity image for each slice, and a projector's scratch.
+    images += (options.get("subsets") or 0) * (at_once + 3)
     if options.get("preconditioner") in ("cholmod", "superlu"):
         images += _FACTORISING + at_once * _FACTOR
     return _SMALL_THINGS + (images * rows * columns + sinograms * A.shape[0]) * A.dtype.itemsize

@@ -109,7 +109,7 @@ def test_arrays_on_disk_travel_without_their_pixels(tmp_path):
     [
         ("fbp", {}),
         ("cgls", {"iterations": 2}),
-        ("mlem", {"penalty": "el", "alpha": 0.1, "iterations": 2}),
+        ("mlem", {"penalty": "el", "alpha": 0.1, "iterations": 2, "subsets": 20}),
         ("lagged_diffusivity", {"outer": 1, "preconditioner": "superlu"}),
         ("reconstruct", {"tolerance": 0.03}),
         ("reconstruct", {"penalty": fastel.EL(axial=1), "alpha": 9, "margin": 0, "iterations": 7}),
