@@ -47,6 +47,11 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
     ValueError
         If the data do not show where the axis is, as when they hold only noise.
 
+    Warns
+    -----
+    UserWarning
+        If they show it only roughly, as when half a turn sees a small part of a smooth object.
+
     References
     ----------
     The test for half a turn follows the idea of N. T. Vo et al., "Reliable method for calculating
@@ -73,33 +78,37 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
         contrast = np.array([np.std(one, where=np.isfinite(one)) for one in stack])
         usable = np.flatnonzero(~(contrast < 0.5 * np.nanmax(contrast)))
         stack = stack[np.unique(usable[np.linspace(0, len(usable) - 1, _MAX_SLICES).astype(int)])]
-    found = [_locate(one, theta, focus) for one in stack]
-    centers = np.array([center for center, clarity in found if clarity > 1])
-    weights = np.array([clarity for _, clarity in found if clarity > 1])
+    found = np.array([_locate(one, theta, focus) for one in stack])
+    centers, weights, doubts = found[found[:, 1] > 1].T
     if not len(centers):
         raise ValueError("the sinogram does not show where the rotation axis is: give the center")
     middle = centers[np.argmin(np.abs(centers - centers[:, None]) @ np.log(weights))]
     near = np.abs(centers - middle) < 1
-    return float(np.average(centers[near], weights=weights[near]))
+    center = float(np.average(centers[near], weights=weights[near]))
+    if (doubt := doubts[near].min()) > 2:
+        _checks.warn(f"the axis at {center:.1f} may be off by {doubt:.0f} pixels: check the image")
+    return center
 
 
-def _locate(sinogram: Array, angles: Array, focus: float) -> tuple[float, float]:
-    """The axis of one slice, and how clearly it stands out: above 1 it can be trusted."""
+def _locate(sinogram: Array, angles: Array, focus: float) -> tuple[float, float, float]:
+    """The axis of one slice, how clearly it stands out (above 1 is more than chance), and how far
+    the ways of finding it disagree."""
     values = remove_stripes(fill_missing(sinogram), width=2).astype(float)
     if np.ptp(values) == 0:
-        return np.nan, 0.0
+        return np.nan, 0.0, 0.0
     values, angles = _in_order(values / np.ptp(values), angles)
     if angles[-1] + np.diff(angles).max(initial=0) < np.deg2rad(165):
-        return _fit_centroids(values, angles) if np.isinf(focus) else (np.nan, 0.0)
+        return (*_fit_centroids(values, angles), 0.0) if np.isinf(focus) else (np.nan, 0.0, 0.0)
     index = np.arange(values.shape[1])
     center, clarity = float(index.mean()), 0.0
     # A fan's rays depend on the axis, but a wrong guess does little more than turn the object.
     for _ in range(1 if np.isinf(focus) else 2):
         splits = _split(values - values.mean(), angles, np.arctan((index - center) / focus))
-        trials = [(*split.search(), split) for split in splits]
-        center, clarity, best = max(trials, key=lambda trial: trial[1])
-        center = best.refine(center)
-    return center, clarity
+        places, scores = zip(*(split.search() for split in splits), strict=True)
+        refined = np.array([s.refine(place) for s, place in zip(splits, places, strict=True)])
+        center, clarity = float(refined[np.argmax(scores)]), max(scores)
+    rivals = refined[np.array(scores) > max(1, clarity / 3)]
+    return center, clarity, float(np.abs(rivals - center).max(initial=0))
 
 
 def _fit_centroids(values: Array, angles: Array) -> tuple[float, float]:

@@ -62,6 +62,11 @@ def test_no_axis_is_made_up(turns, noise):
         fastel.find_center(np.random.default_rng(0).normal(0, noise, (120, 128)), turns * HALF)
 
 
+def test_a_doubtful_axis_comes_with_a_warning(discs):
+    with pytest.warns(UserWarning, match="may be off"):
+        fastel.find_center(discs(HALF, center=70.3, radius=600), HALF)
+
+
 def test_a_transposed_sinogram_is_refused(discs):
     with pytest.raises(ValueError, match=r"128 views.*120 angles"):
         fastel.find_center(discs(HALF).T, HALF)
