@@ -11,7 +11,8 @@ from fastel._version import __version__
 if TYPE_CHECKING:
     from fastel import preprocess, simulate
     from fastel._geometry import FanBeam, FanVectors, ParallelBeam, ParallelVectors
-    from fastel._io import Scan, load
+    from fastel._io import Scan
+    from fastel._io.load import load
     from fastel._penalties import EL, TV, TVL2, Huber, Penalty, Tikhonov
     from fastel._projectors import Projector
     from fastel._reconstruct import reconstruct

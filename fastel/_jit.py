@@ -24,7 +24,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from fastel import _launch
+from fastel import _launch, _simd
 
 Worker = tuple[int, int]
 """A thread's index, and the number of threads."""
@@ -122,7 +122,8 @@ def _own_copy(function: Any, signature: tuple[Any, ...]) -> Any:
     """
     target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
     constants = [cell.cell_contents for cell in function.__closure__ or ()]
-    traits = (signature, constants, target, numba.config.BOUNDSCHECK, numba.__version__)
+    build = (target, _simd.REGISTER_BYTES, numba.config.BOUNDSCHECK, numba.__version__)
+    traits = (signature, constants, build)
     digest = hashlib.sha256(f"{_source_digest(function.__module__)}{traits}".encode()).hexdigest()
     copy = types.FunctionType(
         function.__code__, function.__globals__, function.__name__, None, function.__closure__

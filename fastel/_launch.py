@@ -10,8 +10,8 @@ from __future__ import annotations
 from typing import Any
 
 from llvmlite import ir
-from numba import prange
-from numba.core import cgutils, types
+from numba import prange, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 WORKER = types.UniTuple(types.intp, 2)

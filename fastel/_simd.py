@@ -28,8 +28,8 @@ def _register_bytes() -> int:
             features = llvmlite.binding.get_host_cpu_features().flatten()
         except RuntimeError:  # LLVM cannot read them on every platform
             features = ""
-    enabled = features.split(",")
-    return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+    enabled = set(features.split(","))
+    return 64 if "+avx512f" in enabled else 32 if enabled & {"+avx", "+avx2"} else 16
 
 
 REGISTER_BYTES = _register_bytes()

@@ -11,3 +11,10 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set FASTEL_TEST_DATA to the folder of real scans")
     return Path(folder)
+
+
+def pytest_configure():
+    if width := os.environ.get("FASTEL_TEST_REGISTER_BYTES"):
+        from fastel import _simd
+
+        _simd.REGISTER_BYTES = int(width)

@@ -14,6 +14,7 @@ from fastel._penalties import kernels
 from fastel._penalties.frozen import Stencil
 
 _POSITIVE = ("scale", "slice_spacing", "eps", "delta", "edge")
+TYPICAL_FLATTEN = 5.0
 _FLAT = 0.01  # the step, over the scale, below which EL's first differences act quadratically
 
 
@@ -97,7 +98,8 @@ class EL(Builtin):
         The power of ``Wx`` and ``Wy`` in ``R``. With 1, edges are let go more gently.
     flatten : float or None
         The weight of an added term ``D* P D``, ``P = 1 / sqrt(1 + |grad u|^2 / (0.01 scale)^2)``,
-        which damps slow ripples in flat regions. None leaves it to `reconstruct`.
+        which damps slow ripples in flat regions. None lets `reconstruct` set it from alpha,
+        and is 5 elsewhere.
     axial : float
         The weight of the same terms across slices. Zero leaves slices independent.
     slice_spacing : float
@@ -130,7 +132,7 @@ class EL(Builtin):
         squared = bool(self.power == 2)
         kernels.edge_weights(images.reshape(-1), images.shape, gains, strengths, squared, second)
         if self.flatten != 0:
-            slope = np.full(len(images), _FLAT * (self.flatten or 3.0))
+            slope = np.full(len(images), _FLAT * (self.flatten or TYPICAL_FLATTEN))
             axial = self.axial / self.slice_spacing**2
             first, _ = _gradient_weights(images, scales, slope, axial, smooth=_FLAT**2)
         return Stencil(images, first, second)

@@ -76,7 +76,7 @@ class Stencil:
     def _terms(self) -> Iterator[tuple[Array, dict[Offset, Array]]]:
         """Each difference operator's weights, and its coefficients by offset."""
         first, second = (w.reshape(-1, *self._shape) for w in self._weights)
-        grids = np.indices(self._shape, sparse=True)[::-1]
+        grids: Any = np.indices(self._shape, sparse=True)[::-1]
         ahead = [1.0 * (grid < grid.size - 1) for grid in grids]
         for step, inside, weight in zip(_STEPS, ahead, first, strict=False):
             yield weight, {(0, 0, 0): -inside, step: inside}
@@ -106,7 +106,8 @@ def _assemble(bands: dict[Offset, Array]) -> Any:
     from scipy import sparse
 
     offsets, shape = sorted(bands), bands[0, 0, 0].shape
-    grids, size = np.indices(shape, sparse=True), int(np.prod(shape))
+    grids: Any = np.indices(shape, sparse=True)
+    size = int(np.prod(shape))
     inside = np.ones((*shape, len(offsets)), bool)
     for grid, steps in zip(grids, np.transpose(offsets), strict=True):
         target = grid[..., None] + steps

@@ -78,12 +78,12 @@ def _walk_strip(
     spread, width = footprints.spreads(STRIP, rays, ray, bands), bands.shape[1]
     for band in range(run[0], run[1]):
         low, high = footprints.span(STRIP, rays, ray, band * lanes, lanes)
-        first = max(np.int64(low), 0)
+        first = max(int(low), 0)
         located = footprints.locate(STRIP, rays, ray, band * lanes, first, bands)
         border, start = v.zeros(bands) - 0.5, band * width + margin(lanes)
         before = footprints.corners(located, spread, border)
         part = value if adjoint else v.zeros(bands)
-        for column in range(first, min(np.int64(high + 2), width - 2 * margin(lanes))):
+        for column in range(first, min(int(high + 2), width - 2 * margin(lanes))):
             after = footprints.corners(located, spread, border + 1.0)
             share = footprints.strip_weight(fan, located, border, before - after)
             part = _touch(adjoint, bands, (start + column) * lanes, share, part)

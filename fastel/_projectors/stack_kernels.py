@@ -67,9 +67,9 @@ def forward(kernel: int, fan: bool, lanes: int) -> Any:
             for begin in range(task * _BUNDLE, len(rays), tasks * _BUNDLE):
                 count = min(_BUNDLE, len(rays) - begin)
                 low, high = reach[begin, 0], reach[begin, 1]
-                for ray in range(begin, begin + count):
-                    low, high = min(low, reach[ray, 0]), max(high, reach[ray, 1])
-                    v.store(sums, ray * block, v.zeros_block(volume))
+                for one in range(begin, begin + count):
+                    low, high = min(low, reach[one, 0]), max(high, reach[one, 1])
+                    v.store(sums, one * block, v.zeros_block(volume))
                 for band in range(low, high):
                     at = 0
                     for member in range(count):

@@ -166,7 +166,7 @@ def calibrate(
     settings = Settings.of(**_accepted(Settings.of, options))
 
     def measure(indices: list[int]) -> Measured:
-        given = {
+        given: dict[str, Any] = {
             name: np.stack([value[i % len(value)] for i in indices])
             if np.ndim(value) == 3
             else value

@@ -22,7 +22,7 @@ def held_out_views(misfit: Misfit) -> Array:
         np.round(np.arctan2(first[:, 0], -first[:, 1]), 6) % (2 * np.pi), kind="stable"
     )
     if misfit.weights is not None:
-        order = order[misfit.weights.any(axis=(0, 2))[order]]
+        order = order[misfit.weights.max(axis=(0, 2))[order] > 0]
     return order[_EVERY // 2 :: _EVERY] if len(order) >= _EVERY else order[:0]
 
 

@@ -69,7 +69,7 @@ class Risk:
         return float(max(min(trial.unseen[fine].mean() for trial in trials), 1e-300))
 
     def realism(self, trials: list[Trial]) -> float:
-        """One for measured data; less for data that fit so closely that pixels must have made them."""
+        """One for measured data, and less for data that fit as if made from these pixels."""
         detail = (self._band * np.mean(self._detail**2, axis=(0, 1))).sum()
         return min(1, self._noise(trials) * self._band.sum() / (3 * detail)) ** 2 if detail else 1
 

@@ -12,6 +12,7 @@ import numpy as np
 from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import EL, TV, TVL2, Builtin, Penalty, as_penalty, couples_slices
+from fastel._penalties.builtin import TYPICAL_FLATTEN
 from fastel._reconstruct import margin as margins
 from fastel._reconstruct import strength
 from fastel._reconstruct.holdout import Holdout, held_out_views, power, residual
@@ -24,7 +25,6 @@ from fastel._solvers.misfit import Misfit
 # The paper's eps of 1e-5 gives the same picture, after many times the iterations.
 _BY_NAME = {"el": EL.adaptive(), "tv": TV(eps=3e-3), "tv-l2": TVL2(eps=3e-3)}
 _SEARCH_TOLERANCE = 2e-3
-_FLATTEN = 5.0
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Tuning:
             # Sharp objects call for a small alpha and gain from first differences; smooth ones
             # call for a large alpha and lose by them.
             relative = alpha / self._misfit.curvature.diagonal.mean()
-            chosen["flatten"] = float(_FLATTEN / np.sqrt(relative)) if alpha else 0.0
+            chosen["flatten"] = float(TYPICAL_FLATTEN / np.sqrt(relative)) if alpha else 0.0
         return dataclasses.replace(penalty, **chosen)
 
     def _descent(self, alpha: float) -> Descent:

@@ -14,6 +14,10 @@ from fastel._solvers.driver import Callback, Result, Step, drive
 from fastel._solvers.inputs import Inputs, Operator
 from fastel._solvers.vectors import combine, dot, ratio
 
+# The largest singular value stands far apart, and rounding would bring its vector back within ten
+# iterations, moving the image by percents. Staying orthogonal to the first gradients prevents that.
+_KEPT = 8
+
 
 def cgls(
     sinogram: ArrayLike,
@@ -56,9 +60,14 @@ def cgls_steps(A: Operator, data: Array, images: Array) -> Iterator[Step]:
     residual = data - A._forward(images)
     direction, previous = np.zeros_like(images), np.zeros(len(images))
     unit = floor = None
+    earliest: list[tuple[Array, Array]] = []
     while True:
         descent = A._adjoint(residual)
+        for earlier, size in earliest:
+            combine(descent, 1, earlier, -ratio(dot(descent, earlier), size))
         energy = dot(descent, descent)
+        if len(earliest) < _KEPT:
+            earliest.append((descent, energy))
         if unit is None:
             # Directions near unit norm stay inside float32's range whatever the user's units.
             unit = ratio(1, np.sqrt(energy) * (energy > 1e-72))

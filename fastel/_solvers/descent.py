@@ -8,6 +8,7 @@ iterate is feasible.
 
 from __future__ import annotations
 
+import itertools
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -88,12 +89,13 @@ class Descent:
         residual = model.mean(images) - misfit.data
         direction, previous = np.zeros_like(images), np.zeros_like(images)
         running, energy = np.ones(len(images), bool), np.zeros(len(images))
+        early = np.zeros(len(images))
         changes: deque[Array] = deque(maxlen=2 * _WINDOW)
 
         def total(a: Array, b: Array, weights: Array | None = None) -> Array:
             return dot(a, b if weights is None else b * weights, coupled)
 
-        while True:
+        for iteration in itertools.count():
             frozen = freeze(self.penalty, images)
             force, weights = misfit.derivatives(residual)
             gradient = model._adjoint(force)
@@ -128,5 +130,9 @@ class Descent:
 
             moved = share**2 * total(step, step)
             changes.append(np.sqrt(ratio(moved, np.maximum(total(images, images), moved))))
-            running &= _distance_left(changes) > self.tolerance
+            if iteration == _WINDOW:
+                early = energy
+            # A stiff penalty makes steps small long before the end, but not the gradient.
+            stalled = (energy > 0.1 * early) & (changes[-1] > 1e-7)
+            running &= stalled | (_distance_left(changes) > self.tolerance)
             yield Step(images, cost, changes[-1], not running.any())

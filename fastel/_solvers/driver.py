@@ -28,8 +28,9 @@ class Result:
     history : mapping of str to ndarray
         One value for each iteration. ``"misfit"`` is the norm of the weighted residual, or for
         counts the root of the Poisson deviance; ``"change"`` is the step's norm over the image's.
-    stop_reason : {"converged", "iterations", "callback"}
-        The stopping rule was met, the iterations ran out, or the callback returned True.
+    stop_reason : {"converged", "iterations", "callback", "lazy"}
+        The stopping rule was met, the iterations ran out, or the callback returned True. With a
+        Dask array nothing has run yet: the image and an automatic alpha are lazy too.
     preconditioner : {"cholmod", "superlu", "fourier", "jacobi", None}
         The one that really ran.
     penalty : Penalty or None

@@ -16,21 +16,25 @@ from fastel._solvers.tiles import Tiling
 
 SHIFT = 0.1
 """``sigma^2`` over the largest eigenvalue of ``A*A``, most of whose spectrum lies far lower."""
-COST = 150
-"""About the number of CG iterations that one factorisation costs."""
 _MOST_DIAGONALS = 49
 _SMALL = 48 * 48
+
+
+def cost(views: int, second_order: bool = True) -> float:
+    """About the number of CG iterations that one factorisation costs."""
+    return (9000 if second_order else 3000) / (views + 60)
 
 
 class Factorised:
     """Keeps each slice's factor over outer steps, and renews it when that pays."""
 
-    def __init__(self, backend: str, largest: Array, alpha: float) -> None:
+    def __init__(self, backend: str, largest: Array, alpha: float, views: int = 100) -> None:
+        self._views = views
         self._backend, self._gain = backend, alpha / (SHIFT * largest)
         self._tilings: dict[Any, Tiling] = {}
         self._solvers: dict[int, Callable[[Array, Array], None]] = {}
         self._diagonals: dict[int, Array] = {}
-        self._wasted = np.zeros(len(largest))
+        self._wasted, self._price = np.zeros(len(largest)), 0.0
 
     def update(self, frozen: Frozen, coming: int, left: int) -> Map:
         """The preconditioner for the ``coming`` iterations, of ``left`` in all."""
@@ -47,10 +51,10 @@ class Factorised:
         drift = diagonal / self._diagonals[index]
         loss = 1 - np.sqrt(drift.min() / drift.max())
         self._wasted[index] += loss * coming
-        cost = COST if diagonal.size > _SMALL else 0
+        price = self._price
         # A factor that is far off would waste nearly all that follows, so it goes at once.
-        overdue = self._wasted[index] > cost or drift.mean() > 4
-        return bool(overdue and loss * left > cost)
+        overdue = self._wasted[index] > price or drift.mean() > 4
+        return bool(overdue and loss * left > price)
 
     def _factorise(self, frozen: Frozen, index: int, diagonal: Array, dtype: Any) -> Any:
         from scipy import sparse
@@ -73,6 +77,7 @@ class Factorised:
         second = offsets.max() >= 2 * diagonal.shape[1]
         decay = (stiffness / 12) ** 0.25 * 2 if second else (stiffness / 4) ** 0.5
         overlap = int(np.clip(2 * round(decay), 2, 12))
+        self._price = cost(self._views, second) * (overlap / 2) ** 0.5
         key = (overlap, offsets.tobytes())
         if key not in self._tilings:
             layout = (8 + 3 * overlap, overlap, self._backend, dtype)

@@ -92,7 +92,7 @@ def lagged_diffusivity(
             frozen: Frozen = freeze(rule, images)
             descent = A._adjoint(residual)
             combine(descent, running, frozen.apply(images, alpha), -1.0 * running)
-            precondition = helper and helper.update(frozen, inner, left * inner)
+            precondition = helper.update(frozen, inner, left * inner) if helper else None
             step = conjugate_gradients(hessian, descent, precondition, inner, coupled, small)
             images += step
             residual = data - A._forward(images)

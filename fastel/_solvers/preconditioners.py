@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from fastel._penalties import Frozen, Penalty
+import numpy as np
+
+from fastel._penalties import Builtin, Frozen, Penalty, freeze
 from fastel._solvers import cholesky
 from fastel._solvers.cg import Map
 from fastel._solvers.curvature import Curvature
-from fastel._solvers.factorised import Factorised
+from fastel._solvers.factorised import Factorised, cost
 from fastel._solvers.fourier import Fourier
 
 NAMES = ("auto", "cholmod", "superlu", "fourier", None)
@@ -19,10 +21,31 @@ class Preconditioner(Protocol):
         """The approximate inverse for the ``coming`` iterations, of at most ``left`` in all."""
 
 
+def _cheapest(curvature: Curvature, penalty: Penalty, alpha: float) -> str | None:
+    """The one that saves the most for what it costs; docs/performance.md shows each one winning."""
+    A, diagonal = curvature.A, curvature.diagonal.mean()
+    views, side = A.geometry.n_views, np.sqrt(A.shape[1])
+    if not isinstance(penalty, Builtin):
+        return "fourier"
+    stiffness = (
+        alpha * np.dot([1, 4, 12], freeze(penalty, np.zeros((1, 2, 2), A.dtype)).typical())[0]
+    )
+    # With few views and a weak penalty, the slow directions are those that no view sees. A
+    # convolution cannot single them out, so its transforms would be wasted.
+    if views < 0.1 * side and stiffness < diagonal * side / views:
+        return None
+    # Nor can it follow weights that span many decades. A factor can, and beside many views it is
+    # cheap enough to renew.
+    uneven = getattr(penalty, "eps", 1) <= 1e-4 and stiffness > 100 * diagonal * side
+    if uneven and cost(views, second_order=False) <= 10 and side <= 1024 and cholesky.has_cholmod():
+        return "cholmod"
+    return "fourier"
+
+
 def resolve(name: str | None, curvature: Curvature, penalty: Penalty, alpha: float) -> str | None:
     """The name of the one that will really run."""
     if name == "auto":
-        return "fourier"
+        return _cheapest(curvature, penalty, alpha)
     if name == "cholmod" and not cholesky.has_cholmod():
         cholesky.warn_of_superlu()
         return "superlu"
@@ -35,4 +58,9 @@ def create(name: str | None, curvature: Curvature, alpha: float) -> Precondition
         return None
     if name == "fourier":
         return Fourier(curvature, alpha)
-    return Factorised(name, (curvature.A.norm() or 1.0) ** 2 * curvature.weight, alpha)
+    return Factorised(
+        name,
+        (curvature.A.norm() or 1.0) ** 2 * curvature.weight,
+        alpha,
+        curvature.A.geometry.n_views,
+    )

@@ -12,7 +12,7 @@ _TABLES = (10, 36)
 _STORED = (1, 2)  # for each slice of the chunk
 _SOLVING = {  # for each slice that is being worked on
     "fbp": (2, 6),
-    "cgls": (4, 3),
+    "cgls": (12, 3),
     "lagged_diffusivity": (16, 3),
     "mlem": (26, 4),
     "reconstruct": (24, 8),

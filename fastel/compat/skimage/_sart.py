@@ -117,15 +117,15 @@ def iradon_sart(
     work[:size, :size] = image
     unbounded = (-math.inf, math.inf)
     if clip is None:
-        _sweep(work, *rays, float(relaxation), *unbounded)
+        _sweep(work, rays, float(relaxation), *unbounded)
         image[...] = work[:size, :size]
         return image
     # With bounds, scikit-image leaves only the first view's update in the caller's array.
     bounds = [float(bound) for bound in np.asarray(clip, dtype)]
-    _sweep(work, *(values[:1] for values in rays), float(relaxation), *unbounded)
+    _sweep(work, [values[:1] for values in rays], float(relaxation), *unbounded)
     image[...] = work[:size, :size]
     np.clip(work, *bounds, out=work)
-    _sweep(work, *(values[1:] for values in rays), float(relaxation), *bounds)
+    _sweep(work, [values[1:] for values in rays], float(relaxation), *bounds)
     return work[:size, :size].astype(dtype)
 
 
@@ -210,17 +210,14 @@ def _scatter(update: Array, side: int, cells: Array, w: Array, k: int, amount: f
 
 def _sweep(
     work: Array,
-    radians: Array,
-    offsets: Array,
-    half_chords: Array,
-    measured: Array,
+    views: list[Array],
     relaxation: float,
     low: float,
     high: float,
 ) -> None:
-    """Update ``work`` from each view in turn."""
+    """Update ``work`` from each view's angle, offsets, half chords and data in turn."""
     image, update = work.reshape(-1), np.zeros(work.size)
-    for angle, *rays in zip(radians, offsets, half_chords, measured, strict=True):
+    for angle, *rays in zip(*views, strict=True):
         for parity in range(2):  # bands of one parity touch no pixel in common
             _correct(image, len(work), math.cos(angle), math.sin(angle), *rays, parity, update)
         _relax(image, len(work), relaxation, low, high, update)

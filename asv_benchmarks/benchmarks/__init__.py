@@ -1,0 +1,1 @@
+"""The asv suite: time and peak memory of fastel alone."""

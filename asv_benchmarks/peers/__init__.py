@@ -1,0 +1,1 @@
+"""fastel beside ASTRA, scikit-image and svmbir, in one run."""

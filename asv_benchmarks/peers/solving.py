@@ -1,0 +1,161 @@
+"""Whole reconstructions against svmbir and ASTRA."""
+
+import functools
+import time
+
+import numpy as np
+
+import fastel
+from fastel import simulate
+from fastel.simulate import rmse
+
+from .timing import (
+    SVMBIR_SETTINGS,
+    astra_operator,
+    best,
+    half_turn,
+    race_table,
+    real_data,
+    svmbir_images,
+    table,
+)
+
+
+def _tuned_svmbir(stack, A, truth, **options):
+    def error(setting):
+        return rmse(svmbir_images(stack, A, *setting, **options), truth)
+
+    return min(SVMBIR_SETTINGS, key=error)
+
+
+def ct():
+    data, A, truth, _ = simulate.ct_case()
+    setting, alpha = _tuned_svmbir(data[None], A, truth[None]), fastel.reconstruct(data, A).alpha
+    methods = {
+        f"svmbir, tuned {setting}": lambda: svmbir_images(data[None], A, *setting)[0],
+        "svmbir, defaults": lambda: svmbir_images(data[None], A)[0],
+        f"reconstruct, alpha={alpha:.3g}": lambda: fastel.reconstruct(data, A, alpha=alpha).image,
+        "reconstruct, automatic": lambda: fastel.reconstruct(data, A).image,
+        "fbp": lambda: fastel.fbp(data, A),
+    }
+    runs = {name: best(method, 9) for name, method in methods.items()}
+    peer, _, given, automatic, _ = (seconds for seconds, _ in runs.values())
+    table(
+        ("method", "error", "seconds", "tuned svmbir's time over it"),
+        ((name, rmse(image, truth), t, peer / t) for name, (t, image) in runs.items()),
+    )
+    steps = len(fastel.reconstruct(data, A, alpha=alpha).history["change"])
+    print(
+        f"A solve is {steps} iterations. Choosing alpha costs {automatic / given - 1:.1f} solves."
+    )
+
+
+def _seconds_to(solve, truth, error):
+    """How long a solver takes to get under an error, not counting the checks."""
+    spent, start = 0.0, time.perf_counter()
+
+    def check(image):
+        nonlocal spent, start
+        spent += time.perf_counter() - start
+        reached = rmse(image, truth) <= error
+        start = time.perf_counter()
+        return reached
+
+    return (
+        f"{spent:.2f}" if solve(callback=check).stop_reason == "callback" else f"over {spent:.1f}"
+    )
+
+
+def preconditioners():
+    names, lagged = (None, "fourier", "cholmod"), fastel.lagged_diffusivity
+    data, A, *_ = simulate.ct_case()
+    whole = [best(lambda p=p: lagged(data, A, preconditioner=p, tolerance=0), 3)[0] for p in names]
+    rows = [("CT case, EL, alpha 300: all 80 x 5 iterations", *whole)]
+
+    B = fastel.Projector(fastel.ParallelBeam(half_turn(360), 256))
+    head = simulate.shepp_logan(256)
+    noisy = B.forward(head) + np.random.default_rng(0).normal(0, 3, B.sinogram_shape)
+    few = simulate.ct_case(views=16)
+    cases = {
+        "CT case, EL, alpha 300": (lagged, data, A, {"alpha": 300, "outer": 200}),
+        "CT case, TV, alpha 5": (lagged, data, A, {"penalty": "tv", "alpha": 5, "outer": 200}),
+        "noisy head, 360 views, TV, alpha 100": (
+            lagged, noisy, B, {"penalty": "tv", "alpha": 100, "outer": 150},
+        ),
+        "16 views, reconstruct, alpha 0.3": (
+            fastel.reconstruct, few.sinogram, few.projector, {"alpha": 0.3, "iterations": 900},
+        ),
+    }  # fmt: skip
+    for title, (solver, sinogram, projector, options) in cases.items():
+        solve = functools.partial(solver, sinogram, projector, tolerance=0, **options)
+        limit = solve(preconditioner="cholmod").image
+        times = [
+            _seconds_to(functools.partial(solve, preconditioner=p), limit, 0.01) for p in names
+        ]
+        rows.append((f"{title}: to within 1% of the solution", *times))
+    table(("seconds", "none", "Fourier", "CHOLMOD"), rows)
+    print(f"In the first row CHOLMOD takes {whole[2] / whole[0]:.1f} times as long as none.")
+
+
+def emission():
+    A = fastel.Projector(fastel.ParallelBeam(half_turn(300), 400))
+    counts, _ = simulate.emission_noise(A.forward(simulate.bone_phantom().image), 1e7, psf=3)
+    peer, counts = astra_operator(A), counts.astype(np.float32)
+    start = time.perf_counter()
+    image, sensitivity = np.ones(A.image_shape, np.float32), peer.BP(np.ones_like(counts))
+    for _ in range(130):
+        image *= peer.BP(counts / np.maximum(peer.FP(image), 1e-9)) / sensitivity
+    theirs = time.perf_counter() - start
+    ours = best(lambda: fastel.mlem(counts, A, penalty="el", alpha=1, psf=3), 3)[0]
+    race_table([("MLEM-EL 130 x 5 with the PSF; 130 plain iterations", "ASTRA", theirs, ours)])
+
+
+def _volume_case(images, photons):
+    """Noisy sinograms and area truths of fine images, as in the CT case."""
+    A = simulate.ct_case().projector
+    clean = fastel.Projector(A.geometry, (500, 500), 0.5, "strip").forward(images)
+    truth = images.reshape(len(images), 250, 2, 250, 2).mean(axis=(2, 4))
+    return simulate.transmission_noise(clean / 125, photons) * 125, A, truth
+
+
+def volume():
+    phantom = simulate.ct_phantom(500)
+    # The objects drift and fade along the axis, so that no two slices are alike.
+    images = [np.roll(phantom, z // 4, axis=1) * (1 - 0.3 * z / 63) for z in range(64)]
+    data, A, truth = _volume_case(np.array(images), 3e5)
+    methods = {}
+    for name, coupling in (("slice by slice", 0.0), ("3D", 1.0)):
+        setting = _tuned_svmbir(data[:8], A, truth[:8], b_interslice=coupling)
+        methods[f"svmbir, {name}, tuned {setting}"] = functools.partial(
+            svmbir_images, data, A, *setting, b_interslice=coupling
+        )
+    penalties = {"slice by slice": "el", "3D": fastel.EL.adaptive(axial=1)}
+    for name, penalty in penalties.items():
+        methods[f"reconstruct, {name}, automatic"] = lambda p=penalty: (
+            fastel.reconstruct(data, A, penalty=p).image
+        )
+    runs = {name: best(method, 2) for name, method in methods.items()}
+    peer = next(iter(runs.values()))[0]
+    table(
+        ("64 slices of the CT case's size", "error", "seconds", "the first row's time over it"),
+        ((name, rmse(images, truth), t, peer / t) for name, (t, images) in runs.items()),
+    )
+
+
+def scans():
+    if (path := real_data("tooth/tooth.h5")) is None:
+        print("Set FASTEL_TEST_DATA to include measured scans.")
+        return
+    scan = fastel.load(path)
+    flat, dark = (np.mean(frames[:, 0, :592], axis=0) for frames in (scan.flats, scan.darks))
+    data = -np.log((scan.projections[:, 0, :592] - dark) / (flat - dark))
+    A, used = fastel.Projector(fastel.ParallelBeam(scan.angles, 592)), np.arange(len(data)) % 4 == 0
+    few, rest = A.subset(used), A.subset(~used)
+    images = {
+        "reconstruct, defaults": fastel.reconstruct(data[used], few).image,
+        "fbp": fastel.fbp(data[used], few),
+    }
+    table(
+        ("tooth, from every fourth view", "error in predicting the other views"),
+        ((name, rmse(rest.forward(image), data[~used])) for name, image in images.items()),
+    )

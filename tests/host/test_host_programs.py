@@ -1,0 +1,202 @@
+"""Inside other people's programs: threads, forks, signals, limits and caches."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastel
+from fastel import _jit
+
+PREAMBLE = """
+import numpy as np, fastel
+A = fastel.Projector(fastel.ParallelBeam(np.arange(40) * np.pi / 40, 64))
+data = A.forward(fastel.simulate.ct_phantom(64))
+def solve(_=None):
+    return fastel.reconstruct(data, A, alpha=5).image
+"""
+# One small kernel, for tests that need an empty cache.
+SMALL = """
+import numpy as np
+from fastel._solvers.vectors import dot
+ones = np.ones((1, 9000), "{dtype}")
+print(dot(ones, ones)[0])
+"""
+posix = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+
+
+def start(code, cwd=None, **variables):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "OMP_"))}
+    return subprocess.Popen(
+        [sys.executable, "-c", code], env=environment | variables, cwd=cwd, text=True,
+        stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+    )  # fmt: skip
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output.strip()
+
+
+def run(code, **options):
+    return finish(start(code, **options))
+
+
+@posix
+@pytest.mark.parametrize("layer", ["default", "workqueue"])
+def test_many_threads_and_then_a_forked_pool(layer):
+    code = """
+import multiprocessing, concurrent.futures
+with concurrent.futures.ThreadPoolExecutor(4) as pool:
+    images = list(pool.map(solve, range(8)))
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    images += pool.map(solve, range(2))
+print(all(np.array_equal(image, solve()) for image in images))
+"""
+    assert run(PREAMBLE + code, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2") == "True"
+
+
+def test_any_number_of_threads_gives_the_same_bits():
+    code = """
+import numba
+fan = fastel.Projector(fastel.FanBeam(np.arange(40) * np.pi / 20, 64, 200, 100))
+def everything():
+    stack = np.stack([data] * 9)
+    return [solve(), fastel.mlem(data, A, penalty="tv", alpha=0.01, iterations=3).image,
+            fastel.cgls(data, fan, iterations=3).image, fan.forward(fan.adjoint(stack))]
+expected = everything()
+for count in (1, 2, 3):
+    numba.set_num_threads(count)
+    assert all(map(np.array_equal, everything(), expected)), count
+"""
+    run(PREAMBLE + code, NUMBA_NUM_THREADS="7", OMP_WAIT_POLICY="passive")
+
+
+@posix
+def test_affinity_and_the_thread_variable_are_honoured():
+    report = "from fastel._jit import thread_count; print(thread_count())"
+    pin = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
+    assert run(pin + report) == "1"
+    assert run(report, NUMBA_NUM_THREADS="3") == "3"
+
+
+def test_import_compiles_nothing_and_starts_no_threads():
+    code = """
+import sys, fastel
+assert not {"numba", "scipy", "h5py", "matplotlib", "dask"} & set(sys.modules)
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    [getattr(fastel, name) for name in fastel.__all__]
+print(len(compiled.buffer), fastel._jit._layer())
+"""
+    assert run(code) == "0 None"
+
+
+@posix
+def test_ctrl_c_stops_a_solve():
+    code = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def started(image):
+    print(flush=True)
+fastel.mlem(data, A, iterations=10**9, callback=started)
+"""
+    process = start(PREAMBLE + code)
+    try:
+        process.stdout.readline()
+        time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+
+
+def test_no_blas_runs_inside_an_iteration(monkeypatch):
+    data, A, *_ = fastel.simulate.ct_case(64, views=30)
+
+    def guarded(function):
+        def call(*arrays, **options):
+            assert max(np.size(array) for array in arrays) < 100  # too small for its threads
+            return function(*arrays, **options)
+
+        return call
+
+    for module, name in ((np, "dot"), (np, "vdot"), (np, "inner"), (np.linalg, "norm")):
+        monkeypatch.setattr(module, name, guarded(getattr(module, name)))
+    fastel.reconstruct(data, A)
+    fastel.cgls(data, A, iterations=2)
+    fastel.lagged_diffusivity(data, A, outer=2, preconditioner="superlu")
+    fastel.mlem(np.abs(data), A, penalty="el", alpha=1, iterations=2)
+
+
+def test_kernels_can_still_see_nan():
+    @_jit.serial(reorder=True)
+    def holds_nan(values):
+        return np.isnan(values[0] + values[1])
+
+    assert holds_nan(np.array([1, np.nan]))
+
+
+def test_a_workers_failure_reaches_the_caller():
+    @_jit.parallel
+    def fail(worker, values):
+        if worker[0] == worker[1] - 1:
+            raise IndexError
+
+    with pytest.raises(RuntimeError, match="fail"):
+        fail(np.zeros(1))
+
+
+def test_two_cold_processes_at_once(tmp_path):
+    codes = [SMALL.format(dtype=dtype) for dtype in ("f4", "f8")]
+    for _ in ("cold", "warm"):
+        processes = [start(code, NUMBA_CACHE_DIR=str(tmp_path)) for code in codes]
+        assert [finish(process) for process in processes] == ["9000.0"] * 2
+    assert len(list(tmp_path.rglob("*_dot*.nbi"))) == 2  # they share no index
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """A copy of the package, which a process started in its folder imports."""
+    source = Path(fastel.__file__).parent
+    shutil.copytree(source, tmp_path / "fastel", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path
+
+
+def test_an_upgrade_never_runs_stale_kernels(installed):
+    code, helper = SMALL.format(dtype="f4"), installed / "fastel" / "_jit.py"
+    assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") == "9000.0"
+    # A helper changes; the kernel's own file does not, and neither does any time stamp.
+    stamp = helper.stat()
+    helper.write_text(helper.read_text().replace("// worker[1], 0)", "// worker[1], 0) + 0", 1))
+    os.utime(helper, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
+    assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") == "9000.0"
+    assert len(list(installed.rglob("*_dot*.nbi"))) == 2  # it was compiled again
+
+
+def test_runs_where_no_cache_can_be_written(installed):
+    # A file in the way of each folder stops even root.
+    for folder in [path.parent for path in installed.rglob("__init__.py")]:
+        (folder / "__pycache__").touch()
+    blocked = str(installed / "fastel" / "__pycache__" / "home")
+    options = {"HOME": blocked, "XDG_CACHE_HOME": blocked}
+    assert run(SMALL.format(dtype="f4"), cwd=installed, **options) == "9000.0"
+    assert not list(installed.rglob("*.nbi"))
+
+
+def test_a_damaged_cache_is_survived(tmp_path):
+    options = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_NUM_THREADS": "1"}
+    run(SMALL.format(dtype="f4"), **options)
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert run(SMALL.format(dtype="f4"), **options) == "9000.0"

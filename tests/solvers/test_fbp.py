@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import fastel
+from fastel import simulate
+
+
+def degrees(*arguments):
+    return np.deg2rad(np.arange(*arguments))
+
+
+def blobs(size=96):
+    x, y = np.meshgrid(*[np.linspace(-1, 1, size)] * 2)
+    spots = ((0.3, -0.2, 0.2), (-0.45, 0.3, 0.1), (0.1, 0.6, 0.08))
+    return sum(np.exp(-((x - a) ** 2 + (y - b) ** 2) / width**2) for a, b, width in spots)
+
+
+SCANS = {
+    "half turn": fastel.ParallelBeam(degrees(180), 110, 0.9, 52.3),
+    "both ends": fastel.ParallelBeam(degrees(181), 100),
+    "three quarters": fastel.ParallelBeam(degrees(270), 100),
+    "uneven": fastel.ParallelBeam(np.random.default_rng(0).uniform(0, 9, 500), 100),
+    "offset axis": fastel.ParallelBeam(degrees(360), 66, 1.0, 53.4),
+    "fan": fastel.FanBeam(degrees(360), 130, 150, 100, 1.5, 62.2),
+    "short fan": fastel.FanBeam(degrees(50, 280), 130, 150, 100, 1.5),
+    "offset fan": fastel.FanBeam(degrees(360), 85, 150, 100, 1.5, 15.7),
+}
+SCANS["fan vectors"] = fastel.FanVectors(SCANS["fan"]._vectors() * [1, 1, 1, 1, -1, -1], 130)
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_recovers_a_smooth_object(name):
+    A = fastel.Projector(SCANS[name], (96, 96), 1.0, "strip")
+    assert simulate.rmse(fastel.fbp(A.forward(blobs()), A), blobs()) < 0.025
+
+
+@pytest.mark.parametrize("name", ["ramp", "shepp-logan", "cosine", "hamming", "hann"])
+def test_filters_agree_with_scikit_image(name):
+    transform = pytest.importorskip("skimage.transform")
+    geometry = fastel.ParallelBeam(degrees(180), 97)
+    sinogram = fastel.Projector(geometry).forward(simulate.shepp_logan(97))
+    theirs = transform.iradon(sinogram.T, np.arange(180), filter_name=name)
+    inside = np.hypot(*(np.indices((97, 97)) - 48)) < 46
+    assert simulate.rmse(fastel.fbp(sinogram, geometry, filter=name), theirs, mask=inside) < 0.012
+
+
+def test_an_object_past_the_detector_gets_no_bright_rim():
+    t = np.arange(80) - 39.5
+    image = fastel.fbp(np.tile(2 * np.sqrt(55**2 - t**2), (120, 1)), degrees(0, 180, 1.5))
+    assert np.abs(image[np.hypot(t, t[:, None]) < 39] - 1).max() < 0.3

@@ -1,0 +1,54 @@
+"""The code in the docs, the docstrings and the examples runs."""
+
+import doctest
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from fastel._cli import main
+from fastel._reconstruct import api
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "docs"}
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if "from skimage" in block or "import skimage" in block:
+            pytest.importorskip("skimage")
+        exec(compile(block, page.name, "exec"), names)
+
+
+def test_docstring_examples():
+    failed, attempted = doctest.testmod(api)
+    assert attempted
+    assert not failed
+
+
+@pytest.mark.parametrize(("script", "pictures"), [("paper_ct", 3), ("paper_emission", 2)])
+def test_the_papers_experiments_in_quick_mode(script, pictures, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [script, "--quick", "-o", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+    assert re.search(r"^\| EL \|.* 0\.\d{4}", capsys.readouterr().out, re.MULTILINE)
+    assert len(list(tmp_path.glob("*.png"))) == pictures
+
+
+def test_the_demo(tmp_path, capsys):
+    picture = tmp_path / "demo.png"
+    assert main(["demo", "-o", str(picture)]) == 0
+    errors = [float(x) for x in re.findall(r"^.{24} +(0\.\d+)", capsys.readouterr().out, re.M)]
+    assert len(errors) == 4
+    assert errors[-1] == min(errors) < 0.02
+    with Image.open(picture) as image:
+        assert image.width > 1000
+    assert main(["demo", "-o", str(picture)]) == 1
