@@ -33,6 +33,7 @@ Worker = tuple[int, int]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _EXACT = {"contract"}
 _REORDERED = {"contract", "reassoc", "nsz"}
+_GRAIN = 20_000  # array elements, below which waking other threads costs more than it saves
 
 
 class _Threads:
@@ -60,9 +61,30 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+@functools.cache
+def _start_threads() -> None:
+    """Start Numba's pool, with a short spin unless the user has chosen otherwise.
+
+    GNU OpenMP spins for milliseconds at each barrier. When another program holds one core, that
+    makes a solve of many short kernels a hundred times slower. It reads the setting as it loads.
+    """
+    with _Threads.lock:
+        ours = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
+        if ours:
+            os.environ["GOMP_SPINCOUNT"] = "4000"
+        try:
+            numba.get_num_threads()
+        finally:
+            if ours:
+                del os.environ["GOMP_SPINCOUNT"]
+
+
 def thread_count() -> int:
     """The number of threads that a kernel called from this thread would use."""
-    return int(numba.get_num_threads()) if _Threads.usable else 1
+    if not _Threads.usable:
+        return 1
+    _start_threads()
+    return int(numba.get_num_threads())
 
 
 @contextlib.contextmanager
@@ -71,7 +93,7 @@ def thread_limit(threads: int | None) -> Iterator[None]:
     if threads is None or not _Threads.usable:
         yield
         return
-    before = numba.get_num_threads()
+    before = thread_count()
     numba.set_num_threads(max(1, min(threads, numba.config.NUMBA_NUM_THREADS)))
     try:
         yield
@@ -189,7 +211,8 @@ class Kernel:
         compiled, address, launch = variant
         if not self._threaded:
             return compiled(*args)
-        count = thread_count()
+        large = sum(getattr(value, "size", 0) for value in args) >= _GRAIN
+        count = thread_count() if large else 1
         if count == 1:
             failed = launch(address, 0, 1, args)
         elif _Threads.reentrant:
@@ -243,13 +266,20 @@ def inline(function: Callable[..., Any] | None = None, *, reorder: bool = False)
     if function is None:
         return functools.partial(inline, reorder=reorder)
     fastmath = _REORDERED if reorder else _EXACT
-    return numba.njit(
-        function, forceinline=True, no_cpython_wrapper=True, fastmath=fastmath, **_OPTIONS
-    )
+    # Helpers allocate nothing, so they need no reference counts, which can cost more than they do.
+    traits = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(function, fastmath=fastmath, **traits, **_OPTIONS)
 
 
 @inline
 def split(worker: Worker, count: int) -> range:
     """This worker's part of ``range(count)``."""
-    # Numba checks an index for wrapping around unless it can see that it is not negative.
-    return range(max(worker[0] * count // worker[1], 0), (worker[0] + 1) * count // worker[1])
+    index, workers = worker
+    return range(index * count // workers, (index + 1) * count // workers)
+
+
+@inline
+def split_elements(worker: Worker, count: int) -> range:
+    """As `split`, with unsigned indices, which a loop needs to be vectorised."""
+    index, workers = worker
+    return range(np.uint64(index * count // workers), np.uint64((index + 1) * count // workers))

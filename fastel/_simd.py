@@ -135,6 +135,27 @@ iota = _constant(1, float)
 
 
 @intrinsic
+def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """As many values as ``like`` holds, so that one formula serves vectors and scalars."""
+    count = like.count if isinstance(like, Vector) else 1
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, args[0], args[1], count)
+        pointer = builder.bitcast(address, args[2].type.as_pointer())
+        return builder.load(pointer, align=array.dtype.bitwidth // 8)
+
+    fits = array.layout == "C" and array.dtype == getattr(like, "dtype", like)
+    return (like(array, types.intp, like), emit) if fits else None
+
+
+@intrinsic
+def width(_: Any, array: Any) -> Any:
+    """The number of the array's values in a vector."""
+    count = _vector_of(array, 1).count
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector or block from a flat index on. An int32 array takes its whole parts."""
 

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import Worker, inline, parallel, split
-
-_BAND = 8
 
 
 @inline
@@ -23,40 +22,48 @@ def _around(index: int, count: int) -> tuple[int, int]:
 
 
 @inline
-def _bend(u: Array, at: int, before: int, after: int) -> Any:
-    centre = u[np.uint64(at)]
-    return (u[np.uint64(before)] - centre) + (u[np.uint64(after)] - centre)
+def _reach(index: int, count: int, stride: int) -> tuple[int, int, int, int]:
+    """The offsets of the two pixels before and the two after, mirrored at the ends."""
+    before, after = _around(index, count)
+    far_before = _around(before, count)[0] if index else after
+    far_after = _around(after, count)[1] if index < count - 1 else before
+    return (
+        (far_before - index) * stride,
+        (before - index) * stride,
+        (after - index) * stride,
+        (far_after - index) * stride,
+    )
 
 
 @inline
-def _second_across(
-    u: Array, q: Array, at: int, plane: int, index: int, count: int, stride: int, total: Array
-) -> None:
-    """Add ``L* Q L u`` along an axis other than x to the row that starts at ``at``."""
-    before, after = _around(index, count)
-    a, b = at + (before - index) * stride, at + (after - index) * stride
-    aa = at + (_around(before, count)[0] - index) * stride
-    bb = at + (_around(after, count)[1] - index) * stride
-    # At an end, the flux on the outer side is the row's own.
-    ab, ba = (at if before < index else b), (at if after > index else a)
-    for c in range(len(total)):
-        own = q[np.uint64(plane + at + c)] * _bend(u, at + c, a + c, b + c)
-        low = q[np.uint64(plane + a + c)] * _bend(u, a + c, aa + c, ab + c)
-        high = q[np.uint64(plane + b + c)] * _bend(u, b + c, ba + c, bb + c)
-        total[c] += (low - own) + (high - own)
+def _along(
+    u: Array, first: Array, second: Array, at: int, plane: int, reach: Any, total: Any
+) -> Any:
+    """Add ``D* P D u + L* Q L u`` along one axis, whose weights start at ``plane``."""
+    centre = v.load_like(u, at, total)
+    before, after = v.load_like(u, at + reach[1], total), v.load_like(u, at + reach[2], total)
+    fall, rise, weight = centre - before, after - centre, plane + at
+    if plane < len(first):
+        total += v.load_like(first, weight + reach[1], total) * fall
+        total -= v.load_like(first, weight, total) * rise
+    if plane < len(second):
+        own = v.load_like(second, weight, total) * (rise - fall)
+        low = fall - (before - v.load_like(u, at + reach[0], total))
+        high = (v.load_like(u, at + reach[3], total) - after) - rise
+        total += v.load_like(second, weight + reach[1], total) * low - own
+        total += v.load_like(second, weight + reach[2], total) * high - own
+    return total
 
 
 @inline
-def _first_across(
-    u: Array, p: Array, at: int, plane: int, index: int, count: int, stride: int, total: Array
-) -> None:
-    """Add ``D* P D u`` along an axis other than x."""
-    before, after = _around(index, count)
-    a, b = at + (before - index) * stride, at + (after - index) * stride
-    for c in range(len(total)):
-        centre = u[np.uint64(at + c)]
-        low = p[np.uint64(plane + a + c)] * (centre - u[np.uint64(a + c)])
-        total[c] += low + p[np.uint64(plane + at + c)] * (centre - u[np.uint64(b + c)])
+def _stencil(
+    u: Array, first: Array, second: Array, at: int, x: Any, y: Any, z: Any, zero: Any
+) -> Any:
+    """``R u`` at one pixel, or at a vector of them if ``zero`` is one."""
+    total = _along(u, first, second, at, len(u), y, _along(u, first, second, at, 0, x, zero))
+    if 2 * len(u) < max(len(first), len(second)):
+        total = _along(u, first, second, at, 2 * len(u), z, total)
+    return total
 
 
 @parallel
@@ -70,39 +77,22 @@ def apply(
     alpha: float,
     out: Array,
 ) -> None:
-    """``out = own * u + alpha * R u`` on flat arrays."""
+    """``out = own * u + alpha * R u``."""
     slices, rows, columns = shape
-    size, cast = len(u), u.dtype.type
-    for band in split(worker, (slices * rows + _BAND - 1) // _BAND):
-        scratch = np.zeros((3, columns + 2), u.dtype)
-        total, row, flux = scratch[0, :columns], scratch[1], scratch[2]
-        for line in range(band * _BAND, min((band + 1) * _BAND, slices * rows)):
-            z, y, at = line // rows, line % rows, line * columns
-            for c in range(columns):
-                row[c + 1], total[c] = u[np.uint64(at + c)], 0
-            row[0], row[columns + 1] = row[1], row[columns]
-            if len(second):
-                for c in range(columns):
-                    flux[c + 1] = second[np.uint64(at + c)] * _bend(row, c + 1, c, c + 2)
-                flux[0], flux[columns + 1] = flux[1], flux[columns]
-                for c in range(columns):
-                    total[c] = _bend(flux, c + 1, c, c + 2)
-            if len(first):
-                flux[0] = 0
-                for c in range(columns):
-                    flux[c + 1] = first[np.uint64(at + c)] * (row[c + 2] - row[c + 1])
-                for c in range(columns):
-                    total[c] += flux[c] - flux[c + 1]
-            for axis in range(1, 3):
-                index, count, stride = (
-                    (y, rows, columns) if axis == 1 else (z, slices, rows * columns)
-                )
-                if axis * size < len(second):
-                    _second_across(u, second, at, axis * size, index, count, stride, total)
-                if axis * size < len(first):
-                    _first_across(u, first, at, axis * size, index, count, stride, total)
-            for c in range(columns):
-                out[np.uint64(at + c)] = cast(own) * row[c + 1] + cast(alpha) * total[c]
+    lanes, cast = v.width(u), u.dtype.type
+    inner = columns - 4 if columns - 4 >= lanes else 0
+    for line in split(worker, slices * rows):
+        y, z = _reach(line % rows, rows, columns), _reach(line // rows, slices, rows * columns)
+        for step in range(0, inner, lanes):
+            at = line * columns + 2 + min(step, inner - lanes)  # the last vector overlaps
+            total = _stencil(u, first, second, at, (-2, -1, 1, 2), y, z, v.zeros(u))
+            v.store(out, at, v.load(u, at) * own + total * alpha)
+        for end in range(columns - inner):
+            column = end if end < 2 else end + inner
+            at, x = line * columns + column, _reach(column, columns, 1)
+            out[at] = cast(own) * u[at] + cast(alpha) * _stencil(
+                u, first, second, at, x, y, z, cast(0)
+            )
 
 
 @inline

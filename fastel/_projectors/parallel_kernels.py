@@ -50,10 +50,17 @@ def pack(worker: Worker, image: Array, padded: Array, layout: Array) -> None:
             start = np.uint64(layout[0, 2] + row * layout[0, 3])
             for column in range(columns):
                 padded[start + np.uint64(column)] = image[row, column]
+        lanes, downwards = v.width(image), v.iota(image) * columns
+        whole = count // lanes * lanes
         for column in range(columns):
-            start = np.uint64(layout[1, 2] + column * layout[1, 3] + first)
-            for row in range(count):
-                padded[start + np.uint64(row)] = image[np.uint64(first + row), column]
+            at = layout[1, 2] + column * layout[1, 3] + first
+            for row in range(0, whole, lanes):
+                v.store(
+                    padded, at + row, v.gather(image, (first + row) * columns + column, downwards)
+                )
+        for row in range(first + whole, first + count):
+            for column in range(columns):
+                padded[np.uint64(layout[1, 2] + column * layout[1, 3] + row)] = image[row, column]
 
 
 @functools.cache
@@ -244,8 +251,16 @@ def adjoint(kernel: int, block: int) -> Any:
                     for c in range(columns):
                         out[top + line, c] = sums[0, line, c]
             if transposed:
+                lanes, downwards = v.width(out), v.iota(out) * width
+                even = count // lanes * lanes
                 for c in range(columns):
-                    for line in range(count):
-                        out[c, np.uint64(top + line)] += sums[0, line, c]
+                    for line in range(0, even, lanes):
+                        at = c * rows + top + line
+                        v.store(
+                            out, at, v.load(out, at) + v.gather(sums, line * width + c, downwards)
+                        )
+                for line in range(even, count):
+                    for c in range(columns):
+                        out[c, top + line] += sums[0, line, c]
 
     return back_project

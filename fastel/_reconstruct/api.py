@@ -41,7 +41,7 @@ def reconstruct(
     subsets: int | None = None,
     preconditioner: str | None = "auto",
     iterations: int = 300,
-    tolerance: float = 1e-3,
+    tolerance: float | None = None,
     initial: ArrayLike | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -79,8 +79,9 @@ def reconstruct(
     preconditioner : {"auto", "fourier", "cholmod", "superlu", None}
     iterations : int
         The most to run. Each projects about once each way.
-    tolerance : float
-        Stop when the estimated distance to the solution is this share of the image.
+    tolerance : float, optional
+        Stop when the estimated distance to the solution is this share of the image. By default
+        0.001, or 0.01 with a margin.
     initial, callback, progress
         As in `cgls`.
 
@@ -95,7 +96,8 @@ def reconstruct(
     settings = Settings.of(penalty, alpha, sharpness, margin, nonnegative)
     _checks.choice("preconditioner", preconditioner, preconditioners.NAMES)
     iterations = _checks.integer("iterations", iterations)
-    tolerance = _checks.number("tolerance", tolerance, minimum=0)
+    if tolerance is not None:
+        tolerance = _checks.number("tolerance", tolerance, minimum=0)
     _checks.function("callback", callback)
     measured = Measured.of(sinogram, A, noise, weights, mask, psf, factors, background)
     inputs = measured.inputs
@@ -123,7 +125,16 @@ def reconstruct(
     border, wide = settings.margin, margins.widen(inputs.A, settings.margin)
     curvature = measured.misfit(slice(0, 1), wide).curvature
     name = preconditioners.resolve(preconditioner, curvature, settings.penalty, settings.alpha)
-    descent = Descent(settings.penalty, settings.alpha, name, settings.nonnegative, tolerance)
+    if tolerance is None:
+        tolerance = 1e-3 * (margins.LOOSER if border else 1)
+    descent = Descent(
+        settings.penalty,
+        settings.alpha,
+        name,
+        settings.nonnegative,
+        tolerance,
+        margins.field_of_view(inputs.A, border),
+    )
 
     def steps(part: slice) -> Iterator[Step]:
         misfit = measured.misfit(part, wide)

@@ -12,7 +12,6 @@ from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
 
 _EVERY = 5
-_MOST_ITERATIONS = 60
 
 
 def held_out_views(misfit: Misfit) -> Array:
@@ -60,14 +59,14 @@ class Holdout:
         self.test, self._mask = misfit.part(views), mask
         self.train = misfit.part(np.setdiff1d(np.arange(misfit.data.shape[1]), views))
 
-    def solve(self, descent: Descent, images: Array | None = None) -> Array:
+    def solve(self, descent: Descent, images: Array | None = None, iterations: int = 60) -> Array:
         """The solution from the training views, starting at ``images`` if given."""
         if images is None:
             images = feasible(first_images(self.train), descent.nonnegative, self._mask)
         else:
             images = images.copy()
         steps = descent.steps(self.train, images, self._mask)
-        for step in itertools.islice(steps, _MOST_ITERATIONS):
+        for step in itertools.islice(steps, iterations):
             if step.converged:
                 break
         return images

@@ -11,15 +11,31 @@ from fastel._reconstruct.start import line_integrals
 from fastel._solvers.misfit import Misfit
 
 _REACH = 1.4  # of the field of view
+LOOSER = 10
+"""The factor on tolerances. Truncated data fix an image's slow trends only to a few percent, and
+those go on drifting long after all else has settled."""
+
+
+def _reach(A: Projector) -> Array:
+    """How far from the axis the rays at each end of the detector pass."""
+    first, middle, step = np.split(A.geometry._vectors(), 3, axis=1)
+    ends = middle + np.array([-0.5, 0.5])[:, None, None] * A.geometry.n_detectors * step
+    rays = ends - first if A.geometry._divergent else first
+    return np.median(np.abs(cross(ends, rays)) / np.hypot(rays[..., 0], rays[..., 1]), axis=1)
+
+
+def field_of_view(A: Projector, margin: int) -> Array | None:
+    """On a widened grid, ones where every direction is measured. The rest never settles."""
+    if not margin:
+        return None
+    y, x = (np.arange(n) - (n - 1) / 2 for n in np.add(A.image_shape, 2 * margin))
+    return (np.hypot(y[:, None], x) * A.pixel_size <= _reach(A).max()).astype(A.dtype)
 
 
 def suggest(misfit: Misfit) -> int:
     """The pixels to add on each side, if the data hint that the object may leave the grid."""
     A, data = misfit.model.A, line_integrals(misfit)
-    first, middle, step = np.split(A.geometry._vectors(), 3, axis=1)
-    ends = middle + np.array([-0.5, 0.5])[:, None, None] * A.geometry.n_detectors * step
-    rays = ends - first if A.geometry._divergent else first
-    radii = np.median(np.abs(cross(ends, rays)) / np.hypot(rays[..., 0], rays[..., 1]), axis=1)
+    radii = _reach(A)
     # The outermost rays on the grid's rim or the detector's end, whichever comes first.
     radius = min(radii.max(), A.pixel_size * np.hypot(*A.image_shape) / 2 + 2 * A.pixel_size)
     if radius < radii.max():

@@ -92,7 +92,9 @@ class Tuning:
         if alpha is None:
             alpha = self._guess
             if self._peak and len(self._views):
-                alpha = strength.search(self._holdout(margin), self._descent, alpha)
+                alpha = strength.search(
+                    self._holdout(margin), functools.partial(self._descent, margin), alpha
+                )
             if couples_slices(given.penalty):  # the third direction shares the work
                 alpha /= 1 + min(given.penalty.axial / given.penalty.slice_spacing**2, 2)  # type: ignore[attr-defined]
             alpha *= 2.0**-given.sharpness
@@ -131,10 +133,12 @@ class Tuning:
             chosen["flatten"] = float(TYPICAL_FLATTEN / np.sqrt(relative)) if alpha else 0.0
         return dataclasses.replace(penalty, **chosen)
 
-    def _descent(self, alpha: float) -> Descent:
+    def _descent(self, margin: int, alpha: float) -> Descent:
         penalty = _slice_wise(self._penalty(alpha))
         name = preconditioners.resolve("auto", self._misfit.curvature, penalty, alpha)
-        return Descent(penalty, alpha, name, self._given.nonnegative, _SEARCH_TOLERANCE)
+        watched = margins.field_of_view(self._misfit.model.A, margin)
+        tolerance = _SEARCH_TOLERANCE * (margins.LOOSER if margin else 1)
+        return Descent(penalty, alpha, name, self._given.nonnegative, tolerance, watched)
 
     def _margin(self) -> int:
         """A margin if the data suggest one and, where it can be tried, it predicts them better."""
@@ -146,7 +150,7 @@ class Tuning:
 
         def error(margin: int) -> float:
             holdout = self._holdout(margin)
-            images = holdout.solve(self._descent(self._guess))
+            images = holdout.solve(self._descent(margin, self._guess), iterations=12)
             return float(power(residual(holdout.test, images)).sum())
 
         return wide if error(wide) < error(0) else 0

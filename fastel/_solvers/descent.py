@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import Worker, parallel, split
+from fastel._jit import Worker, parallel, split_elements
 from fastel._penalties import Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
 from fastel._solvers.driver import Step
@@ -24,6 +24,7 @@ from fastel._solvers.misfit import Misfit
 from fastel._solvers.vectors import combine, dot, flat, pooled, ratio
 
 _WINDOW = 3
+_EAGER = 40
 _PROBE_VIEWS = 20
 
 
@@ -31,7 +32,7 @@ _PROBE_VIEWS = 20
 def _free_gradient(worker: Worker, gradient: Array, pull: Array, u: Array, bound: float) -> None:
     """Add the penalty's gradient, and drop what pushes against the bound."""
     for s in range(len(u)):
-        for i in split(worker, u.shape[1]):
+        for i in split_elements(worker, u.shape[1]):
             total = gradient[s, i] + pull[s, i]
             gradient[s, i] = total * ((u[s, i] > bound) | (total < 0))
 
@@ -43,7 +44,7 @@ def _turn(
     """Restrict ``z`` to the free pixels, and mix it into the direction ``d``."""
     for s in range(len(u)):
         keep, add = factors[0, s], factors[1, s]
-        for i in split(worker, u.shape[1]):
+        for i in split_elements(worker, u.shape[1]):
             free = (gradient[s, i] != 0) | (u[s, i] != 0)
             z[s, i] *= free
             along = keep * d[s, i] + add * z[s, i]
@@ -76,6 +77,7 @@ class Descent:
     preconditioner: str | None
     nonnegative: bool
     tolerance: float
+    watched: Array | None = None  # the pixels on which convergence is judged, if not all
 
     def steps(self, misfit: Misfit, images: Array, mask: Array | None) -> Iterator[Step]:
         """Improve feasible ``images`` in place, without end."""
@@ -89,14 +91,20 @@ class Descent:
         residual = model.mean(images) - misfit.data
         direction, previous = np.zeros_like(images), np.zeros_like(images)
         running, energy = np.ones(len(images), bool), np.zeros(len(images))
-        early = np.zeros(len(images))
+        early, lagging = np.zeros(len(images)), images
         changes: deque[Array] = deque(maxlen=2 * _WINDOW)
 
         def total(a: Array, b: Array, weights: Array | None = None) -> Array:
             return dot(a, b if weights is None else b * weights, coupled)
 
         for iteration in itertools.count():
-            frozen = freeze(self.penalty, images)
+            # Weights that chase the image can cycle for ever, so late ones follow it slowly.
+            if iteration == _EAGER:
+                lagging = images.copy()
+            elif iteration > _EAGER:
+                rate = max(_EAGER / (3 * iteration - 2 * _EAGER), 0.1)
+                combine(lagging, 1 - rate, images, rate)
+            frozen = freeze(self.penalty, lagging)
             force, weights = misfit.derivatives(residual)
             gradient = model._adjoint(force)
             _free_gradient(flat(gradient), flat(frozen.apply(images, alpha)), flat(images), bound)
@@ -128,8 +136,9 @@ class Descent:
             combine(images, 1, step, share)
             combine(residual, 1, seen, share)
 
-            moved = share**2 * total(step, step)
-            changes.append(np.sqrt(ratio(moved, np.maximum(total(images, images), moved))))
+            moved = share**2 * total(step, step, self.watched)
+            size = np.maximum(total(images, images, self.watched), moved)
+            changes.append(np.sqrt(ratio(moved, size)))
             if iteration == _WINDOW:
                 early = energy
             # A stiff penalty makes steps small long before the end, but not the gradient.

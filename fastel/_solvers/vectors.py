@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import Worker, parallel, split
+from fastel._jit import Worker, parallel, split, split_elements
 
 _PIECE = 4096
 
@@ -35,7 +35,7 @@ def _dot(worker: Worker, a: Array, b: Array, out: Array) -> None:
 def _combine(worker: Worker, y: Array, x: Array, factors: Array) -> None:
     for s in range(len(y)):
         keep, add = factors[0, s], factors[1, s]
-        for i in split(worker, y.shape[1]):
+        for i in split_elements(worker, y.shape[1]):
             y[s, i] = keep * y[s, i] + add * x[s, i]
 
 

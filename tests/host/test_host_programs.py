@@ -18,6 +18,7 @@ PREAMBLE = """
 import numpy as np, fastel
 A = fastel.Projector(fastel.ParallelBeam(np.arange(40) * np.pi / 40, 64))
 data = A.forward(fastel.simulate.ct_phantom(64))
+fastel._jit._GRAIN = 0  # threads even for small work
 def solve(_=None):
     return fastel.reconstruct(data, A, alpha=5).image
 """
@@ -154,7 +155,7 @@ def test_a_workers_failure_reaches_the_caller():
             raise IndexError
 
     with pytest.raises(RuntimeError, match="fail"):
-        fail(np.zeros(1))
+        fail(np.zeros(10**5))
 
 
 def test_two_cold_processes_at_once(tmp_path):
@@ -178,10 +179,9 @@ def test_an_upgrade_never_runs_stale_kernels(installed):
     assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") == "9000.0"
     # A helper changes; the kernel's own file does not, and neither does any time stamp.
     stamp = helper.stat()
-    helper.write_text(helper.read_text().replace("// worker[1], 0)", "// worker[1], 0) + 0", 1))
+    helper.write_text(helper.read_text().replace("range(index * count // workers,", "range(1 + index,"))
     os.utime(helper, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
-    assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") == "9000.0"
-    assert len(list(installed.rglob("*_dot*.nbi"))) == 2  # it was compiled again
+    assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") != "9000.0"
 
 
 def test_runs_where_no_cache_can_be_written(installed):
