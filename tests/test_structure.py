@@ -31,7 +31,9 @@ def describe(name, value):
         yield name
     if inspect.isclass(value):
         inherited = {*dir(tuple), *dir(dict)} - set(vars(value))
-        for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())} - inherited):
+        for member in sorted(
+            {*dir(value), *getattr(value, "__dataclass_fields__", ())} - inherited
+        ):
             if not member.startswith("_"):
                 yield from describe(f"{name}.{member}", getattr(value, member, None))
 
@@ -41,7 +43,9 @@ def surface():
         module = importlib.import_module(f"fastel{suffix}")
         for name in sorted(module.__all__):
             yield from describe(f"fastel{suffix}.{name}", getattr(module, name))
-    yield from describe("fastel.compat.tomopy.algorithm", importlib.import_module("fastel.compat.tomopy").algorithm)
+    yield from describe(
+        "fastel.compat.tomopy.algorithm", importlib.import_module("fastel.compat.tomopy").algorithm
+    )
     for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
         for action in parser._actions:
             yield f"fastel {command} {' '.join(action.option_strings) or action.dest.upper()}"

@@ -71,7 +71,7 @@ def _sirt(data, A, truth):
     operator = astra_operator(A, fastel.compat.astra)
     return min(
         rmse(operator.reconstruct("SIRT", data, n, extraOptions={"MinConstraint": 0}), truth)
-        for n in (10, 30, 100, 300)
+        for n in (8, 40, 200)
     )
 
 
@@ -96,6 +96,8 @@ def _case(fine, views, noise, level):
         _descend(lambda k: rmse(solve(alpha=chosen.alpha * 2.0 ** k[0]).image, truth), (start,))
         for start in (0, -6)
     )
+    if views > 100 and level != 0.02:  # tuning the peers on many views takes too long for all
+        return errors
     options = {"weight_type": "emission"} if noise == "poisson" else {}
     errors["svmbir"] = _descend(
         lambda k: rmse(svmbir_images([data], A, k[0], 30 + 6 * k[1], **options)[0], truth), (0, 0)
@@ -107,10 +109,13 @@ def _case(fine, views, noise, level):
 
 def _summary(name, cases):
     ratios = np.array([case["automatic"] / case["best alpha"] for case in cases])
+    compared = [case for case in cases if "svmbir" in case]
     peers = [
-        np.array([c["automatic"] / c[peer] for c in cases]) for peer in ("svmbir", "SIRT", "FBP")
+        np.array([c["automatic"] / c[peer] for c in compared]) for peer in ("svmbir", "SIRT", "FBP")
     ]
-    cells = [f"{np.median(ratio):.2f} ({np.count_nonzero(ratio > 1)})" for ratio in peers]
+    cells = [
+        f"{np.median(ratio):.2f} ({np.count_nonzero(ratio > 1)} of {len(ratio)})" for ratio in peers
+    ]
     return name, len(cases), f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", *cells
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastel import _checks, _simd
 from fastel._checks import Array
 from fastel._geometry import Geometry, ParallelBeam
+from fastel._jit import thread_count
 from fastel._projectors.lines import KERNELS, Grid
 from fastel._projectors.parallel import ParallelSlice
 from fastel._projectors.rays import Rays
@@ -228,8 +229,11 @@ class Projector:
 
     @property
     def _batch(self) -> int:
-        """How many slices a solver should take at once: a block, or what stays in cache."""
-        return self._block if self._geometry._divergent else max(1, 2**18 // self.shape[1])
+        """How many slices a solver should take at once: a block, or a few small ones."""
+        if self._geometry._divergent:
+            return self._block
+        small = self.shape[1] <= 2**19
+        return min(max(2**19 // self.shape[1], thread_count() if small else 1), self._block - 1)
 
     def _forward(self, images: Array) -> Array:
         """`forward` on a stack that needs no checks."""

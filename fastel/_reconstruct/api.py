@@ -20,7 +20,7 @@ from fastel._reconstruct.start import feasible, first_images
 from fastel._reconstruct.tuning import Settings, Tuning
 from fastel._solvers import preconditioners
 from fastel._solvers.descent import Descent
-from fastel._solvers.driver import Callback, Result, Step, drive
+from fastel._solvers.driver import Callback, Result, Step, drive, progress_bar
 
 
 def reconstruct(
@@ -107,17 +107,16 @@ def reconstruct(
         subsets = _checks.integer("subsets", subsets, maximum=inputs.data.shape[1])
         if not measured.poisson:
             raise ValueError("subsets is for counts: it needs noise='poisson'")
-    first, batch = (
-        inputs.like_image("initial", initial),
-        inputs.batch(couples_slices(settings.penalty)),
-    )
+    first = inputs.like_image("initial", initial)
+    inputs.batch(callback is not None or couples_slices(settings.penalty))  # refuses too much
 
     start = None
     if not settings.complete:
         tuning = Tuning(
             settings, measured, choose_samples(inputs.data.__getitem__, len(inputs.data))
         )
-        settings = tuning.settle()
+        with progress_bar(progress and settings.alpha is None, "choosing alpha") as advance:
+            settings = tuning.settle(advance)
         if len(inputs.data) == 1 and not settings.margin and subsets is None:
             start = tuning.start
         del tuning
@@ -150,8 +149,7 @@ def reconstruct(
 
     return drive(
         steps,
-        inputs.image_shape,
-        batch=batch,
+        inputs,
         iterations=iterations,
         callback=callback,
         progress=progress,

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +57,10 @@ def weighted(misfit: Misfit, sinograms: Array) -> Array:
 class Holdout:
     """The data split into views to solve from and views to test on."""
 
-    def __init__(self, misfit: Misfit, views: Array, mask: Array | None) -> None:
+    def __init__(
+        self, misfit: Misfit, views: Array, mask: Array | None, advance: Callable[[int], Any]
+    ) -> None:
+        self._advance = advance
         self.test, self._mask = misfit.part(views), mask
         self.train = misfit.part(np.setdiff1d(np.arange(misfit.data.shape[1]), views))
 
@@ -67,6 +72,7 @@ class Holdout:
             images = images.copy()
         steps = descent.steps(self.train, images, self._mask)
         for step in itertools.islice(steps, iterations):
+            self._advance(1)
             if step.converged:
                 break
         return images

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,9 +85,9 @@ class Tuning:
         self.start = feasible(first_images(self._misfit), settings.nonnegative, self._mask)
         self._peak = peak_value(self.start)
 
-    def settle(self) -> Settings:
-        """The settings with nothing left open."""
-        given = self._given
+    def settle(self, advance: Callable[[int], Any] = lambda _: None) -> Settings:
+        """The settings with nothing left open. ``advance`` is told of each iteration."""
+        given, self._advance = self._given, advance
         margin = self._margin() if given.margin is None else given.margin
         alpha = given.alpha
         if alpha is None:
@@ -111,7 +112,7 @@ class Tuning:
 
     def _holdout(self, margin: int) -> Holdout:
         mask = None if self._mask is None else margins.pad(self._mask, margin, "constant")
-        return Holdout(self._on_grid(margin), self._views, mask)
+        return Holdout(self._on_grid(margin), self._views, mask, self._advance)
 
     @functools.cached_property
     def _guess(self) -> float:

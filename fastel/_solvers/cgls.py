@@ -47,8 +47,7 @@ def cgls(
     first = inputs.like_image("initial", initial)
     return drive(
         lambda part: cgls_steps(inputs.A, inputs.data[part], inputs.start(first, part)),
-        inputs.image_shape,
-        batch=inputs.batch(),
+        inputs,
         iterations=iterations,
         callback=callback,
         progress=progress,

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import functools
 import importlib
+import threading
 from typing import Any
 
 import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
+
+_LIMITING = threading.Lock()  # the limit on BLAS is the whole process's
 
 
 def _cholmod() -> Any:
@@ -90,5 +93,5 @@ def _superlu(matrix: Any, reorder: bool) -> Any:
     from threadpoolctl import threadpool_limits
 
     order = "MMD_AT_PLUS_A" if reorder else "NATURAL"
-    with threadpool_limits(1, "blas"):
+    with _LIMITING, threadpool_limits(1, "blas"):
         return splu(matrix, order, diag_pivot_thresh=0, options={"SymmetricMode": True})

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+import contextlib
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,7 +14,9 @@ import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import Penalty
+from fastel._jit import thread_count, thread_limit
+from fastel._penalties import Builtin, Penalty, couples_slices
+from fastel._solvers.inputs import Inputs
 
 Callback = Callable[[Array], Any]
 
@@ -56,9 +62,8 @@ class Step(NamedTuple):
 
 def drive(
     steps: Callable[[slice], Iterator[Step]],
-    shape: tuple[int, ...],
+    inputs: Inputs,
     *,
-    batch: int,
     iterations: int,
     callback: Callback | None,
     progress: bool,
@@ -66,40 +71,54 @@ def drive(
     preconditioner: str | None = None,
     penalty: Penalty | None = None,
 ) -> Result:
-    """Run ``steps`` on each batch of the slices of an image of ``shape``."""
+    """Run ``steps`` on each batch of the slices."""
     _checks.function("callback", callback)
-    count = shape[0] if len(shape) == 3 else 1
-    batch = count if callback is not None else batch  # it is shown the whole stack
-    starts = range(0, count, batch)
-    image, traces, reason = None, [], "converged"
-    with _Progress(progress, len(starts) * iterations) as bar:
-        for start in starts:
-            trace = []
-            for step in steps(slice(start, start + batch)):
+    A, count, shape = inputs.A, len(inputs.data), inputs.image_shape
+    together = callback is not None or couples_slices(penalty)
+    batch, workers = inputs.batch(together), 1
+    # Small slices go faster with a thread each than with all threads on each in turn. A user's
+    # penalty is not known to be safe for that.
+    ours = penalty is None or isinstance(penalty, Builtin)
+    if ours and not together and thread_count() <= batch < A._worth_a_block:
+        batch, workers = batch // thread_count(), thread_count()
+    image, abandoned = np.empty((count, *A.image_shape), A.dtype), threading.Event()
+
+    def solve(start: int) -> tuple[list[tuple[float, float]], str]:
+        trace, reason = [], "iterations"
+        with thread_limit(1 if workers > 1 else None):
+            for step in itertools.islice(steps(slice(start, start + batch)), iterations):
                 trace.append((step.misfit.sum(), step.change.max()))
-                bar.advance(1)
+                advance(1)
                 verdict = callback and callback(step.images.reshape(shape).copy())
                 if verdict is True or verdict is np.True_:
                     reason = "callback"
-                elif not step.converged and len(trace) == iterations:
-                    reason = "iterations"
-                elif not step.converged:
+                elif step.converged:
+                    reason = "converged"
+                elif not abandoned.is_set():
                     continue
                 break
-            bar.advance(iterations - len(trace))
-            traces.append(trace)
-            if image is None:
-                image = np.empty((count, *shape[-2:]), step.images.dtype)
-            image[start : start + batch] = step.images
-    assert image is not None
+        advance(iterations - len(trace))
+        image[start : start + batch] = step.images
+        return trace, reason
+
+    starts = range(0, count, batch)
+    with (
+        progress_bar(progress, "solving", len(starts) * iterations) as advance,
+        ThreadPoolExecutor(workers) as pool,
+    ):
+        try:
+            traces, reasons = zip(*(pool.map if workers > 1 else map)(solve, starts), strict=True)
+        finally:
+            abandoned.set()  # so that Ctrl-C or an error does not wait for the other threads
     if not np.isfinite([image.min(), image.max()]).all():
         raise FloatingPointError(
             f"the image overflowed {image.dtype}: rescale the data or alpha, or use float64"
         )
+    reason = "iterations" if "iterations" in reasons else reasons[0]
     return Result(image.reshape(shape), alpha, _history(traces), reason, preconditioner, penalty)
 
 
-def _history(traces: list[list[tuple[float, float]]]) -> dict[str, Array]:
+def _history(traces: Sequence[list[tuple[float, float]]]) -> dict[str, Array]:
     """One history for all batches; one that stopped early keeps its last values."""
     length = max(map(len, traces))
     table = np.array([trace + trace[-1:] * (length - len(trace)) for trace in traces])
@@ -107,23 +126,15 @@ def _history(traces: list[list[tuple[float, float]]]) -> dict[str, Array]:
     return {"misfit": misfit, "change": table[..., 1].max(axis=0)}
 
 
-class _Progress:
-    """A progress bar, or nothing."""
+@contextlib.contextmanager
+def progress_bar(
+    shown: bool, label: str, total: int | None = None
+) -> Iterator[Callable[[int], Any]]:
+    """A function that counts iterations, on a bar or nowhere."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
 
-    def __init__(self, shown: bool, total: int) -> None:
-        self._bar = None
-        if shown:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(total=total, unit="iteration")
-
-    def advance(self, count: int) -> None:
-        if self._bar is not None:
-            self._bar.update(count)
-
-    def __enter__(self) -> _Progress:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+    with tqdm(desc=label, total=total, unit=" iterations") as bar:
+        yield bar.update

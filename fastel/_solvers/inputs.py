@@ -55,13 +55,13 @@ class Inputs:
         """The shape of the result."""
         return self.A.image_shape if self.single else (len(self.data), *self.A.image_shape)
 
-    def batch(self, coupled: bool = False) -> int:
-        """How many slices to solve at once."""
+    def batch(self, together: bool = False) -> int:
+        """How many slices to solve at once: all if they must go ``together``, and if they fit."""
         count = len(self.data)
-        if not coupled:
+        if not together:
             return min(count, self.A._batch)
         needed = 16 * count * sum(self.A.shape) * self.A.dtype.itemsize
-        _checks.fits_memory(f"solving {count} coupled slices", needed)
+        _checks.fits_memory(f"solving {count} slices at once", needed)
         return count
 
     def like_data(self, name: str, value: ArrayLike | None) -> Array | None:

@@ -103,8 +103,7 @@ def lagged_diffusivity(
 
     return drive(
         steps,
-        inputs.image_shape,
-        batch=inputs.batch(coupled),
+        inputs,
         iterations=outer,
         callback=callback,
         progress=progress,

@@ -91,8 +91,7 @@ def mlem(
 
     return drive(
         steps,
-        inputs.image_shape,
-        batch=inputs.batch(couples_slices(rule)),
+        inputs,
         iterations=iterations,
         callback=callback,
         progress=progress,

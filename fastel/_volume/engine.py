@@ -188,6 +188,9 @@ class _Job:
             task = Solve(source, self._calibrated(work, source, stored if resumed else None), work)
             self.length = self._length(task.method)  # its margin is now known
         chunks = plan.chunks(missing, self.length, self.method.halo)
+        if self.progress and len(chunks) == 1 and not self.runner.remote:
+            # The bar of chunks would stand still until the end.
+            task = dataclasses.replace(task, method=task.method.showing_progress())
         for entry in self._map(task, chunks, "reconstructing", "slice", resumed):
             work.record(entry)
         if self.runner.remote and (lost := work.missing(self.n_slices, self.length).sum()):

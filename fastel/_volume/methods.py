@@ -148,6 +148,10 @@ class Method:
             chosen["penalty"] = kind(**fields)
         return chosen | {"sharpness": 0.0}
 
+    def showing_progress(self) -> Method:
+        """Return the method with its own bar of iterations, if it iterates."""
+        return self.replace({"progress": True}) if "progress" in self._defaults() else self
+
     def solve(self, sinograms: np.ndarray, weights: np.ndarray | None, slices: range) -> Any:
         """Return the `Result` for some slices of the volume, or the image if it is FBP."""
         options = {

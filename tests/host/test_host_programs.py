@@ -179,7 +179,9 @@ def test_an_upgrade_never_runs_stale_kernels(installed):
     assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") == "9000.0"
     # A helper changes; the kernel's own file does not, and neither does any time stamp.
     stamp = helper.stat()
-    helper.write_text(helper.read_text().replace("range(index * count // workers,", "range(1 + index,"))
+    helper.write_text(
+        helper.read_text().replace("range(index * count // workers,", "range(1 + index,")
+    )
     os.utime(helper, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") != "9000.0"
 

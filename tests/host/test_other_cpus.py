@@ -18,7 +18,9 @@ TARGETS = {
     # LLVM splits these vectors where the CPU lacks AVX-512, and the index arithmetic is the same.
     "64-byte registers": {"FASTEL_TEST_REGISTER_BYTES": "64"},
 }
-KERNEL_TESTS = "(transpose and float32) or equal_the_matrix or definition or third or (tiles and superlu)"
+KERNEL_TESTS = (
+    "(transpose and float32) or equal_the_matrix or definition or third or (tiles and superlu)"
+)
 
 
 def test_kernel_tests_pass_on_other_targets_with_bounds_checks():

@@ -28,7 +28,9 @@ def test_the_ct_case_beats_tuned_svmbir():
     result = fastel.reconstruct(data, A)
     assert rmse(result.image, truth) <= 0.0191
     assert result.stop_reason == "converged"
-    np.testing.assert_array_equal(fastel.reconstruct(data, A, alpha=result.alpha).image, result.image)
+    np.testing.assert_array_equal(
+        fastel.reconstruct(data, A, alpha=result.alpha).image, result.image
+    )
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", None, "fourier", "superlu"])
@@ -66,10 +68,16 @@ def test_counts_maximise_the_penalised_likelihood(dense):
 
     def objective(u):
         mean = system @ u + background
-        return (mean - counts * np.log(mean)).sum() + 0.05 * u @ u, system.T @ (1 - counts / mean) + 0.1 * u
+        return (mean - counts * np.log(mean)).sum() + 0.05 * u @ u, system.T @ (
+            1 - counts / mean
+        ) + 0.1 * u
 
     exact = optimize.minimize(
-        objective, np.ones(256), jac=True, bounds=[(0, None)] * 256, options={"ftol": 0, "gtol": 1e-9}
+        objective,
+        np.ones(256),
+        jac=True,
+        bounds=[(0, None)] * 256,
+        options={"ftol": 0, "gtol": 1e-9},
     ).x
     image = fastel.reconstruct(
         counts.reshape(A.sinogram_shape), A, noise="poisson", penalty="tikhonov", alpha=0.1,
@@ -171,7 +179,9 @@ def test_ordered_subsets_and_the_psf_are_reached(case):
 def test_an_object_past_the_field_of_view_gets_no_halo():
     t = np.arange(64) - 31.5
     sinogram, inside = np.tile(2 * np.sqrt(42**2 - t**2), (60, 1)), np.hypot(t, t[:, None]) < 31
-    image, cramped = (fastel.reconstruct(sinogram, half_turn(60), margin=m).image for m in ("auto", 0))
+    image, cramped = (
+        fastel.reconstruct(sinogram, half_turn(60), margin=m).image for m in ("auto", 0)
+    )
     assert image.shape == (64, 64)
     assert np.abs(image[inside] - 1).max() < 0.15 < np.abs(cramped[inside] - 1).max()
 
