@@ -87,21 +87,23 @@ def _follow(
         position, step, slope, length = table[ray, 0], table[ray, 1], table[ray, 2], table[ray, 3]
         rows, columns = (width, height) if flipped[ray] else (height, width)
         down, across = (1, width) if flipped[ray] else (width, 1)
-        rise = half - half * slope, half + half * slope
+        # A thin ray is in two pixels while its offset from the left one is between these.
+        inner, outer = half - half * slope, half + half * slope
+        gain = length / (outer - inner)
         for row in range(rows):
-            cell, nearest = np.floor(position), np.floor(position + half)
+            cell = np.floor(position if linear else position + half)
             offset = position - cell
             position += step
             if not -1 <= cell <= columns:
                 continue
             column = np.int64(cell)
-            # The core's footprint, except that an upright ray goes whole to the nearest pixel.
-            if rise[0] == rise[1] and not linear:
-                offset = nearest - cell
-            elif not linear:
-                climbed = offset - one + rise[1] if nearest > cell else offset - rise[0]
-                offset = min(max(climbed / (rise[1] - rise[0]), np.float32(0)), one)
-            left, right = (one - offset) * length, offset * length
+            if linear:
+                left, right = (one - offset) * length, offset * length
+            else:
+                before = offset < -inner
+                right = (offset + outer if before else offset - inner) * gain
+                right = right if abs(offset) > inner else np.float32(0)
+                left, column = length - right, column - before
             # Write both and step past the real ones: a branch would be mispredicted.
             for place, weight in ((column, left), (column + 1, right)):
                 pixels[end], weights[end] = row * down + place * across, weight
