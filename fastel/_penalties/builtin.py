@@ -43,13 +43,17 @@ class Builtin:
 
 
 def _scales(images: Array, scale: float | None, coupled: bool = False) -> Array:
-    """What stands for the paper's ``max(u)`` in each slice; 1 where there is nothing yet."""
+    """What stands for the paper's ``max(u)`` in each slice.
+
+    It is infinite for an image of zeros, which gives EL unit weights and switches the TVs off. Any
+    finite stand-in would make the first step depend on the unit of the data.
+    """
     if scale is not None:
         return np.full(len(images), scale)
     peaks = np.maximum(images.max(axis=(1, 2)), -images.min(axis=(1, 2))).astype(float)
     if coupled:
         peaks[:] = peaks.max()
-    return np.where(peaks > 1e-30, peaks, 1.0)
+    return np.where(peaks > 1e-30, peaks, np.inf)
 
 
 def _strengths(images: Array, axial: float) -> Array:
@@ -179,7 +183,7 @@ class TVL2(Builtin):
 
     def _freeze(self, images: Array) -> Stencil:
         scales = _scales(images, self.scale)
-        curvature = 2 * (0.3 * scales**2 if self.ratio is None else self.ratio) / scales**3
+        curvature = 0.6 / scales if self.ratio is None else 2 * self.ratio / scales**3
         weights = _gradient_weights(images, scales, 1 / scales, 0, self.eps**2, 0.0, curvature)
         return Stencil(images, *weights)
 

@@ -17,6 +17,7 @@ from fastel._solvers.misfit import Misfit
 _STEP = 3.0
 _MOST_TRIALS = 10
 _LOWEST = 20
+_DOUBT = 0.7
 
 
 def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
@@ -33,8 +34,20 @@ def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
 
 
 def search(holdout: Holdout, descent_at: Callable[[float], Descent], first: float) -> float:
-    """The alpha of least risk: walk downhill in steps, then fit a parabola."""
+    """The alpha of least risk, drawn towards the guess ``first`` if few views were held out."""
     risk = Risk(holdout)
+    found, trials = _walk(holdout, risk, descent_at, first)
+    # A handful of angles say as much about the object's shape as about alpha.
+    doubt = (
+        _DOUBT * np.clip((12 - holdout.test.data.shape[1]) / 8, 0, 1) * (risk.realism(trials) == 1)
+    )
+    return float(found * (first / found) ** doubt)
+
+
+def _walk(
+    holdout: Holdout, risk: Risk, descent_at: Callable[[float], Descent], first: float
+) -> tuple[float, list[Trial]]:
+    """Walk downhill in steps, then fit a parabola."""
     trials: list[Trial] = []
     ends: dict[int, Array] = {}  # the solutions at the low (0) and high (-1) end of the walk
     end, alpha = 0, first
@@ -47,10 +60,12 @@ def search(holdout: Holdout, descent_at: Callable[[float], Descent], first: floa
         if 0 < best < len(trials) - 1:
             low, high = scores[best - 1] - scores[best], scores[best + 1] - scores[best]
             # Whole eighths of a step keep rounding in the data from moving the result.
-            return float(trials[best].alpha * _STEP ** (round(4 * (low - high) / (low + high)) / 8))
+            return trials[best].alpha * _STEP ** (
+                round(4 * (low - high) / (low + high)) / 8
+            ), trials
         # Far below the guess, a solution to measured data goes on to fit the pixel model's errors.
         too_low = best == 0 and trials[0].alpha * _LOWEST < first and risk.realism(trials) == 1
         if too_low or len(trials) == _MOST_TRIALS:
-            return trials[best].alpha
+            return trials[best].alpha, trials
         end = -1 if best == len(trials) - 1 else 0
         alpha = trials[end].alpha * (_STEP if end else 1 / _STEP)

@@ -28,7 +28,7 @@ def _cheapest(curvature: Curvature, penalty: Penalty, alpha: float) -> str | Non
     if not isinstance(penalty, Builtin):
         return "fourier"
     stiffness = (
-        alpha * np.dot([1, 4, 12], freeze(penalty, np.zeros((1, 2, 2), A.dtype)).typical())[0]
+        alpha * np.dot([1, 4, 12], freeze(penalty, np.ones((1, 2, 2), A.dtype)).typical())[0]
     )
     # With few views and a weak penalty, the slow directions are those that no view sees. A
     # convolution cannot single them out, so its transforms would be wasted.

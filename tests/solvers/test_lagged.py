@@ -153,6 +153,18 @@ def test_the_papers_ct_case():
     assert simulate.rmse(result.image, case.area_truth) <= 0.024
 
 
+@pytest.mark.parametrize("penalty", ["tv", "tv-l2", "huber"])
+def test_a_zero_start_does_not_depend_on_the_unit(small, penalty):
+    A, _, _, data = small
+    plain, scaled = (
+        fastel.lagged_diffusivity(
+            s * data, A, penalty=penalty, alpha=s, outer=3, preconditioner=None
+        )
+        for s in (1, 1e-9)
+    )
+    np.testing.assert_allclose(scaled.image * 1e9, plain.image, atol=1e-6)
+
+
 def test_both_stopping_rules(small):
     A, _, _, data = small
 
