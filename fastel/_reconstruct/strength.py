@@ -17,7 +17,10 @@ from fastel._solvers.misfit import Misfit
 _STEP = 3.0
 _MOST_TRIALS = 10
 _LOWEST = 20
-_DOUBT = 0.7
+_DOUBT = 0.5
+# The best alpha over the plain law's, on the development images.
+_BY_ORDER = (1.0, 4.3, 1.0)
+_FOR_COUNTS = 2.0
 
 
 def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
@@ -29,7 +32,9 @@ def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
     relative = 0.012 * np.clip(band, 0.05, 1) ** -4.5 * (views / bins) ** -0.5
     # The law is for plain second differences; other penalties are matched at that band's edge.
     wave = (2 * np.sin(np.pi / 2 * np.clip(band, 0.1, 0.5))) ** 2
-    stiffness = np.dot([wave**-2, 1 / wave, 1], freeze(penalty, images).typical()).mean()
+    matched = np.array([wave**-2, 1 / wave, 1]) / _BY_ORDER
+    stiffness = np.dot(matched, freeze(penalty, images).typical()).mean()
+    relative *= _FOR_COUNTS if misfit.poisson else 1
     return float(misfit.curvature.diagonal.mean() * relative / (stiffness or 1))
 
 
