@@ -9,7 +9,6 @@ iterate is feasible.
 from __future__ import annotations
 
 import itertools
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -25,6 +24,7 @@ from fastel._solvers.vectors import combine, dot, flat, pooled, ratio
 
 _WINDOW = 3
 _EAGER = 40
+_JAM = 0.3  # of the planned step
 _PROBE_VIEWS = 20
 
 
@@ -58,12 +58,14 @@ def _probe_views(count: int) -> Array:
     return np.unique(((np.arange(few) + jitter) * count / few).astype(int))
 
 
-def _distance_left(changes: deque[Array]) -> Array:
+def _distance_left(changes: list[Array]) -> Array:
     """The sum of all steps to come, if they go on shrinking as the last ones did."""
-    recent = np.array(changes)
-    if len(recent) < 2 * _WINDOW:
+    # A long run is a slow one, in which a few small steps prove nothing.
+    window = max(_WINDOW, len(changes) // 8)
+    recent = np.array(changes[-2 * window :])
+    if len(recent) < 2 * window:
         return np.where(recent.any(axis=0), np.inf, 0)
-    earlier, later = np.sqrt(np.square(recent).reshape(2, _WINDOW, -1).sum(axis=1))
+    earlier, later = np.sqrt(np.square(recent).reshape(2, window, -1).sum(axis=1))
     rate = np.minimum(ratio(later, earlier), 0.9)
     return later * np.maximum(rate, 0.5) / (1 - rate)
 
@@ -91,8 +93,9 @@ class Descent:
         residual = model.mean(images) - misfit.data
         direction, previous = np.zeros_like(images), np.zeros_like(images)
         running, energy = np.ones(len(images), bool), np.zeros(len(images))
+        since_jam = np.full(len(images), 2)
         early, lagging = np.zeros(len(images)), images
-        changes: deque[Array] = deque(maxlen=2 * _WINDOW)
+        changes: list[Array] = []
 
         def total(a: Array, b: Array, weights: Array | None = None) -> Array:
             return dot(a, b if weights is None else b * weights, coupled)
@@ -114,9 +117,10 @@ class Descent:
             before = energy
             energy = pooled(unit * dot(gradient, search), coupled)
             overlap = pooled(unit * dot(gradient, previous), coupled)
-            factors = np.array(
-                [np.maximum(ratio(energy - overlap, before), 0), -unit], images.dtype
-            )
+            # The bound can spoil a preconditioned step again and again, but never a plain one.
+            keep = np.maximum(ratio(energy - overlap, before), 0) * (since_jam > 1)
+            search[since_jam == 0] = gradient[since_jam == 0]
+            factors = np.array([keep, -unit], images.dtype)
             _turn(*map(flat, (direction, search, gradient, images)), factors, bound)
             previous = search
 
@@ -132,6 +136,7 @@ class Descent:
             bend = total(seen, seen, weights) + total(step, frozen.apply(step, alpha))
             best = ratio(-total(gradient, step), bend)
             share = np.where(best > 0.75, 1, np.maximum(best, 0)) if self.nonnegative else best
+            since_jam = np.where(running & (best < _JAM) & (since_jam > 0), 0, since_jam + 1)
             cost = dot(force, residual)
             combine(images, 1, step, share)
             combine(residual, 1, seen, share)

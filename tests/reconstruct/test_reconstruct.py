@@ -116,6 +116,15 @@ def test_small_steps_under_a_stiff_penalty_are_not_taken_for_convergence():
     assert rmse(result.image, truth) < 0.7 * rmse(fastel.fbp(data, A, filter="hann"), truth)
 
 
+def test_steps_that_the_bound_spoils_are_not_taken_for_convergence(case):
+    _, A, truth, _ = case
+    counts, _ = simulate.emission_noise(A.forward(truth), 3e6, psf=4)
+    options = {"noise": "poisson", "psf": 4, "alpha": 2.36e-3}
+    # MLEM leaves the background just above the bound.
+    from_mlem, from_fbp = (fastel.reconstruct(counts, A, subsets=s, **options) for s in (7, None))
+    assert rmse(from_mlem.image, from_fbp.image) < 0.03
+
+
 def test_sharpness_moves_alpha_and_the_image(case):
     soft, usual, sharp = (fastel.reconstruct(*case[:2], sharpness=s) for s in (-2, 0, 2))
     assert (soft.alpha, sharp.alpha) == pytest.approx((4 * usual.alpha, usual.alpha / 4))
