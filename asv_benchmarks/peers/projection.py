@@ -11,7 +11,7 @@ import fastel
 from fastel import _simd as v
 from fastel._jit import parallel, thread_count, thread_limit
 
-from .timing import astra_operator, best, half_turn, race_table, table
+from .timing import astra_operator, best, half_turn, race, race_table, table
 
 KERNELS = ("linear", "siddon", "strip")
 TARGETS = {
@@ -29,21 +29,24 @@ def _projector(kernel, size=512, fan=False):
     return fastel.Projector(fastel.ParallelBeam(angles, size), kernel=kernel)
 
 
-def _ours(A, slices=1, repeats=25):
-    """Seconds for each slice, and the first slice's result."""
+def _there_and_back(A, slices=1, threads=None):
     images = np.random.default_rng(0).random((slices, *A.image_shape), np.float32)
-    seconds, result = best(lambda: A.adjoint(A.forward(images)), repeats)
-    return seconds / slices, result[0]
+
+    def call():
+        with thread_limit(threads or thread_count()):
+            return A.adjoint(A.forward(images))[0]
+
+    return call
 
 
 def _race(A, slices=1):
-    image = np.random.default_rng(0).random(A.image_shape, np.float32)
-    peer = astra_operator(A)
-    theirs, expected = best(lambda: peer.BP(peer.FP(image)), 2)
-    seconds, result = _ours(A, slices, 25 if slices == 1 else 4)
-    if (gap := fastel.simulate.rmse(result, expected)) > 2e-3:
+    """ASTRA's seconds and ours, for each slice."""
+    image, peer = np.random.default_rng(0).random(A.image_shape, np.float32), astra_operator(A)
+    calls = [_there_and_back(A, slices)] * (8 if slices == 1 else 2)
+    (theirs, expected), *ours = race([lambda: peer.BP(peer.FP(image)), *calls], 3)
+    if (gap := fastel.simulate.rmse(ours[0][1], expected)) > 2e-3:
         raise AssertionError(f"the results differ by {gap:.1e}, so their times cannot be compared")
-    return theirs, seconds
+    return theirs, min(seconds for seconds, _ in ours) / slices
 
 
 def projectors():
@@ -60,11 +63,11 @@ def projectors():
 
 def scaling():
     def row(kernel):
-        small = _projector(kernel)
-        with thread_limit(1):
-            one = _ours(small)[0]
-        all_threads, large = _ours(small)[0], _ours(_projector(kernel, 2048), repeats=4)[0]
-        return kernel, one / all_threads, large / 16 / all_threads
+        small = [_there_and_back(_projector(kernel), threads=n) for n in (1, None)]
+        runs = race([_there_and_back(_projector(kernel, 2048)), *small * 6], 5)
+        large, *rest = (seconds for seconds, _ in runs)
+        one, every = min(rest[::2]), min(rest[1::2])
+        return kernel, one / every, large / 16 / every
 
     table(("kernel", "all threads over one", "cost of a pixel, 2048 over 512"), map(row, KERNELS))
 
@@ -96,4 +99,4 @@ def stacks():
 
 
 if __name__ == "__main__":
-    print(json.dumps([_ours(_projector(kernel))[0] for kernel in KERNELS]))
+    print(json.dumps([best(_there_and_back(_projector(k)), 25)[0] for k in KERNELS]))

@@ -14,6 +14,7 @@ from .timing import (
     astra_operator,
     best,
     half_turn,
+    race,
     race_table,
     real_data,
     svmbir_images,
@@ -38,7 +39,7 @@ def ct():
         "reconstruct, automatic": lambda: fastel.reconstruct(data, A).image,
         "fbp": lambda: fastel.fbp(data, A),
     }
-    runs = {name: best(method, 9) for name, method in methods.items()}
+    runs = dict(zip(methods, race(list(methods.values()), 9), strict=True))
     peer, _, given, automatic, _ = (seconds for seconds, _ in runs.values())
     table(
         ("method", "error", "seconds", "tuned svmbir's time over it"),
@@ -134,7 +135,7 @@ def volume():
         methods[f"reconstruct, {name}, automatic"] = lambda p=penalty: (
             fastel.reconstruct(data, A, penalty=p).image
         )
-    runs = {name: best(method, 2) for name, method in methods.items()}
+    runs = dict(zip(methods, race(list(methods.values()), 2), strict=True))
     peer = next(iter(runs.values()))[0]
     table(
         ("64 slices of the CT case's size", "error", "seconds", "the first row's time over it"),

@@ -12,14 +12,22 @@ SVMBIR_SETTINGS = [(0, 30), (-2, 45), (-1, 45), (0, 45), (-2, 50), (-3, 50), (-2
 """Pairs of sharpness and snr_db for the CT case. The first is its default."""
 
 
+def race(calls, rounds=5):
+    """The shortest time and the result of each warm call.
+
+    The calls take turns, so that a slow spell of the machine does not fall on one alone.
+    """
+    results, times = [call() for call in calls], np.empty((rounds, len(calls)))
+    for turn, index in np.ndindex(times.shape):
+        start = time.perf_counter()
+        calls[index]()
+        times[turn, index] = time.perf_counter() - start
+    return list(zip(times.min(axis=0), results, strict=True))
+
+
 def best(call, repeats=5):
     """The shortest time of a warm call, and its result."""
-    result, times = call(), []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+    return race([call], repeats)[0]
 
 
 def table(header, rows):
