@@ -173,6 +173,23 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch_block(_: Any, array: Any, index: Any) -> Any:
+    """Ask the cache for the block at a flat index, which will be needed soon."""
+    count, line = _vector_of(array, BLOCK_REGISTERS).count, 512 // array.dtype.bitwidth
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, args[0], args[1], count)
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_INT32] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        for offset in range(0, count, line):
+            pointer = builder.bitcast(builder.gep(address, [_INT32(offset)]), cgutils.voidptr_t)
+            builder.call(hint, [pointer, _INT32(0), _INT32(3), _INT32(1)])  # to read, L1, data
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp), emit) if array.layout == "C" else None
+
+
+@intrinsic
 def gather(_: Any, array: Any, base: Any, offsets: Any) -> Any:
     """The values at flat indices ``base + int(offsets)``; the offsets must fit 32 bits."""
     kind = Vector(array.dtype, offsets.count)

@@ -16,6 +16,7 @@ from fastel._projectors import ray_kernels, stack_kernels
 from fastel._projectors.lines import STRIP, Grid, trace
 
 _BANDS_PER_TASK = 32
+_BUNDLE = 32  # rays for each column
 
 
 @dataclass(frozen=True)
@@ -155,13 +156,12 @@ class Rays:
         for family in self._families:
             strides = [self._sides[1] * block, block][:: -1 if family.transposed else 1]
             tables = (np.array([family.shape[1], *strides]), family.rays, family.reach, family.room)
-            if adjoint:
-                bands = -(-family.shape[0] // lanes)
-                stack_kernels.adjoint(*self._variant)(values[done:], *tables, bands, volume)
-            else:
-                stack_kernels.forward(*self._variant)(
-                    volume, *tables, thread_count(), values[done:]
-                )
+            bundles = -(-len(family.rays) // (_BUNDLE * family.shape[1]))
+            if not adjoint:
+                bundles += -bundles % thread_count()
+            stack_kernels.sweep(*self._variant, adjoint)(
+                volume, *tables, bundles, -(-family.shape[0] // lanes), values[done:]
+            )
             done += len(family.rays)
         stack_kernels.shuttle(out.reshape(len(out), -1), *ends[not adjoint], False)
 
