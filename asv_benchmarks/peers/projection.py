@@ -11,7 +11,7 @@ import fastel
 from fastel import _simd as v
 from fastel._jit import parallel, thread_count, thread_limit
 
-from .timing import astra_operator, best, half_turn, race, race_table, table
+from .timing import astra_operator, best, half_turn, race, race_table, table, turns
 
 KERNELS = ("linear", "siddon", "strip")
 TARGETS = {
@@ -64,11 +64,11 @@ def projectors():
 def scaling():
     def row(kernel):
         small = [_there_and_back(_projector(kernel), threads=n) for n in (1, None)]
-        runs = race([_there_and_back(_projector(kernel, 2048)), *small * 6], 5)
-        large, *rest = (seconds for seconds, _ in runs)
-        one, every = min(rest[::2]), min(rest[1::2])
+        times = turns([_there_and_back(_projector(kernel, 2048)), *small * 8], 5)[0]
+        large, one, every = (np.median(t) for t in (times[:, 0], times[:, 1::2], times[:, 2::2]))
         return kernel, one / every, large / 16 / every
 
+    # Medians: the best of one thread needs one quiet core, and the best of all threads needs all.
     table(("kernel", "all threads over one", "cost of a pixel, 2048 over 512"), map(row, KERNELS))
 
 

@@ -12,8 +12,8 @@ SVMBIR_SETTINGS = [(0, 30), (-2, 45), (-1, 45), (0, 45), (-2, 50), (-3, 50), (-2
 """Pairs of sharpness and snr_db for the CT case. The first is its default."""
 
 
-def race(calls, rounds=5):
-    """The shortest time and the result of each warm call.
+def turns(calls, rounds):
+    """The times of warm calls, by round and call, and their results.
 
     The calls take turns, so that a slow spell of the machine does not fall on one alone.
     """
@@ -22,6 +22,12 @@ def race(calls, rounds=5):
         start = time.perf_counter()
         calls[index]()
         times[turn, index] = time.perf_counter() - start
+    return times, results
+
+
+def race(calls, rounds=5):
+    """The shortest time and the result of each call."""
+    times, results = turns(calls, rounds)
     return list(zip(times.min(axis=0), results, strict=True))
 
 
