@@ -30,6 +30,8 @@ def _fitted(image, size):
 
 
 def _development(size):
+    from skimage import data
+
     x, y = np.meshgrid(*[np.linspace(-1, 1, size)] * 2)
     rng = np.random.default_rng(1)
     spots = rng.uniform([0.3, -0.5, -0.5, 0.05], [1, 0.5, 0.5, 0.25], (12, 4))
@@ -44,15 +46,16 @@ def _development(size):
     }
     if path := real_data("abdomen-ct/abdomen_hu.npy"):
         images["abdomen"] = _fitted(np.maximum(np.load(path) + 1000.0, 0), size)
-    return images
+    grains = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(size, size)), size / 50)
+    images |= {name: _fitted(getattr(data, name)(), size) for name in ("camera", "coins", "moon")}
+    return images | {"foam": _disc(size) * (grains > 0)}
 
 
 def _confirmation(size):
     from skimage import data
 
-    grains = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(size, size)), size / 50)
-    images = {name: _fitted(getattr(data, name)(), size) for name in ("camera", "coins", "moon")}
-    return images | {"foam": _disc(size) * (grains > 0)}
+    names = ("cell", "clock", "gravel", "horse")
+    return {name: _fitted(getattr(data, name)(), size) for name in names}
 
 
 def _descend(error, start):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
+from fastel._reconstruct.band import directions
 from fastel._reconstruct.start import feasible, first_images
 from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
@@ -18,10 +19,7 @@ _EVERY = 5
 
 def held_out_views(misfit: Misfit) -> Array:
     """Every fifth view in order of angle, or none if there are too few to spare any."""
-    first = misfit.model.A.geometry._vectors()[:, :2]
-    order = np.argsort(
-        np.round(np.arctan2(first[:, 0], -first[:, 1]), 6) % (2 * np.pi), kind="stable"
-    )
+    order = np.argsort(directions(misfit.model.A.geometry), kind="stable")
     if misfit.weights is not None:
         order = order[misfit.weights.max(axis=(0, 2))[order] > 0]
     return order[_EVERY // 2 :: _EVERY] if len(order) >= _EVERY else order[:0]

@@ -18,15 +18,17 @@ from fastel._reconstruct.start import line_integrals
 _PIXEL_BLUR = 0.08  # in pixels squared
 _FITTED_NOISE = 1.25
 _GAP_BIAS = 0.08  # for each doubling of alpha
+_REAL_EDGES = (0.25, 0.45)
 
 
 class Trial(NamedTuple):
-    """The spectra of one solution's residuals."""
+    """One solution's residuals: three spectra, and how much of them lies at edges."""
 
     alpha: float
     unseen: Array
     overlap: Array  # of the unseen residual with the data's finest detail
     seen: Array
+    at_edges: float  # the unseen residual's excess power there, over that of the finest detail
 
 
 def smoothed(spectrum: Array) -> Array:
@@ -39,7 +41,7 @@ class Risk:
     """Ranks solutions from the training views of a `Holdout`."""
 
     def __init__(self, holdout: Holdout) -> None:
-        from scipy import fft
+        from scipy import fft, ndimage
 
         self._holdout, test = holdout, holdout.test
         A, (_, views, bins) = test.model.A, test.data.shape
@@ -55,13 +57,24 @@ class Risk:
         detail = fft.idct(cosines(line_integrals(test)) * lost, norm="ortho")
         if test.model.factors is not None:
             detail *= test.model.factors
-        self._detail = cosines(weighted(test, detail))
+        detail = weighted(test, detail)
+        self._detail = cosines(detail)
+        local = ndimage.uniform_filter1d(np.square(detail, dtype=float), 5)
+        edges = local > np.quantile(local, 0.9)
+        contrast = edges - edges.mean()
+        self._contrast = contrast / (np.sum(contrast * local) or np.inf)
 
-    def spectra(self, images: Array) -> list[Array]:
-        """What a `Trial` holds of a solution."""
-        unseen = cosines(residual(self._holdout.test, images)).astype(float)
-        seen = smoothed(power(residual(self._holdout.train, images)))
-        return [*(np.mean(unseen * x, axis=(0, 1)) for x in (unseen, self._detail)), seen]
+    def trial(self, alpha: float, images: Array) -> Trial:
+        """What is kept of the solution for one alpha."""
+        missed = residual(self._holdout.test, images).astype(float)
+        unseen = cosines(missed)
+        return Trial(
+            alpha,
+            np.mean(unseen**2, axis=(0, 1)),
+            np.mean(unseen * self._detail, axis=(0, 1)),
+            smoothed(power(residual(self._holdout.train, images))),
+            float(np.sum(self._contrast * missed**2)),
+        )
 
     def _noise(self, trials: list[Trial]) -> float:
         """The variance of what no solution explains: noise, and detail finer than a pixel."""
@@ -70,12 +83,12 @@ class Risk:
 
     def realism(self, trials: list[Trial]) -> float:
         """One for measured data, and less for data that fit as if made from these pixels."""
-        detail = (self._band * np.mean(self._detail**2, axis=(0, 1))).sum()
-        return min(1, self._noise(trials) * self._band.sum() / (3 * detail)) ** 2 if detail else 1
+        # No image of pixels predicts a real edge in every view.
+        return float(np.interp(min(trial.at_edges for trial in trials), _REAL_EDGES, (0, 1)))
 
     def scores(self, trials: list[Trial]) -> Array:
         """The estimates, which are comparable within one call."""
-        alpha, unseen, overlap, seen = map(np.array, zip(*trials, strict=True))
+        alpha, unseen, overlap, seen, _ = map(np.array, zip(*trials, strict=True))
         ramp, noise = self._ramp, self._noise(trials)
         error = unseen + 2 * self.realism(trials) * overlap
         # Where views are sparse, noise that is fitted in one view never reaches another.

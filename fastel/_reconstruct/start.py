@@ -10,11 +10,13 @@ import numpy as np
 from fastel._checks import Array
 from fastel._projectors import Projector
 from fastel._projectors.backprojection import Backprojector
+from fastel._reconstruct.band import resolved_band
 from fastel._solvers.fbp import WINDOWS, filtered
 from fastel._solvers.misfit import Misfit
 from fastel._solvers.mlem import mlem_steps
 
 _OSEM_UPDATES = 16
+_REACH = 2.5  # of the filter, over the band that the data resolve
 
 
 def _quick_backprojector(A: Projector) -> Backprojector:
@@ -59,7 +61,10 @@ def first_images(misfit: Misfit, subsets: int | None = None) -> Array:
         passes = mlem_steps(model, misfit.data, None, subsets)
         return next(itertools.islice(passes, (_OSEM_UPDATES - 1) // subsets, None)).images
     back = A._cached(_quick_backprojector)
-    views = filtered(A, line_integrals(misfit), WINDOWS["hann"], back.margin)
+    data = line_integrals(misfit)
+    # Noise that is left in the start passes for edges, which the penalty is slow to remove.
+    reach = np.minimum(_REACH * resolved_band(A.geometry, data), 1)[:, None, None]
+    views = filtered(A, data, lambda f: WINDOWS["hann"](np.minimum(f / reach, 0.5)), back.margin)
     return np.ascontiguousarray(back(views))
 
 

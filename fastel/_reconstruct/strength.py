@@ -8,8 +8,9 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._penalties import Penalty, freeze
-from fastel._reconstruct.holdout import Holdout, power
-from fastel._reconstruct.risk import Risk, Trial, smoothed
+from fastel._reconstruct.band import resolved_band
+from fastel._reconstruct.holdout import Holdout
+from fastel._reconstruct.risk import Risk, Trial
 from fastel._reconstruct.start import line_integrals
 from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
@@ -20,16 +21,14 @@ _LOWEST = 20
 _DOUBT = 0.5
 # The best alpha over the plain law's, on the development images.
 _BY_ORDER = (1.0, 4.3, 1.0)
-_FOR_COUNTS = 2.0
+_FOR_COUNTS = 1.8
 
 
 def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
     """A scaling law, from the share of the band in which the signal stands above the noise."""
     _, views, bins = misfit.data.shape
-    spectrum = smoothed(power(line_integrals(misfit)[:, :: max(1, views // 64)]))
-    noise = spectrum[4 * bins // 5 :].mean()
-    band = np.maximum(1 - noise / np.maximum(spectrum, 1e-300), 0).mean() if noise else 1
-    relative = 0.012 * np.clip(band, 0.05, 1) ** -4.5 * (views / bins) ** -0.5
+    band = resolved_band(misfit.model.A.geometry, line_integrals(misfit)).mean()
+    relative = 0.024 * band**-4.5 * (views / bins) ** -0.2
     # The law is for plain second differences; other penalties are matched at that band's edge.
     wave = (2 * np.sin(np.pi / 2 * np.clip(band, 0.1, 0.5))) ** 2
     matched = np.array([wave**-2, 1 / wave, 1]) / _BY_ORDER
@@ -59,7 +58,7 @@ def _walk(
     while True:
         ends[end] = holdout.solve(descent_at(alpha), ends.get(end))
         ends.setdefault(-1, ends[0])
-        trials.insert(len(trials) if end else 0, Trial(alpha, *risk.spectra(ends[end])))
+        trials.insert(len(trials) if end else 0, risk.trial(alpha, ends[end]))
         scores = risk.scores(trials)
         best = int(scores.argmin())
         if 0 < best < len(trials) - 1:
@@ -69,7 +68,9 @@ def _walk(
                 round(4 * (low - high) / (low + high)) / 8
             ), trials
         # Far below the guess, a solution to measured data goes on to fit the pixel model's errors.
-        too_low = best == 0 and trials[0].alpha * _LOWEST < first and risk.realism(trials) == 1
+        # Data made from these pixels bear less, until the solver stalls in what no view sees.
+        lowest = first / _LOWEST / (1 if risk.realism(trials) == 1 else _STEP)
+        too_low = best == 0 and trials[0].alpha < lowest
         if too_low or len(trials) == _MOST_TRIALS:
             return trials[best].alpha, trials
         end = -1 if best == len(trials) - 1 else 0
