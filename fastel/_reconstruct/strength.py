@@ -18,6 +18,7 @@ from fastel._solvers.misfit import Misfit
 _STEP = 3.0
 _MOST_TRIALS = 10
 _LOWEST = 20
+_GAIN = 0.94
 _DOUBT = 0.5
 # The best alpha over the plain law's, on the development images.
 _BY_ORDER = (1.0, 4.3, 1.0)
@@ -67,11 +68,19 @@ def _walk(
             return trials[best].alpha * _STEP ** (
                 round(4 * (low - high) / (low + high)) / 8
             ), trials
-        # Far below the guess, a solution to measured data goes on to fit the pixel model's errors.
-        # Data made from these pixels bear less, until the solver stalls in what no view sees.
-        lowest = first / _LOWEST / (1 if risk.realism(trials) == 1 else _STEP)
-        too_low = best == 0 and trials[0].alpha < lowest
-        if too_low or len(trials) == _MOST_TRIALS:
+        if len(trials) == _MOST_TRIALS or (best == 0 and _low_enough(risk, trials, first)):
             return trials[best].alpha, trials
         end = -1 if best == len(trials) - 1 else 0
         alpha = trials[end].alpha * (_STEP if end else 1 / _STEP)
+
+
+def _low_enough(risk: Risk, trials: list[Trial], first: float) -> bool:
+    """Whether to end a walk that is still going down."""
+    if trials[0].alpha * _LOWEST >= first:
+        return False
+    if risk.realism(trials) < 1:
+        # Data made from these pixels always gain, but a solve from scratch would stall.
+        return trials[0].alpha * _LOWEST * _STEP < first
+    # Slight gains come from fitting the pixel model's errors. Large ones show that the guess took
+    # point-like objects for noise.
+    return bool(trials[0].unseen.sum() > _GAIN * trials[1].unseen.sum())
