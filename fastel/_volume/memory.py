@@ -6,6 +6,8 @@ sinogram's. tests/volume/test_volume_engine.py holds them against the solvers.
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from typing import Any
 
 _TABLES = (10, 36)
@@ -53,3 +55,9 @@ def widest_margin(A: Any, options: dict[str, Any]) -> dict[str, Any]:
         return options
     field = A.geometry.n_detectors * A.geometry._pixel_size() / A.pixel_size
     return options | {"margin": max(0, round(1.4 * field - min(A.image_shape)) // 2)}
+
+
+def release_freed() -> None:
+    """Give back the holes in glibc's heap, which else add up to a fifth to a long run's peak."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastel._volume.formats import Header
+from fastel._volume.memory import release_freed
 from fastel._volume.methods import Method, image_of
 from fastel._volume.plan import Chunk
 from fastel._volume.source import Source
@@ -42,6 +43,7 @@ class Solve:
     header: Header | None = None
 
     def __call__(self, chunk: Chunk) -> dict[str, Any]:
+        release_freed()
         solved, kept = chunk.solved, chunk.kept
         data = self.source.read(solved.start, solved.stop)
         try:
