@@ -29,9 +29,15 @@ def _fitted(image, size):
     return ndimage.zoom(square, size / side, order=1) * _disc(size)
 
 
-def _development(size):
+def _pictures(size, names):
+    """Samples from scikit-image, in grey."""
     from skimage import data
 
+    pictures = {name: np.atleast_3d(getattr(data, name)()).mean(axis=2) for name in names.split()}
+    return {name: _fitted(picture, size) for name, picture in pictures.items()}
+
+
+def _development(size):
     x, y = np.meshgrid(*[np.linspace(-1, 1, size)] * 2)
     rng = np.random.default_rng(1)
     spots = rng.uniform([0.3, -0.5, -0.5, 0.05], [1, 0.5, 0.5, 0.25], (12, 4))
@@ -47,15 +53,8 @@ def _development(size):
     if path := real_data("abdomen-ct/abdomen_hu.npy"):
         images["abdomen"] = _fitted(np.maximum(np.load(path) + 1000.0, 0), size)
     grains = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(size, size)), size / 50)
-    images |= {name: _fitted(getattr(data, name)(), size) for name in ("camera", "coins", "moon")}
-    return images | {"foam": _disc(size) * (grains > 0)}
-
-
-def _confirmation(size):
-    from skimage import data
-
-    names = ("cell", "clock", "gravel", "horse")
-    return {name: _fitted(getattr(data, name)(), size) for name in names}
+    images["foam"] = _disc(size) * (grains > 0)
+    return images | _pictures(size, "camera coins moon cell clock gravel horse")
 
 
 def _descend(error, start):
@@ -127,7 +126,7 @@ def report():
     noises += [("poisson", 3e4), ("poisson", 3e6)]
     groups = {
         "development": (_development(256), (20, 60, 240)),
-        "confirmation": (_confirmation(288), (24, 90, 720)),
+        "confirmation": (_pictures(288, "brick text retina rocket"), (24, 90, 720)),
     }
     results = {}
 
@@ -145,4 +144,4 @@ def report():
     table((*header, "over tuned svmbir (losses)", "over SIRT", "over FBP"), rows())
     for key, case in results.items():
         if (ratio := case["automatic"] / case["best alpha"]) > 1.2:
-            print(f"- {ratio:.2f} times the best alpha's error: {', '.join(map(str, key[1:]))}")
+            print(f"- {ratio:.3f} times the best alpha's error: {', '.join(map(str, key[1:]))}")

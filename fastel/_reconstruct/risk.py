@@ -15,7 +15,7 @@ from fastel._checks import Array
 from fastel._reconstruct.holdout import Holdout, cosines, frequencies, power, residual, weighted
 from fastel._reconstruct.start import line_integrals
 
-_PIXEL_BLUR = 0.08  # in pixels squared
+_PIXEL_BLUR = 0.1  # in pixels squared
 _FITTED_NOISE = 1.25
 _GAP_BIAS = 0.08  # for each doubling of alpha
 _REAL_EDGES = (0.25, 0.45)
