@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -63,13 +64,23 @@ def projectors():
 
 def scaling():
     def row(kernel):
-        small = [_there_and_back(_projector(kernel), threads=n) for n in (1, None)]
-        times = turns([_there_and_back(_projector(kernel, 2048)), *small * 8], 5)[0]
-        large, one, every = (np.median(t) for t in (times[:, 0], times[:, 1::2], times[:, 2::2]))
-        return kernel, one / every, large / 16 / every
+        one, every = (_there_and_back(_projector(kernel), threads=n) for n in (1, None))
+        jobs = [_there_and_back(_projector(kernel), threads=1) for _ in range(threads)]
 
-    # Medians: the best of one thread needs one quiet core, and the best of all threads needs all.
-    table(("kernel", "all threads over one", "cost of a pixel, 2048 over 512"), map(row, KERNELS))
+        def separate():
+            list(pool.map(lambda job: job(), jobs))
+
+        large = _there_and_back(_projector(kernel, 2048))
+        # In runs, as a solver calls them: a host may take a while to give an idle core back.
+        times = turns([large, *np.repeat([one, every, separate], 16)], 7)[0]
+        # Medians: the best of one thread needs one quiet core, and the best of all needs all.
+        one, every, separate = map(np.median, np.split(times[:, 1:], 3, axis=1))
+        return kernel, one / every, threads * one / separate, np.median(times[:, 0]) / 16 / every
+
+    # Jobs that share nothing show what the machine gives: virtual cores may share a real one.
+    header = ("all threads over one", "separate jobs over one", "cost of a pixel, 2048 over 512")
+    with ThreadPoolExecutor(threads := thread_count()) as pool:
+        table(("kernel", *header), map(row, KERNELS))
 
 
 @parallel
