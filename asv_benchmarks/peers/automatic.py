@@ -54,7 +54,7 @@ def _development(size):
         images["abdomen"] = _fitted(np.maximum(np.load(path) + 1000.0, 0), size)
     grains = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(size, size)), size / 50)
     images["foam"] = _disc(size) * (grains > 0)
-    return images | _pictures(size, "camera coins moon cell clock gravel horse")
+    return images | _pictures(size, "camera coins moon cell clock gravel horse text")
 
 
 def _descend(error, start):
@@ -126,7 +126,7 @@ def report():
     noises += [("poisson", 3e4), ("poisson", 3e6)]
     groups = {
         "development": (_development(256), (20, 60, 240)),
-        "confirmation": (_pictures(288, "brick text retina rocket"), (24, 90, 720)),
+        "confirmation": (_pictures(288, "brick page retina rocket"), (24, 90, 720)),
     }
     results = {}
 

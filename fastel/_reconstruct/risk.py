@@ -18,7 +18,7 @@ from fastel._reconstruct.start import line_integrals
 _PIXEL_BLUR = 0.1  # in pixels squared
 _FITTED_NOISE = 1.25
 _GAP_BIAS = 0.08  # for each doubling of alpha
-_REAL_EDGES = (0.25, 0.45)
+_REAL_EDGES = (0.16, 0.29)  # they go as the inverse square of _PIXEL_BLUR
 
 
 class Trial(NamedTuple):
