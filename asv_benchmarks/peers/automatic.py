@@ -1,7 +1,7 @@
 """The automatic alpha against the best one, and against tuned peers, over a broad set.
 
-The first group of images is the one that the rule was developed on. The second was not used until
-the rule was fixed. All data are projected from a grid twice as fine as the reconstruction's.
+The first group of images is the one that the rule was developed on. The second had no part
+in it. All data are projected from a grid twice as fine as the reconstruction's.
 """
 
 import functools
