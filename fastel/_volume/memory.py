@@ -7,8 +7,9 @@ sinogram's. tests/volume/test_volume_engine.py holds them against the solvers.
 from __future__ import annotations
 
 import ctypes
-import sys
 from typing import Any
+
+from fastel._volume.libc import linux_function
 
 _TABLES = (10, 36)
 _STORED = (1, 2)  # for each slice of the chunk
@@ -59,5 +60,5 @@ def widest_margin(A: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 def release_freed() -> None:
     """Give back the holes in glibc's heap, which else add up to a fifth to a long run's peak."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if trim := linux_function("malloc_trim"):
         trim(ctypes.c_size_t(0))

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
 from fastel._volume.formats import FORMAT, Store, store_for
+from fastel._volume.libc import linux_function
 
 PathLike = str | os.PathLike[str]
 
@@ -122,7 +121,7 @@ def publish(built: Store, target: Store) -> None:
 
 def _swap(new: Path, old: Path) -> None:
     """Put one folder in the place of another: in one step if the system can."""
-    exchange = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    exchange = linux_function("renameat2")
     here, flag = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
     if exchange and exchange(here, os.fsencode(new), here, os.fsencode(old), flag) == 0:
         return

@@ -1,0 +1,12 @@
+"""Calls of Linux's C library that Python does not wrap."""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+from typing import Any
+
+
+def linux_function(name: str) -> Any:
+    """Return the C function, or None on a system that lacks it."""
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
