@@ -2,7 +2,7 @@
 
 By the Fourier slice theorem the error of an image is the ramp-filtered error of its projections,
 and held-out views show that error, plus their own noise. Three things that they do not show are
-put right here. docs/method.md gives the measurements behind the constants.
+put right here. docs/method.md explains them.
 """
 
 from __future__ import annotations
@@ -18,7 +18,8 @@ from fastel._reconstruct.start import line_integrals
 _PIXEL_BLUR = 0.1  # in pixels squared
 _FITTED_NOISE = 1.25
 _GAP_BIAS = 0.08  # for each doubling of alpha
-_REAL_EDGES = (0.16, 0.29)  # they go as the inverse square of _PIXEL_BLUR
+# Bounds on `Trial.at_edges`, which is relative to the power that the blur takes away.
+_REAL_EDGES = (0.0016 / _PIXEL_BLUR**2, 0.0029 / _PIXEL_BLUR**2)
 
 
 class Trial(NamedTuple):
