@@ -8,7 +8,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, option
-from fastel._io.scan import LazyFrames
+from fastel._io.frames import LazyFrames
 
 _TURN = 2 * np.pi
 _GOLDEN = np.pi * (np.sqrt(5) - 1) / 2

@@ -11,7 +11,8 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, reading
-from fastel._io.scan import Box, Found, InMemory, Stored
+from fastel._io.found import Found
+from fastel._io.stored import Box, InMemory, Stored
 
 
 @dataclass(frozen=True, eq=False)

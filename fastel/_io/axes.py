@@ -10,7 +10,8 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, option
-from fastel._io.scan import Found, Stored
+from fastel._io.found import Found
+from fastel._io.stored import Stored
 
 Order = tuple[int, int | None, int]
 """The stored axis of the views, the rows (None in a single sinogram) and the columns."""

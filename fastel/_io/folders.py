@@ -9,8 +9,8 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, option
+from fastel._io.found import Found
 from fastel._io.images import SUFFIXES, open_series
-from fastel._io.scan import Found
 
 _NUMBER = re.compile(r"((?:(?<![^_ ])-)?\d+(?:\.\d+)?)")
 _ROLES = {

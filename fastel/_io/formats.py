@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fastel._io import arrays, folders, images, named
 from fastel._io.errors import ScanError, option
-from fastel._io.scan import Found
+from fastel._io.found import Found
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")

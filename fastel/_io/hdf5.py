@@ -14,7 +14,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, reading
-from fastel._io.scan import Box, Stored
+from fastel._io.stored import Box, Stored
 
 _MAX_DEPTH = 12  # links may form cycles
 

@@ -14,7 +14,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._io.arrays import Raw
 from fastel._io.errors import ScanError, reading
-from fastel._io.scan import Box, InMemory, Stored
+from fastel._io.stored import Box, InMemory, Stored
 
 SUFFIXES = (".tif", ".tiff", ".png")
 

@@ -18,7 +18,10 @@ from fastel._io.angle_text import named_unit, read_angle_text
 from fastel._io.axes import Order, frame_order, parse_axes, settle, spell
 from fastel._io.errors import ScanError
 from fastel._io.formats import format_of, open_any
-from fastel._io.scan import Found, LazyFrames, Scan, Stored
+from fastel._io.found import Found
+from fastel._io.frames import LazyFrames
+from fastel._io.scan import Scan
+from fastel._io.stored import Stored
 
 PathLike = str | os.PathLike[str]
 
@@ -229,7 +232,7 @@ def _frames(
     if found.keys is not None:
         for key, role in enumerate(("projections", "flats", "darks")):
             if (found.keys == key).any() and own.get(role, True):
-                frames[role] = stack._select(found.keys == key)
+                frames[role] = stack.select(found.keys == key)
     return frames
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from fastel._io.errors import ScanError, option
-from fastel._io.scan import Found, Stored
+from fastel._io.found import Found
+from fastel._io.stored import Stored
 
 _ROLES = {
     "flats": r"(data|images?)_?(white|flat)|(flat|white|bright)s?(_?(field|frame|image)s?|_ar)?",

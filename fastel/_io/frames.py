@@ -1,0 +1,118 @@
+"""Stacks of frames that stay on disk until they are indexed."""
+
+from __future__ import annotations
+
+import itertools
+import operator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._io.stored import InMemory, Stored
+
+
+class LazyFrames:
+    """Frames of shape (frames, rows, columns), read when indexed or passed to `numpy.asarray`."""
+
+    ndim = 3
+
+    def __init__(
+        self, stored: Stored, order: Sequence[int | None], index: Array | None = None
+    ) -> None:
+        # `order` gives the stored axis of frames, rows and columns; None where there is none.
+        self._stored, self._order = stored, tuple(order)
+        frames, rows, columns = (1 if axis is None else stored.shape[axis] for axis in order)
+        self._index = np.arange(frames) if index is None else index
+        self.shape = (len(self._index), rows, columns)
+        self.dtype = stored.dtype.newbyteorder("=")
+
+    @classmethod
+    def of(cls, values: Array) -> LazyFrames:
+        """Wrap an array of shape (frames, rows, columns)."""
+        return cls(InMemory.of(Path("memory"), "the array", values), (0, 1, 2))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<frames {self.shape} {self.dtype} in {self._stored.path.name}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        parts = list(key) if isinstance(key, tuple) else [key]
+        for at, part in enumerate(parts):
+            if part is Ellipsis:
+                parts[at : at + 1] = [slice(None)] * (4 - len(parts))
+                break
+        if len(parts) > 3 or any(part is None for part in parts):
+            raise IndexError("frames take at most three indices: frames, rows and columns")
+        parts += [slice(None)] * (3 - len(parts))
+        wanted, rest = zip(*map(_split, parts, self.shape), strict=True)
+        if min(map(len, wanted)) == 0:
+            return np.empty(tuple(map(len, wanted)), self.dtype)[rest]
+        return self._read(self._index[wanted[0]], wanted[1], wanted[2])[rest]
+
+    def select(self, frames: Array | slice) -> LazyFrames:
+        """Some of the frames, still unread."""
+        return LazyFrames(self._stored, self._order, self._index[frames])
+
+    def chunk(self) -> tuple[int, int] | None:
+        """The frames and rows that are decoded together, if there are any."""
+        chunks = self._stored.chunks
+        if chunks is None:
+            return None
+        frames, rows = (1 if axis is None else chunks[axis] for axis in self._order[:2])
+        return frames, rows
+
+    _select, _chunk = select, chunk
+
+    def _read(self, frames: Array, rows: Array, columns: Array) -> Array:
+        out = np.empty((len(frames), len(rows), len(columns)), self.dtype)
+        present = [axis for axis in self._order if axis is not None]
+        absent = tuple(at for at, axis in enumerate(self._order) if axis is None)
+        (down, keep_rows), (across, keep_columns) = _cover(rows), _cover(columns)
+        for place, run in _runs(frames):
+            by_axis = dict(zip(self._order, (run, down, across), strict=True))
+            block = self._stored.read(tuple(by_axis[axis] for axis in sorted(present)))
+            block = np.expand_dims(block.transpose(present), absent)
+            out[place] = block[:, keep_rows][:, :, keep_columns]
+        return out
+
+
+def _split(key: Any, size: int) -> tuple[Array, Any]:
+    """The ascending indices to read, and the key that then gives what NumPy would."""
+    if isinstance(key, slice):
+        step = -1 if (key.step or 1) < 0 else 1
+        return np.arange(size)[key][::step], slice(None, None, step)
+    if np.ndim(key) == 0:
+        return np.arange(size)[[operator.index(key)]], 0
+    picked = np.arange(size)[key]
+    wanted = np.unique(picked)
+    return wanted, np.searchsorted(wanted, picked)
+
+
+def _cover(index: Array) -> tuple[slice, Any]:
+    """One slice that covers ascending indices, and their places within it."""
+    step = max(1, int(np.gcd.reduce(np.diff(index))))
+    places = (index - index[0]) // step
+    exact = places[-1] == len(index) - 1
+    return slice(int(index[0]), int(index[-1]) + 1, step), slice(None) if exact else places
+
+
+def _runs(index: Array) -> list[tuple[slice, slice]]:
+    """Evenly spaced runs of indices: where each lies in the list, and the slice that reads it."""
+    steps = np.diff(index)
+    step = int(steps[steps > 0].min()) if (steps > 0).any() else 1
+    edges = [0, *(np.flatnonzero(steps != step) + 1), len(index)]
+    return [
+        (slice(start, stop), slice(int(index[start]), int(index[stop - 1]) + 1, step))
+        for start, stop in itertools.pairwise(edges)
+    ]
