@@ -9,7 +9,7 @@ array by flat index, need no alignment, and obey ``NUMBA_BOUNDSCHECK``.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import llvmlite.binding
@@ -21,18 +21,18 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import DTypeLike, NDArray
 
 
-def _register_bytes() -> int:
+def _features() -> set[str]:
     features = numba.config.CPU_FEATURES
     if features is None:
         try:
             features = llvmlite.binding.get_host_cpu_features().flatten()
         except RuntimeError:  # LLVM cannot read them on every platform
             features = ""
-    enabled = set(features.split(","))
-    return 64 if "+avx512f" in enabled else 32 if enabled & {"+avx", "+avx2"} else 16
+    return set(features.split(","))
 
 
-REGISTER_BYTES = _register_bytes()
+_FEATURES = _features()
+REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32 if _FEATURES & {"+avx", "+avx2"} else 16
 BLOCK_REGISTERS = 4
 _INT32 = ir.IntType(32)
 
@@ -94,11 +94,7 @@ def _llvm(name: str) -> Callable[..., Any]:
     def call(builder: Any, *values: Any) -> Any:
         kind = values[0].type
         suffix = f"v{kind.count}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
-        signature = ir.FunctionType(kind, [kind] * len(values))
-        function = cgutils.get_or_insert_function(
-            builder.module, signature, f"llvm.{name}.{suffix}"
-        )
-        return builder.call(function, values)
+        return _call(builder, f"llvm.{name}.{suffix}", kind, *values)
 
     return call
 
@@ -206,6 +202,71 @@ def gather(_: Any, array: Any, base: Any, offsets: Any) -> Any:
     return (kind(array, types.intp, offsets), emit) if array.layout == "C" else None
 
 
+def _shuffle(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
+    picks = list(picks)
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT32, len(picks))(picks))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _is_avx512(kind: Vector) -> bool:
+    return "+avx512dq" in _FEATURES and kind.count * kind.dtype.bitwidth == 512
+
+
+def _pick(builder: Any, source: Any, index: Any) -> Any:
+    """``source[index]``, wrapped round. LLVM makes one permute of this where the CPU has one."""
+    index = builder.and_(index, index.type([source.type.count - 1] * index.type.count))
+    result = ir.Constant(ir.VectorType(source.type.element, index.type.count), ir.Undefined)
+    for lane in map(_INT32, range(index.type.count)):
+        value = builder.extract_element(source, builder.extract_element(index, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
+@intrinsic
+def permute(_: Any, window: Any, base: Any, offsets: Any) -> Any:
+    """The lanes ``base + int(offsets)`` of a vector or a pair: a `gather` from registers.
+
+    Indices wrap round at the window's length.
+    """
+    count, bits = offsets.count, offsets.dtype.bitwidth
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = ir.VectorType(ir.IntType(bits if _is_avx512(offsets) else 32), count)
+        shift = Vector(types.Integer.from_bitwidth(whole.element.width), count)
+        index = builder.fptosi(args[2], whole)
+        index = builder.add(index, _spread(context, builder, args[1], types.intp, shift))
+        if window.count == count or count * bits == 128:
+            return _pick(builder, args[0], index)
+        low, high = (_shuffle(builder, args[0], args[0], range(k, k + count)) for k in (0, count))
+        if _is_avx512(offsets):  # LLVM does not find the permute of two registers by itself
+            name = f"llvm.x86.avx512.vpermi2var.p{'s' if bits == 32 else 'd'}.512"
+            return _call(builder, name, low.type, low, index, high)
+        upper = builder.icmp_signed("!=", builder.and_(index, whole([count] * count)), whole(None))
+        return builder.select(upper, _pick(builder, high, index), _pick(builder, low, index))
+
+    fits = window.dtype == offsets.dtype and window.count in (count, 2 * count)
+    return (offsets(window, types.intp, offsets), emit) if fits else None
+
+
+@intrinsic
+def fraction(_: Any, vector: Any) -> Any:
+    """``vector - floor(vector)``, in one instruction where the CPU has it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (value,) = args
+        if not _is_avx512(vector):
+            return builder.fsub(value, _llvm("floor")(builder, value))
+        name = f"llvm.x86.avx512.mask.reduce.p{'s' if vector.dtype.bitwidth == 32 else 'd'}.512"
+        down, every, as_set = _INT32(9), ir.IntType(vector.count)(-1), _INT32(4)
+        return _call(builder, name, value.type, value, down, value, every, as_set)
+
+    return vector(vector), emit
+
+
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
@@ -214,10 +275,7 @@ def total(_: Any, vector: Any) -> Any:
         value, count = args[0], vector.count
         while count > 1:
             count //= 2
-            low, high = (
-                builder.shuffle_vector(value, value, ir.VectorType(_INT32, count)(list(picks)))
-                for picks in (range(count), range(count, 2 * count))
-            )
+            low, high = (_shuffle(builder, value, value, range(k, k + count)) for k in (0, count))
             value = builder.fadd(low, high)
         return builder.extract_element(value, _INT32(0))
 
@@ -260,7 +318,7 @@ def _between(builder: Any, before: Any, after: Any) -> Any:
     # Each lane comes from its own 128 bits, which makes this one instruction on x86.
     group, count = 4 if isinstance(before.type.element, ir.FloatType) else 2, before.type.count
     picks = [i + 1 if i % group < group // 2 else count + i - 1 for i in range(count)]
-    return builder.shuffle_vector(before, after, ir.VectorType(_INT32, count)(picks))
+    return _shuffle(builder, before, after, picks)
 
 
 between = _binary(_between)
