@@ -9,8 +9,9 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from fastel._spelling import as_command
 from fastel._version import __version__
 
 _COMMANDS = ("reconstruct", "info", "demo", "run")
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a file's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), as_command():
             warnings.showwarning = _show_warning
             return int(args.func(args))
     except BrokenPipeError:  # as in `fastel info scan.h5 | head`
@@ -68,7 +69,7 @@ def _join_ranges(words: list[str]) -> list[str]:
     """argparse takes the range in ``--angles -90:90`` for an option, unless it is joined on."""
     joined: list[str] = []
     for word in words:
-        if joined and joined[-1].startswith("--") and re.match(r"-[\d.]+:", word):
+        if joined and joined[-1].startswith("--") and re.match(r"-[\d.]+[:,]", word):
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -79,5 +80,5 @@ def _say(kind: str, message: object) -> None:
     print(f"fastel: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     _say("warning", message)

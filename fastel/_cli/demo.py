@@ -6,13 +6,17 @@ import argparse
 import io
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+
+import numpy as np
+
+from fastel._cli.options import Commands
 
 _DEFAULT = Path("fastel-demo.png")
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     parser = subparsers.add_parser(
         "demo",
         help="simulate a scan, reconstruct it in several ways and compare",
@@ -29,12 +33,12 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     import fastel
-    from fastel._cli import preview
+    from fastel._scan import preview
 
     preview.check(args.output, args.overwrite or args.output == _DEFAULT, ())
     print("Simulating 90 views. The first run also compiles the kernels.", file=sys.stderr)
     sinogram, A, truth, point_truth = fastel.simulate.ct_case()
-    methods: dict[str, Any] = {
+    methods: dict[str, Callable[[], np.ndarray]] = {
         "FBP": lambda: fastel.fbp(sinogram, A),
         "CGLS, 80 iterations": lambda: fastel.cgls(sinogram, A).image,
         "the paper's EL, 80 x 5": lambda: fastel.lagged_diffusivity(sinogram, A, alpha=300).image,
@@ -56,7 +60,7 @@ def _run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _draw(path: Path, images: dict[str, Any]) -> None:
+def _draw(path: Path, images: dict[str, np.ndarray]) -> None:
     """Each image above its difference from the first."""
     from matplotlib.figure import Figure
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
 
-from fastel._cli.options import add_scan_options
+from fastel._cli.options import Commands, add_options, options_of
+from fastel._prepare.options import SCAN_GROUPS
 
 _EXAMPLES = """examples:
   fastel info scan.h5
@@ -13,7 +13,7 @@ _EXAMPLES = """examples:
 """
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the command."""
     parser = subparsers.add_parser(
         "info",
@@ -23,18 +23,23 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add_scan_options(parser)
+    add_options(parser, SCAN_GROUPS)
     parser.set_defaults(func=_info)
 
 
 def _info(args: argparse.Namespace) -> int:
-    from fastel._cli.scan import describe_plan, describe_scan, open_scan, prepare_scan, show
     from fastel._io.errors import NeedsOption
+    from fastel._prepare.report import lines, table, voice
+    from fastel._scan import job, opening
 
-    scan = open_scan(args)
-    show([("input", args.input), *describe_scan(scan)])
+    options = options_of(args)
+    scan = opening.open_scan(args.input, options)
+    report, needed = opening.describe(scan), []
     try:
-        show(describe_plan(scan, prepare_scan(scan, args, args.noise), args))
+        job.plan(scan, options, report)
     except NeedsOption as question:
-        show([("needed", str(question))])
+        needed = [("needed", str(question))]
+    finally:  # what was found helps with an error too
+        print(table([("input", args.input), *lines(report), *needed]), flush=True)
+    voice(report.doubted, strict=False)
     return 0

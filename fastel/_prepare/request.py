@@ -1,47 +1,113 @@
-"""What is asked for and what results, and the geometry between the two."""
+"""What a kind of scan is given, and what it gives back."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from fastel import _checks, preprocess
 from fastel._checks import Array
-from fastel._geometry import FanBeam, ParallelBeam
-from fastel._io import Scan
-from fastel._io.errors import ScanError
-from fastel._io.scan import LazyFrames
+from fastel._io import LazyFrames, Scan
+from fastel._io.errors import NeedsOption, ScanError
+from fastel._prepare.options import Options
+from fastel._prepare.report import Report
+from fastel._prepare.values import Indices, picked
+from fastel._projectors import Projector
+from fastel._spelling import option
 from fastel._volume import Source
+
+_SAMPLES = 7  # slices from which each decision is made
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asks for. None leaves a choice to the data."""
+    """A scan with its lengths in one unit, the options, and the report to write in."""
 
-    data: str | None = None  # "intensity", "attenuation" or "emission"
-    noise: str | None = None
-    slices: slice = field(default_factory=lambda: slice(None))
-    view_step: int = 1
-    binning: int = 1
-    zingers: bool = True
-    air: bool = True
-    stripes: int | None = None
-    center: float | None = None
-    fan: tuple[float, float] | None = None  # source to axis, axis to detector
+    scan: Scan
+    options: Options
+    report: Report
+    angles: Array  # of every stored view
+    views: Array  # the indices of those that the user chose, before `view_step`
 
-    def rows(self, count: int) -> Array:
+    @classmethod
+    def of(cls, scan: Scan, options: Options, report: Report) -> Request:
+        """Refuse what no kind of scan can do."""
+        if scan.angles is None:
+            raise NeedsOption(
+                f"the scan holds no angles: give a range in degrees, such as "
+                f"{option('angles', '0:180')}, or a file"
+            )
+        n_views, _, n_columns = scan.projections.shape
+        if options.bin > (most := max(1, n_columns // 2)):
+            raise ScanError(f"{option('bin')} must be at most {most}, not {options.bin}")
+        if options.center is not None and not -0.5 <= options.center <= n_columns - 0.5:
+            raise ScanError(
+                f"{option('center', options.center)} is off the detector of {n_columns} columns"
+            )
+        views = chosen(n_views, "views", options.views, options.skip_views)
+        request = cls(scan, options, report, scan.angles, views)
+        if (used := len(request.thinned)) < 2:
+            raise ScanError(f"a scan needs at least two views, but {used} of {n_views} are used")
+        if np.ptp(scan.angles[request.thinned]) == 0:
+            raise ScanError(
+                f"all views have the same angle: give the real ones with {option('angles')}"
+            )
+        return request
+
+    @property
+    def thinned(self) -> Array:
+        """The views to reconstruct from. Decisions are better made from all that were chosen."""
+        return self.views[:: self.options.view_step]
+
+    @property
+    def fan(self) -> tuple[float, float] | None:
+        """The distances from the source to the axis and from there to the detector, if any."""
+        return self.scan.setup.distances
+
+    def rows(self) -> Array:
         """The detector rows of each slice: (slices, rows binned into one)."""
-        start, stop, step = self.slices.indices(count)
+        return self._rows(self.options.slices or slice(None))
+
+    def sample_rows(self) -> Array:
+        """The rows of a few slices spread over the detector, whichever are asked for.
+
+        So a slice is the same however the volume is cut, and whichever others are asked for.
+        """
+        every = self._rows(slice(None))
+        return every[np.unique(((np.arange(_SAMPLES) + 0.5) * len(every) / _SAMPLES).astype(int))]
+
+    def _rows(self, slices: slice) -> Array:
+        count = self.scan.projections.shape[1]
+        start, stop, step = slices.indices(count)
         if start >= stop:
-            raise ScanError(f"--slices selects nothing: the scan has rows 0 to {count - 1}")
-        down = min(self.binning, stop - start)
+            raise ScanError(
+                f"{option('slices')} selects nothing: the scan has rows 0 to {count - 1}"
+            )
+        down = min(self.options.bin, stop - start)
         return np.arange(start, stop - down + 1, step * down)[:, None] + np.arange(down)
 
-    def sample_rows(self, count: int) -> Array:
-        """The rows of up to seven slices, whichever are asked for."""
-        every = replace(self, slices=slice(None)).rows(count)
-        return every[np.unique(((np.arange(7) + 0.5) * len(every) / 7).astype(int))]
+    def mask(self) -> LazyFrames | None:
+        """The scan's mask, unless it seems to mark the bad bins rather than the good."""
+        mask = self.scan.mask
+        if mask is None:
+            return None
+        share = np.mean(mask[:: -(-len(mask) // 16)] != 0)
+        if share < 0.5:
+            raise ScanError(
+                f"the file's mask keeps only {share:.0%} of the bins: it must be 0 in gaps"
+            )
+        self.report.assumed.append(f"{1 - share:.0%} of the bins are masked")
+        return mask
+
+
+def chosen(count: int, what: str, keep: Indices | None, skip: Indices | None) -> Array:
+    """The indices of the frames that are kept and not skipped."""
+    try:
+        return np.flatnonzero(picked(keep or (slice(None),), count) & ~picked(skip or (), count))
+    except IndexError:
+        raise ScanError(
+            f"the selection of {what} is out of range: the scan has {what} 0 to {count - 1}"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -49,86 +115,12 @@ class Prepared:
     """A scan that is ready to reconstruct."""
 
     source: Source
-    geometry: ParallelBeam | FanBeam
-    data: str
+    projector: Projector
+    geometry: str  # in words, such as "fan beam, 360 views"
+    data: str  # "intensity", "attenuation" or "emission"
     center: float  # a column of the detector as stored
-    rows: Array
-    binning: int
+    rows: Array  # the detector rows that are used
+    slice_spacing: float
     steps: list[str]
-    notes: list[str]
-    factors: Array | None = None
+    factors: Array | None = None  # of the Poisson model, which they call for
     background: Array | None = None
-
-    @property
-    def slice_spacing(self) -> float:
-        """The distance between slices, for square detector pixels."""
-        step = self.rows[1, 0] - self.rows[0, 0] if len(self.rows) > 1 else self.rows.shape[1]
-        return float(self.geometry._pixel_size() / self.binning * step)
-
-
-@dataclass(frozen=True)
-class Detector:
-    """The even bins that are reconstructed from, and where the stored columns lie on them."""
-
-    count: int
-    spacing: float
-    columns: Array  # the bin index of each stored column
-    axis: float | None  # the bin index that the file gives to the axis
-
-    @classmethod
-    def of(cls, scan: Scan, binning: int) -> Detector:
-        """The stored columns, made even if they are not, and then binned."""
-        count, axis = scan.projections.shape[2], None
-        columns, spacing = np.arange(count, dtype=float), scan.pixel_size or 1.0
-        if scan.positions is not None:
-            even = preprocess.resample_bins(np.ones(count), scan.positions)
-            count, spacing = len(even.counts), even.spacing
-            columns = even.center + scan.positions / spacing
-            if scan.positions.min() < 0 < scan.positions.max():
-                axis = (even.center + 0.5) / binning - 0.5
-        return cls(count // binning, spacing * binning, (columns + 0.5) / binning - 0.5, axis)
-
-    def geometry(
-        self, angles: Array, request: Request, center: float | None = None
-    ) -> ParallelBeam | FanBeam:
-        """The scan on these bins."""
-        if np.ptp(angles) > 4 * np.pi:  # many turns would be warned of as degrees
-            angles = angles % (2 * np.pi)
-        if request.fan is None:
-            return ParallelBeam(angles, self.count, self.spacing, center)
-        if self.count * self.spacing > 2 * sum(request.fan):
-            raise ScanError(
-                f"a detector {self.count * self.spacing:g} wide at {sum(request.fan):g} from the "
-                f"source makes a fan of over 90 degrees: give all lengths in the same unit"
-            )
-        return FanBeam(angles, self.count, *request.fan, self.spacing, center)
-
-    def center(self, sample: Array, angles: Array, request: Request, notes: list[str]) -> float:
-        """The bin index of the axis: as given, as the file has it, or as the data show it."""
-        if request.center is not None:
-            return float(np.interp(request.center, range(len(self.columns)), self.columns))
-        if self.axis is not None:
-            return self.axis
-        geometry = self.geometry(angles, request)
-        try:
-            # Rounded, so that a run resumed on another machine finds the same.
-            return round(preprocess.find_center(sample, geometry), 2)
-        except ValueError:
-            _checks.warn("the data do not show the axis, so the middle is assumed: give --center")
-            notes.append("the axis is assumed to be in the middle")
-            return geometry.center
-
-    def column(self, index: float) -> float:
-        """The stored column at a bin index."""
-        return round(float(np.interp(index, np.sort(self.columns), np.argsort(self.columns))), 6)
-
-
-def checked_mask(scan: Scan, notes: list[str]) -> LazyFrames | None:
-    """The scan's mask, unless it seems to mark the bad bins rather than the good."""
-    if scan.mask is None:
-        return None
-    share = np.mean(scan.mask[:: -(-len(scan.mask) // 16)] != 0)
-    if share < 0.5:
-        raise ScanError(f"the file's mask keeps only {share:.0%} of the bins: it must be 0 in gaps")
-    notes.append(f"{1 - share:.0%} of the bins are masked")
-    return scan.mask

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastel import preprocess
 from fastel._checks import Array
-from fastel._io.scan import LazyFrames
+from fastel._io import LazyFrames
 from fastel._volume import describe_files
 from fastel.preprocess._air import Air
 from fastel.preprocess._pixels import fill
@@ -47,7 +47,7 @@ class Crop:
 
     @property
     def block(self) -> int:
-        return (self.source._chunk() or (1, 1))[0]
+        return (self.source.chunk() or (1, 1))[0]
 
     def read(self, start: int, stop: int) -> Array:
         return self.source[start:stop, self.rows]
@@ -160,7 +160,7 @@ class Sinograms:
 
     def frames(self) -> Crop | None:
         """Return the raw frames if reading a few rows would decode many more."""
-        chunk = self.raw.source._chunk()
+        chunk = self.raw.source.chunk()
         return self.raw if self.decoded is None and chunk is not None and chunk[1] > 8 else None
 
     def with_frames(self, frames: Any) -> Sinograms:

@@ -10,42 +10,44 @@ from fastel import preprocess
 from fastel._checks import Array
 from fastel._io import Scan
 from fastel._io.errors import NeedsOption, ScanError
-from fastel._prepare.request import Detector, Prepared, Request, checked_mask
+from fastel._prepare.detector import Detector
+from fastel._prepare.request import Prepared, Request
 from fastel._prepare.sinograms import Beam, Crop, Sinograms
+from fastel._spelling import option
 from fastel.preprocess._air import Air, air_widths, contrast_of
 from fastel.preprocess._frames import average
 
 
-def prepare_transmission(scan: Scan, angles: Array, request: Request, views: Array) -> Prepared:
+def prepare_transmission(request: Request) -> Prepared:
     """Look at a few rows, and set up the corrections for all."""
-    notes: list[str] = []
-    n_rows = scan.projections.shape[1]
-    rows, picked = request.rows(n_rows), request.sample_rows(n_rows)
+    scan, options, angles, views = request.scan, request.options, request.angles, request.thinned
+    notes, noise = request.report.assumed, options.noise_model
+    rows, picked = request.rows(), request.sample_rows()
     raw = scan.projections[:, picked.ravel()]
-    usable = _usable_views(scan, raw, notes)
+    usable = np.intersect1d(_usable_views(scan, raw, request.report.mended), request.views)
     raw, views = raw[usable], np.intersect1d(views, usable)
-    data = request.data or ("intensity" if scan.flats is not None else _guess_data(raw, notes))
+    data = options.data or ("intensity" if scan.flats is not None else _guess_data(raw, notes))
     beam = _beam(scan, raw, notes) if data == "intensity" else None
-    mask, detector = checked_mask(scan, notes), Detector.of(scan, request.binning)
+    mask, detector = request.mask(), Detector.of(request)
 
     def source(of_rows: Array, of_views: Array) -> Sinograms:
         flat = of_rows.ravel()
-        gaps = mask if mask is None or len(mask) == 1 else mask._select(of_views)
+        gaps = mask if mask is None or len(mask) == 1 else mask.select(of_views)
         return Sinograms(
-            raw=Crop(scan.projections._select(of_views), flat),
+            raw=Crop(scan.projections.select(of_views), flat),
             files=scan.files,
             n_bins=detector.count,
             order=_by_angle(angles[of_views]),
             beam=None if beam is None else beam.part(of_views, flat),
             mask=None if gaps is None else Crop(gaps, flat),
             positions=scan.positions,
-            binning=(of_rows.shape[1], request.binning),
-            zingers=request.zingers and beam is not None,
+            binning=(of_rows.shape[1], options.bin),
+            zingers=not options.no_zingers and beam is not None,
         )
 
     probe, final = source(picked, usable).with_frames(raw), source(rows, views)
     sample, _ = probe.read(0, len(picked))
-    air = Air.of(sample) if request.air else None
+    air = Air.of(sample) if not options.no_air else None
     if air is not None:
         for one in sample:
             air.remove(one)
@@ -53,19 +55,17 @@ def prepare_transmission(scan: Scan, angles: Array, request: Request, views: Arr
         levels = np.zeros(len(angles))
         levels[usable[probe.order]] = air.usual
         air = replace(air, usual=levels[views[final.order]])
-    elif request.air:
+    elif not options.no_air:
         notes.append("no air shows beside the object, so the level is left as it is")
-    center = detector.center(sample, angles[usable][probe.order], request, notes)
-    weighted = request.noise == "transmission" or (request.noise is None and beam is not None)
+    center = detector.center(sample, angles[usable][probe.order])
+    weighted = noise == "transmission" or (noise is None and beam is not None)
     if weighted and beam is None and sample.max() > 30:
         raise ScanError(
-            f"--noise transmission needs intensities or their -log, "
+            f"{option('noise', 'transmission')} needs intensities or their -log, "
             f"but the values reach {sample.max():.4g}, so they have been scaled"
         )
-    final = replace(final, air=air, stripes=request.stripes, center=center, weighted=weighted)
-    geometry = detector.geometry(angles[views][final.order], request, center)
-    column = detector.column(center)
-    return Prepared(final, geometry, data, column, rows, request.binning, final.steps(), notes)
+    final = replace(final, air=air, stripes=options.stripes, center=center, weighted=weighted)
+    return detector.prepared(final, angles[views][final.order], center, data, final.steps())
 
 
 def _usable_views(scan: Scan, raw: Array, notes: list[str]) -> Array:
@@ -108,11 +108,12 @@ def _guess_data(raw: Array, notes: list[str]) -> str:
         excess = np.inf  # no beam is that dark beside the object
     if not abs(excess) > (0.005 if flat.any() else 0.1) * contrast or (excess < 0 and level <= 0):
         raise NeedsOption(
-            "the values could be intensities or line integrals: say which with --data intensity "
-            "or --data attenuation, or give --flats"
+            f"the values could be intensities or line integrals: say which with "
+            f"{option('data', 'intensity')} or {option('data', 'attenuation')}, "
+            f"or give {option('flats')}"
         )
     data = "attenuation" if excess > 0 else "intensity"
-    notes.append(f"values taken as {data}, from their profile (--data overrides)")
+    notes.append(f"values taken as {data}, from their profile ({option('data')} overrides)")
     return data
 
 
@@ -128,7 +129,7 @@ def _beam(scan: Scan, raw: Array, notes: list[str]) -> Beam:
     else:
         taken = np.zeros(len(scan.flats)) if scan.flat_views is None else scan.flat_views
         when = np.unique(taken)
-        flats = np.stack([average(scan.flats._select(taken == time)) for time in when])
+        flats = np.stack([average(scan.flats.select(taken == time)) for time in when])
     dead = ~(flats > dark).all(axis=0)
     if dead.mean() > 0.9:
         raise ScanError("the flats are no brighter than the darks: they may be swapped or blank")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastel._spelling import option
 from fastel._volume import Summary
 from fastel._volume.workspace import write_whole
 
@@ -24,7 +25,9 @@ def check(path: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise OSError(f"cannot write the preview {path}: it needs a writable folder")
     if path.exists() and not overwrite:
-        raise FileExistsError(f"the preview {path} exists; use --overwrite to replace it")
+        raise FileExistsError(
+            f"the preview {path} exists; use {option('overwrite', True)} to replace it"
+        )
 
 
 def draw(path: Path, summary: Summary, pixel_size: float, unit: str | None) -> None:

@@ -1,0 +1,19 @@
+"""The kinds of scan. Each is a function that prepares a request, or gives None for another kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from fastel._prepare.counts import prepare_emission
+from fastel._prepare.request import Prepared, Request
+from fastel._prepare.transmission import prepare_transmission
+
+KINDS: tuple[Callable[[Request], Prepared | None], ...] = (
+    prepare_emission,
+    prepare_transmission,  # takes whatever is left
+)
+
+
+def prepare(request: Request) -> Prepared:
+    """Decide how to correct a scan, and what its geometry is."""
+    return next(filter(None, (kind(request) for kind in KINDS)))

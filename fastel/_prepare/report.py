@@ -1,0 +1,78 @@
+"""What was assumed, mended and doubted on the way from a scan to its image."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+
+from fastel import _checks
+from fastel._io.errors import ScanError
+from fastel._spelling import option
+
+VERSION = 1  # of the stored form
+
+Lines = list[tuple[str, str]]
+
+
+@dataclass
+class Report:
+    """The record of a reconstruction. ``str(report)`` is what the command prints.
+
+    Attributes
+    ----------
+    facts : dict of str to str
+        The scan, the steps and the image, by label.
+    assumed : list of str
+        What neither the files nor the options told, and how it was settled.
+    mended : list of str
+        Defects that were found and corrected.
+    doubted : list of str
+        Reasons to distrust the image, each with its likely cause and remedy.
+    measured : dict
+        Numbers by name, such as ``"center"``.
+    """
+
+    facts: dict[str, str] = field(default_factory=dict)
+    assumed: list[str] = field(default_factory=list)
+    mended: list[str] = field(default_factory=list)
+    doubted: list[str] = field(default_factory=list)
+    measured: dict[str, float | list[float]] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return table(lines(self) + [("doubted", text) for text in self.doubted])
+
+
+def lines(report: Report) -> Lines:
+    """All but the doubts, which are told as warnings."""
+    notes = [("assumed", text) for text in report.assumed]
+    return [*report.facts.items(), *notes, *(("mended", text) for text in report.mended)]
+
+
+def table(labelled: Lines) -> str:
+    """Labelled lines as text."""
+    return "\n".join(f"{label:<12} {text}" for label, text in labelled)
+
+
+def stored(report: Report) -> dict[str, object]:
+    """The report as plain data, for an output's header."""
+    return {"version": VERSION, **asdict(report)}
+
+
+def voice(doubts: list[str], strict: bool) -> None:
+    """Warn of each doubt, or refuse to go on."""
+    if doubts and strict:
+        raise ScanError(f"{'; '.join(doubts)} (an error because of {option('strict', True)})")
+    for doubt in doubts:
+        _checks.warn(doubt)
+
+
+def spans(indices: Iterable[int], most: int = 8) -> str:
+    """Indices as a selection takes them, such as ``3,10:20``; cut short after `most` runs."""
+    runs: list[list[int]] = []
+    for index in sorted(map(int, indices)):
+        if runs and runs[-1][1] == index:
+            runs[-1][1] += 1
+        else:
+            runs.append([index, index + 1])
+    words = [f"{start}:{stop}" if stop > start + 1 else str(start) for start, stop in runs]
+    return ",".join(words[:most] + ["..."] * (len(words) > most))

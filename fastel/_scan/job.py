@@ -1,0 +1,113 @@
+"""The two halves of a reconstruction: the decisions, and the long work."""
+
+from __future__ import annotations
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fastel import _volume
+from fastel._checks import Array
+from fastel._io import Scan
+from fastel._prepare import report as reports
+from fastel._prepare.kinds import prepare
+from fastel._prepare.options import Options, PathLike
+from fastel._prepare.report import Report
+from fastel._prepare.request import Prepared, Request
+from fastel._scan import method, opening, preview
+from fastel._volume.api import Volume, open_volume
+from fastel._volume.cluster import limited
+
+
+def plan(scan: Scan, options: Options, report: Report) -> Prepared:
+    """Make the decisions that the options leave open, and write them in the report."""
+    with limited(options.threads):
+        prepared = prepare(Request.of(scan, options, report))
+    A, slices = prepared.projector, prepared.source.shape[0]
+    *depth, rows, columns = A.image_shape
+    slices = depth[0] if depth else slices
+    pixel = f" of {A.pixel_size:.5g} {scan.unit}" if scan.unit else ""
+    report.measured["center"] = prepared.center
+    report.facts |= {
+        "steps": ", ".join(prepared.steps) or "none",
+        "geometry": prepared.geometry,
+        "center": f"{prepared.center:.2f}" + ("" if options.center is None else " (given)"),
+        "image": f"{slices} slice{'s' * (slices > 1)} of {rows} x {columns} pixels{pixel}",
+    }
+    return prepared
+
+
+@dataclass(frozen=True)
+class Job:
+    """A scan that has been looked at, and where its image is to go."""
+
+    name: str
+    scan: Scan
+    output: PathLike | None
+    options: Options
+    prepared: Prepared
+    report: Report
+
+    @classmethod
+    def of(cls, source: PathLike | Scan, output: PathLike | None, options: Options) -> Job:
+        """Do all that can refuse the job. Nothing is written."""
+        if options.memory is not None:
+            _volume.parse_memory(options.memory)
+        scan = opening.open_scan(source, options)
+        if output is not None:
+            _volume.check_output(output, overwrite=options.overwrite, inputs=scan.files)
+        if options.preview is not None:
+            preview.check(Path(options.preview), options.overwrite, scan.files)
+        report = opening.describe(scan)
+        prepared = plan(scan, options, report)
+        reports.voice(report.doubted, options.strict)
+        path = scan.files[0] if isinstance(source, Scan) else Path(source)
+        return cls(path.absolute().name, scan, output, options, prepared, report)
+
+    def run(self) -> Array | Volume:
+        """Reconstruct, and add the outcome to the report."""
+        if self.output is not None:
+            self._run(self.output)
+            return open_volume(self.output)
+        with tempfile.TemporaryDirectory() as folder:
+            self._run(Path(folder, "image.npy"))
+            return np.load(Path(folder, "image.npy"))
+
+    def _run(self, output: PathLike) -> None:
+        options, prepared, facts = self.options, self.prepared, self.report.facts
+        name, keywords = method.choose(options, prepared)
+        summary = _volume.run(
+            prepared.source,
+            prepared.projector,
+            output,
+            method=name,
+            options=keywords,
+            memory=options.memory,
+            overwrite=options.overwrite,
+            threads=options.threads,
+            scheduler=options.scheduler,
+            progress=not options.quiet,
+            slice_spacing=prepared.slice_spacing,
+            unit=self.scan.unit,
+            metadata={
+                "input": self.name,
+                "data": prepared.data,
+                "center": prepared.center,
+                "rows": prepared.rows.tolist()[:: max(1, len(prepared.rows) - 1)],
+                "bin": options.bin,
+                "view_step": options.view_step,
+                "steps": prepared.steps,
+                "report": reports.stored(self.report),
+            },
+        )
+        if options.preview is not None:
+            size = prepared.projector.pixel_size
+            preview.draw(Path(options.preview), summary, size, self.scan.unit)
+        if summary.resumed:
+            facts["resumed"] = f"{summary.resumed} slices were done before"
+        if summary.alpha:
+            facts["alpha"] = f"{summary.alpha:.4g}"
+        if summary.stop_reason:
+            facts["stopped"] = summary.stop_reason

@@ -1,0 +1,33 @@
+"""From the options to one of the library's methods and its keywords."""
+
+from __future__ import annotations
+
+from fastel._penalties import EL, TV
+from fastel._prepare.options import METHODS, Options
+from fastel._prepare.request import Prepared
+from fastel._spelling import option
+
+
+def choose(options: Options, prepared: Prepared) -> tuple[str, dict[str, object]]:
+    """Return the name of the library's function, and its keywords."""
+    method = options.method
+    keywords = {name: getattr(options, name) for name in METHODS[method] if options.given(name)}
+    if keywords.pop("allow_negative", False):
+        keywords["nonnegative"] = False
+    if "axial" in keywords:
+        kind = TV if options.penalty == "tv" else EL
+        spacing = prepared.slice_spacing / prepared.projector.pixel_size
+        keywords["penalty"] = kind(axial=keywords.pop("axial"), slice_spacing=spacing)
+    if method == "lagged-diffusivity" and "iterations" in keywords:
+        keywords["outer"] = keywords.pop("iterations")
+    if method == "mlem" and options.alpha:
+        keywords.setdefault("penalty", "el")
+    if prepared.factors is not None:
+        keywords |= {"factors": prepared.factors, "background": prepared.background}
+        if method == "auto":
+            keywords["noise"] = "poisson"
+    elif options.psf is not None:
+        raise ValueError(
+            f"{option('psf')} applies to emission counts with {option('noise', 'poisson')}"
+        )
+    return "reconstruct" if method == "auto" else method.replace("-", "_"), keywords
