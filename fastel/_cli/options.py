@@ -20,7 +20,8 @@ def add_options(parser: argparse.ArgumentParser, groups: Iterable[type] = GROUPS
         "input",
         metavar="INPUT",
         help="an HDF5 or NeXus, TIFF, PNG, FITS, EDF, NumPy, MATLAB, MRC, Nikon, SkyScan, "
-        "Interfile or DICOM file, a folder of images, or a quoted pattern such as 'scan/proj_*.tif'",
+        "Interfile or DICOM file, a folder of images, or a quoted "
+        "pattern such as 'scan/proj_*.tif'",
     )
     for group in groups:
         add = parser.add_argument_group(group.__doc__).add_argument

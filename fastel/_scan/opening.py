@@ -14,19 +14,11 @@ from fastel._spelling import option
 
 def open_scan(source: PathLike | Scan, options: Options) -> Scan:
     """Load the input, with its pixel size in the unit of the lengths given."""
-    source_origin, origin_detector = options.source_origin, options.origin_detector
-    distances = None
-    if source_origin is not None and origin_detector is not None:
-        distances = source_origin, origin_detector
-    elif source_origin is not None or origin_detector is not None:
-        raise ValueError(
-            f"a fan beam needs both {option('source_origin')} and {option('origin_detector')}"
-        )
     return with_lengths(
         _loaded(source, options),
         unit=options.unit,
         pixel_size=options.pixel_size,
-        distances=distances,
+        distances=(options.source_origin, options.origin_detector),
     )
 
 
