@@ -153,18 +153,22 @@ def width(_: Any, array: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write a vector or block from a flat index on. An int32 array takes its whole parts."""
+    """Write a vector or block from a flat index on. An int32 array takes its whole parts,
+    and a float32 array rounds float64 values.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, array, args[0], args[1], value.count)
         data = args[2]
         if array.dtype == types.int32:
             data = builder.fptosi(data, ir.VectorType(_INT32, value.count))
+        elif array.dtype != value.dtype:
+            data = builder.fptrunc(data, ir.VectorType(ir.FloatType(), value.count))
         pointer = builder.bitcast(address, data.type.as_pointer())
         builder.store(data, pointer, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    fits = array.layout == "C" and array.dtype in (value.dtype, types.int32)
+    fits = array.layout == "C" and array.dtype in (value.dtype, types.int32, types.float32)
     return (types.none(array, types.intp, value), emit) if fits else None
 
 
@@ -267,19 +271,146 @@ def fraction(_: Any, vector: Any) -> Any:
     return vector(vector), emit
 
 
+def _first_lanes(
+    context: Any, builder: Any, array: Any, args: Any, kind: Vector
+) -> tuple[Any, Any, Any]:
+    """For ``args`` of array, index and count: a pointer, the mask, and whether that is full."""
+    full = builder.icmp_signed(">=", args[2], args[2].type(kind.count))
+    count = builder.select(full, args[2].type(kind.count), args[2])
+    _address(
+        context,
+        builder,
+        array,
+        args[0],
+        builder.add(args[1], builder.add(count, count.type(-1))),
+        1,
+    )
+    address = _address(context, builder, array, args[0], args[1], 1)
+    limit = _spread(context, builder, count, types.intp, Vector(types.int32, kind.count))
+    mask = builder.icmp_signed("<", limit.type(list(range(kind.count))), limit)
+    return builder.bitcast(address, context.get_value_type(kind).as_pointer()), mask, full
+
+
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
+def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`load` of at most ``count`` values, one or more. The other lanes are zero."""
+    kind = _vector_of(array, 1)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, count = args[0], vector.count
-        while count > 1:
-            count //= 2
-            low, high = (_shuffle(builder, value, value, range(k, k + count)) for k in (0, count))
-            value = builder.fadd(low, high)
-        return builder.extract_element(value, _INT32(0))
+        pointer, mask, full = _first_lanes(context, builder, array, args, kind)
+        blank = context.get_value_type(kind)(None)
+        result = cgutils.alloca_once(builder, blank.type)
+        with builder.if_else(full, likely=True) as (whole, part):  # masks are slow on some CPUs
+            with whole:
+                builder.store(builder.load(pointer, align=4), result)
+            with part:
+                name = f"llvm.masked.load.v{kind.count}f{kind.dtype.bitwidth}.p0"
+                value = _call(builder, name, blank.type, pointer, _INT32(4), mask, blank)
+                builder.store(value, result)
+        return builder.load(result)
 
-    return vector.dtype(vector), emit
+    return (kind(array, types.intp, types.intp), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def store_some(_: Any, array: Any, index: Any, value: Any, count: Any) -> Any:
+    """`store` of at most the first ``count`` lanes, one or more."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, mask, full = _first_lanes(context, builder, array, (*args[:2], args[3]), value)
+        with builder.if_else(full, likely=True) as (whole, part):
+            with whole:
+                builder.store(args[2], pointer, align=4)
+            with part:
+                name = f"llvm.masked.store.v{value.count}f{value.dtype.bitwidth}.p0"
+                _call(builder, name, ir.VoidType(), args[2], pointer, _INT32(4), mask)
+        return context.get_dummy_value()
+
+    fits = array.layout == "C" and array.dtype == value.dtype
+    return (types.none(array, types.intp, value, types.intp), emit) if fits else None
+
+
+def _quads(context: Any, builder: Any, array: Any, args: Any) -> list[Any]:
+    """For ``args`` of array, base and offsets: a pointer to four values for each lane."""
+    count = args[2].type.count
+    whole = builder.fptosi(args[2], ir.VectorType(_INT32, count))
+    # Through memory, since the load ports are idle and extracting lanes would block the shuffles.
+    spill = cgutils.alloca_once_value(builder, whole)
+    spill = builder.bitcast(spill, _INT32.as_pointer())
+    quad, pointers = ir.VectorType(args[2].type.element, 4).as_pointer(), []
+    for lane in range(count):
+        offset = builder.load_atomic(builder.gep(spill, [_INT32(lane)]), "monotonic", 4)
+        index = builder.add(args[1], builder.zext(offset, args[1].type))
+        pointers.append(builder.bitcast(_address(context, builder, array, args[0], index, 4), quad))
+    return pointers
+
+
+@intrinsic
+def gather_quads(_: Any, array: Any, base: Any, offsets: Any) -> Any:
+    """`gather` from ``base`` to ``base + 3``, as four vectors, with one load for each lane."""
+    kind = types.UniTuple(offsets, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.load(quad, align=4) for quad in _quads(context, builder, array, args)]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+        for _ in range(2):
+            parts = [
+                _shuffle(builder, a, a, range(k, a.type.count, 2)) for k in (0, 1) for a in parts
+            ]
+        return context.make_tuple(builder, kind, parts)
+
+    fits = array.layout == "C" and array.dtype == offsets.dtype
+    return (kind(array, types.intp, offsets), emit) if fits else None
+
+
+@intrinsic
+def add_quads(_: Any, array: Any, base: Any, offsets: Any, values: Any) -> Any:
+    """The transpose of `gather_quads`: add four vectors there, lane after lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, args[3])
+        while half := len(parts) // 2:
+            count = parts[0].type.count
+            picks = [lane + side for lane in range(count) for side in (0, count)]
+            parts = [_shuffle(builder, parts[k], parts[k + half], picks) for k in range(half)]
+        for lane, quad in enumerate(_quads(context, builder, array, args)):
+            value = _shuffle(builder, parts[0], parts[0], range(4 * lane, 4 * lane + 4))
+            builder.store(builder.fadd(builder.load(quad, align=4), value), quad, align=4)
+        return context.get_dummy_value()
+
+    fits = array.layout == "C" and array.dtype == offsets.dtype
+    return (types.none(array, types.intp, offsets, values), emit) if fits else None
+
+
+def _reduction(operation: Callable[..., Any]) -> Any:
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, count = args[0], vector.count
+            while count > 1:
+                count //= 2
+                halves = (_shuffle(builder, value, value, range(k, k + count)) for k in (0, count))
+                value = operation(builder, *halves)
+            return builder.extract_element(value, _INT32(0))
+
+        return vector.dtype(vector), emit
+
+    return intrinsic(reduce)
+
+
+# A comparison and a choice become one instruction, which LLVM's NaN-aware minimum does not.
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+"""``total(vector)``: the sum of the lanes."""
+lowest, highest = _reduction(_lesser), _reduction(_greater)
 
 
 def _typed(operation: Callable[..., Any], *operands: Any) -> Any:
@@ -324,9 +455,7 @@ def _between(builder: Any, before: Any, after: Any) -> Any:
 between = _binary(_between)
 """``between(load(a, i - 1), load(a, i + 1))`` is ``load(a, i)``, without an unaligned load."""
 absolute, floor, sqrt = (_unary(_llvm(name)) for name in ("fabs", "floor", "sqrt"))
-# A comparison and a choice become one instruction, which LLVM's NaN-aware minimum does not.
-minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum, maximum = _binary(_lesser), _binary(_greater)
 copysign = _binary(_llvm("copysign"))
 fma = _ternary(_llvm("fmuladd"))
 """``fma(a, b, c)``: ``a * b + c``, in one instruction where the CPU has it."""

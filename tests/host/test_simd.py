@@ -25,3 +25,34 @@ def test_permute_by_definition(dtype):
         whole = places.astype(int)
         expected = values[whole % lanes], values[(whole + 1) % (2 * lanes)], places % 1
         np.testing.assert_array_equal(out, expected)
+
+
+@serial
+def _partly(values, count, out):
+    some = v.load_some(values, len(values) - count, count)
+    v.store_some(out, len(out) - count, some + 1.0, count)
+    return v.total(some), v.lowest(some), v.highest(some)
+
+
+@serial
+def _through_quads(values, places, out, sums):
+    a, b, c, d = v.gather_quads(values, 1, v.load(places, 0))
+    v.store(out, 0, a + 2.0 * b + 3.0 * c + 4.0 * d)
+    v.add_quads(sums, 1, v.load(places, 0), (a, b, c, d))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_partial_vectors_and_quads_by_definition(dtype):
+    lanes = v.lanes(dtype)
+    values = np.arange(1, 41, dtype=dtype)
+    for count in range(1, lanes + 1):
+        out = np.zeros(40, dtype)
+        least = values[-count] if count == lanes else 0
+        assert _partly(values, count, out) == (values[-count:].sum(), least, 40)
+        np.testing.assert_array_equal(out, (values + 1) * (values > 40 - count))
+
+    places = np.random.default_rng(0).integers(0, 36, lanes)
+    out, sums, index = np.empty(lanes, dtype), np.zeros(40, dtype), places[:, None] + [1, 2, 3, 4]
+    _through_quads(values, places.astype(dtype), out, sums)
+    np.testing.assert_array_equal(out, values[index] @ [1, 2, 3, 4])
+    np.testing.assert_array_equal(sums, values * np.bincount(index.ravel(), minlength=40))
