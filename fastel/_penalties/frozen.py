@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import abc
 import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from fastel._checks import Array
 from fastel._penalties import kernels
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+    from fastel._penalties.protocol import Penalty
 
 Offset = tuple[int, int, int]
 _STEPS: tuple[Offset, ...] = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
@@ -29,11 +35,28 @@ class Frozen(Protocol):
     def typical(self) -> Array:
         """By slice, the uniform weights of ``I``, ``D* D`` and ``L* L`` that come close to it."""
 
-    def plane(self, index: int) -> Any:
+    def plane(self, index: int) -> csr_matrix:
         """One slice's diagonal block of ``R``, as a CSR matrix."""
 
 
-class Stencil:
+class Banded(Frozen):
+    """An ``R`` that ties each pixel to those at a few fixed offsets."""
+
+    @property
+    @abc.abstractmethod
+    def bands(self) -> dict[Offset, Array]:
+        """``bands[offset][pixel]`` is the entry of ``R`` at (pixel, pixel + offset)."""
+
+    def plane(self, index: int) -> csr_matrix:
+        bands = {key: band[index : index + 1] for key, band in self.bands.items() if key[0] == 0}
+        return _assemble(bands)
+
+    def matrix(self) -> csr_matrix:
+        """All of ``R`` as a CSR matrix, whose pattern depends on the shape alone."""
+        return _assemble(self.bands)
+
+
+class Stencil(Banded):
     """``identity I + D* first D + L* second L``, summed over the axes."""
 
     def __init__(
@@ -62,21 +85,13 @@ class Stencil:
         orders[0] = self._identity
         for order, weights in zip(orders[1:], self._weights, strict=True):
             if weights.size:
-                order[:] = _middle(weights.reshape(-1, *self._shape)[0])
+                order[:] = geometric_mean(weights.reshape(-1, *self._shape)[0])
         return orders
-
-    def plane(self, index: int) -> Any:
-        bands = {key: band[index : index + 1] for key, band in self._bands.items() if key[0] == 0}
-        return _assemble(bands)
-
-    def matrix(self) -> Any:
-        """All of ``R`` as a CSR matrix, whose pattern depends on the shape alone."""
-        return _assemble(self._bands)
 
     def _terms(self) -> Iterator[tuple[Array, dict[Offset, Array]]]:
         """Each difference operator's weights, and its coefficients by offset."""
         first, second = (w.reshape(-1, *self._shape) for w in self._weights)
-        grids: Any = np.indices(self._shape, sparse=True)[::-1]
+        grids = np.indices(self._shape, sparse=True)[::-1]
         ahead = [1.0 * (grid < grid.size - 1) for grid in grids]
         for step, inside, weight in zip(_STEPS, ahead, first, strict=False):
             yield weight, {(0, 0, 0): -inside, step: inside}
@@ -85,28 +100,27 @@ class Stencil:
             yield weight, {(-z, -y, -x): behind, (0, 0, 0): -behind - inside, (z, y, x): inside}
 
     @functools.cached_property
-    def _bands(self) -> dict[Offset, Array]:
-        """``bands[offset][pixel]`` is the entry of ``R`` at (pixel, pixel + offset)."""
-        bands: dict[Any, Array] = defaultdict(lambda: np.zeros(self._shape))
+    def bands(self) -> dict[Offset, Array]:
+        bands: dict[Offset, Array] = defaultdict(lambda: np.zeros(self._shape))
         bands[0, 0, 0] += self._identity
         for weight, taps in self._terms():
             for (row, a), (column, b) in itertools.product(taps.items(), repeat=2):
-                offset = tuple(j - i for i, j in zip(row, column, strict=True))
-                bands[offset] += np.roll(weight * (a * b), row, (0, 1, 2))
+                z, y, x = (j - i for i, j in zip(row, column, strict=True))
+                bands[z, y, x] += np.roll(weight * (a * b), row, (0, 1, 2))
         return bands
 
 
-def _middle(weights: Array) -> Array:
+def geometric_mean(weights: Array) -> Array:
     """Each slice's geometric mean, from a sample: weights can span many decades."""
     step = max(1, min(weights.shape[1:]) // 48)
     return np.exp(np.log(weights[:, ::step, ::step] + 1e-36).mean(axis=(1, 2), dtype=float))
 
 
-def _assemble(bands: dict[Offset, Array]) -> Any:
+def _assemble(bands: dict[Offset, Array]) -> csr_matrix:
     from scipy import sparse
 
     offsets, shape = sorted(bands), bands[0, 0, 0].shape
-    grids: Any = np.indices(shape, sparse=True)
+    grids = np.indices(shape, sparse=True)
     size = int(np.prod(shape))
     inside = np.ones((*shape, len(offsets)), bool)
     for grid, steps in zip(grids, np.transpose(offsets), strict=True):
@@ -122,7 +136,7 @@ def _assemble(bands: dict[Offset, Array]) -> Any:
 class Matrices:
     """A user's penalty: one sparse matrix for each slice."""
 
-    def __init__(self, penalty: Any, images: Array) -> None:
+    def __init__(self, penalty: Penalty, images: Array) -> None:
         from scipy import sparse
 
         self._shape, self._dtype = images.shape, images.dtype
@@ -156,5 +170,5 @@ class Matrices:
         powers = np.vander(2 - 2 * np.cos(waves), increasing=True)
         return np.maximum(np.linalg.solve(powers, responses), 0)
 
-    def plane(self, index: int) -> Any:
+    def plane(self, index: int) -> csr_matrix:
         return self._matrices[index]

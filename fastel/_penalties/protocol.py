@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties.builtin import EL, TV, TVL2, Builtin, Huber, Tikhonov
 from fastel._penalties.frozen import Frozen, Matrices
+from fastel._penalties.patch import Patch
 
-NAMES = {"el": EL, "tv": TV, "tv-l2": TVL2, "huber": Huber, "tikhonov": Tikhonov}
+if TYPE_CHECKING:
+    from scipy.sparse import spmatrix
+
+NAMES: dict[str, type[Builtin]] = {
+    "el": EL,
+    "patch": Patch,
+    "tv": TV,
+    "tv-l2": TVL2,
+    "huber": Huber,
+    "tikhonov": Tikhonov,
+}
 
 
 class Penalty(Protocol):
     """Any object with this one method serves as a penalty."""
 
-    def matrix(self, image: Array) -> Any:
+    def matrix(self, image: Array) -> spmatrix:
         """``R(image)``: a symmetric positive semi-definite SciPy sparse matrix.
 
         It acts on images flattened row by row, and ``R(u) u`` is the penalty's gradient at ``u``.

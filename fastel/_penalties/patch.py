@@ -1,0 +1,129 @@
+"""A penalty that learns, around each pixel, which patterns the image's patches share."""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._penalties import patch_kernels
+from fastel._penalties.builtin import Builtin, _scales
+from fastel._penalties.frozen import Banded, Offset, geometric_mean
+from fastel._penalties.patch_kernels import LAGS
+
+_FLAT = 0.5  # the step, over the edge, below which first differences act quadratically
+_LENGTHS = np.hypot(*LAGS.T)
+_NEIGHBOURS = np.where(_LENGTHS < 2, 1 / _LENGTHS, 0)
+_TYP = np.array([0, 0.25, 0])
+# Each order of the axes that brings a plane across the slices into the last two places.
+_ACROSS = ((1, 0, 2), (2, 1, 0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patch(Builtin):
+    """Lagged weights on 3 x 3 patches, for anatomy, fibres and other thin or curved detail.
+
+    A patch pays little for what it shares with the patches around it, and much for all else:
+    its weight is the inverse of their covariance. So edges and lines are smoothed along their
+    length, whatever their direction.
+
+    Parameters
+    ----------
+    edge : float
+        The step between pixels, as a share of ``scale``, from which a pattern is let go.
+    flatten : float
+        The weight of added absolute differences to the eight neighbours, which keep flat regions
+        flat and stop edges from ringing.
+    scale, slice_spacing
+        As in `EL`.
+    axial : float
+        The weight of the same terms in the two planes across the slices. Zero leaves slices
+        independent.
+    """
+
+    edge: float = 0.02
+    flatten: float = 0.07
+    scale: float | None = None
+    axial: float = 0.0
+    slice_spacing: float = 1.0
+
+    def _freeze(self, images: Array) -> Banded:
+        units = 1 / (self.edge * _scales(images, self.scale, self.axial > 0))
+        within = Pairs(images, units, self.flatten)
+        if not self.axial or len(images) == 1:
+            return within
+        turned = (np.ascontiguousarray(images.transpose(axes)) for axes in _ACROSS)
+        across = [Pairs(stack, np.full(len(stack), units[0]), self.flatten) for stack in turned]
+        return Planes(within, across, self.axial / self.slice_spacing**2)
+
+
+class Pairs(Banded):
+    """Weighted squared differences between the pixels of each slice, up to two apart."""
+
+    def __init__(self, images: Array, units: Array, flatten: float) -> None:
+        self._shape, dtype = images.shape, images.dtype
+        self._weights = np.empty((len(LAGS), images.size), dtype)
+        gains = (flatten * _NEIGHBOURS).astype(dtype)
+        patch_kernels.weights(
+            images.reshape(-1), self._shape, units.astype(dtype), gains, _FLAT**2, self._weights
+        )
+
+    def apply(self, x: Array, alpha: float = 1.0, own: float = 0.0) -> Array:
+        out = np.empty_like(x)
+        patch_kernels.apply(
+            x.reshape(-1), self._weights, x.shape[2], float(own), float(alpha), out.reshape(-1)
+        )
+        return out
+
+    def diagonal(self) -> Array:
+        total = self._weights.sum(axis=0)
+        for weights, step in zip(self._weights, LAGS @ (self._shape[2], 1), strict=True):
+            if step > 0:
+                total[step:] += weights[:-step]
+        return np.maximum(total, 0, out=total).reshape(self._shape)
+
+    def typical(self) -> Array:
+        return np.outer(_TYP, geometric_mean(self.diagonal()))
+
+    @functools.cached_property
+    def bands(self) -> dict[Offset, Array]:
+        bands = {(0, 0, 0): self.diagonal()}
+        for (down, across), weights in zip(LAGS.tolist(), self._weights, strict=True):
+            bands[0, down, across] = band = -weights.reshape(self._shape)
+            bands[0, -down, -across] = np.roll(band, (down, across), (1, 2))
+        return bands
+
+
+class Planes(Banded):
+    """`Pairs` within the slices, plus ``tie`` times those in the two planes across them."""
+
+    def __init__(self, within: Pairs, across: list[Pairs], tie: float) -> None:
+        self._within, self._across, self._tie = within, dict(zip(_ACROSS, across, strict=True)), tie
+
+    def apply(self, x: Array, alpha: float = 1.0, own: float = 0.0) -> Array:
+        out = self._within.apply(x, alpha, own)
+        for axes, pairs in self._across.items():
+            turned = np.ascontiguousarray(x.transpose(axes))
+            out += pairs.apply(turned, alpha * self._tie).transpose(axes)
+        return out
+
+    def diagonal(self) -> Array:
+        out = self._within.diagonal()
+        for axes, pairs in self._across.items():
+            out += self._tie * pairs.diagonal().transpose(axes)
+        return out
+
+    def typical(self) -> Array:
+        return (1 + self._tie) * self._within.typical()
+
+    @functools.cached_property
+    def bands(self) -> dict[Offset, Array]:
+        bands = defaultdict(lambda: np.zeros(1), self._within.bands)
+        for (z, y, x), pairs in self._across.items():
+            for offset, band in pairs.bands.items():
+                turned = (offset[z], offset[y], offset[x])
+                bands[turned] = bands[turned] + self._tie * band.transpose(z, y, x)
+        return bands

@@ -1,0 +1,228 @@
+"""The patch penalty's weights and product, on flat (slices, rows, columns) arrays.
+
+The penalty ties each pixel to the 24 around it, so its weights are one stack for each of twelve
+lags. A pair that leaves its slice has a weight of zero.
+
+Patches are 3 x 3, and are gathered in groups: a group is the nine patches in a window of 5 x 5
+pixels, and one stands at every second row and column. The lanes of a vector hold neighbouring
+groups. So that they lie side by side, the scratch rows hold even columns first and odd ones after.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from fastel import _simd as v
+from fastel._checks import Array
+from fastel._jit import Worker, inline, parallel, split
+
+LAGS = np.array([lag for lag in itertools.product(range(3), range(-2, 3)) if lag > (0, 0)])
+"""The steps in rows and columns from the first pixel of a pair to the second."""
+_COUNT = len(LAGS)
+_PIXELS = 9  # in a patch; also the patches in a group
+_WINDOW = 5
+_RING = 6  # rows of scratch, which a window's rows take in turn
+_TENT = np.array([0.5, 1.0, 0.5])  # a patch's share in a group, along one axis
+_ROUNDING = 1e-5  # of the variance, added so that single precision cannot make a pivot negative
+# For each pair in a patch: its two pixels, and their lag.
+_PAIRS = np.array(
+    [
+        (a, b, LAGS.tolist().index([b // 3 - a // 3, b % 3 - a % 3]))
+        for a, b in itertools.combinations(range(_PIXELS), 2)
+    ]
+)
+
+
+@inline
+def _place(places: Array, pixel: int, patch: int) -> int:
+    """Where a pixel of one of a group's patches lies in the scratch rows."""
+    return int(places[np.uint64(pixel * _PIXELS + patch)])
+
+
+@inline
+def _entry(matrix: Array, row: int, column: int) -> int:
+    """The index of an entry of a symmetric matrix of vectors, which is kept above its diagonal."""
+    return (min(row, column) * _PIXELS + max(row, column)) * v.width(matrix)
+
+
+@inline
+def _variogram(pixels: Array, places: Array, at: int, shares: Array, matrix: Array) -> None:
+    """For each pair in a patch, its mean squared difference over the group."""
+    lanes = v.width(pixels)
+    for pair in range(len(_PAIRS)):
+        a, b, total = _PAIRS[pair, 0], _PAIRS[pair, 1], v.zeros(pixels)
+        for patch in range(_PIXELS):
+            step = v.load(pixels, at + _place(places, a, patch))
+            step -= v.load(pixels, at + _place(places, b, patch))
+            total = v.fma(step * v.load(shares, patch * lanes), step, total)
+        v.store(matrix, _entry(matrix, a, b), total * 0.25)
+
+
+@inline
+def _covariance(matrix: Array) -> None:
+    """From the variogram, the covariance of the other pixels less the first, with white noise."""
+    noise = v.zeros(matrix) + 1.0
+    for a in range(1, _PIXELS):
+        noise = v.fma(v.load(matrix, _entry(matrix, 0, a)), _ROUNDING, noise)
+    for a in range(1, _PIXELS):
+        own = v.load(matrix, _entry(matrix, 0, a)) + noise
+        v.store(matrix, _entry(matrix, a, a), own)
+        for b in range(a + 1, _PIXELS):
+            both = own + v.load(matrix, _entry(matrix, 0, b))
+            v.store(matrix, _entry(matrix, a, b), (both - v.load(matrix, _entry(matrix, a, b))) / 2)
+
+
+@inline
+def _pair_weights(matrix: Array) -> None:
+    """From the covariance, the weights on squared differences that make up its inverse.
+
+    Sweeping on every pivot leaves the inverse's negative, which off the diagonal is those weights.
+    """
+    for k in range(1, _PIXELS):
+        pivot = 1.0 / v.load(matrix, _entry(matrix, k, k))
+        for a in range(1, _PIXELS):  # the first row is free, and keeps the pivot's column
+            v.store(matrix, _entry(matrix, 0, a), v.load(matrix, _entry(matrix, a, k)))
+        for a in range(1, _PIXELS):
+            factor = v.load(matrix, _entry(matrix, 0, a)) * pivot
+            for b in range(a, _PIXELS):
+                here = _entry(matrix, a, b)
+                column = v.load(matrix, _entry(matrix, 0, b))
+                v.store(matrix, here, v.load(matrix, here) - factor * column)
+        for a in range(1, _PIXELS):
+            v.store(matrix, _entry(matrix, a, k), v.load(matrix, _entry(matrix, 0, a)) * pivot)
+        v.store(matrix, _entry(matrix, k, k), 0.0 - pivot)
+    for a in range(1, _PIXELS):  # a constant costs nothing, so each row sums to zero
+        total = v.zeros(matrix)
+        for b in range(1, _PIXELS):
+            total -= v.load(matrix, _entry(matrix, a, b))
+        v.store(matrix, _entry(matrix, 0, a), total)
+
+
+@inline
+def _spread(matrix: Array, places: Array, at: int, shares: Array, sums: Array) -> None:
+    """Add the group's weights to the pairs of each of its patches."""
+    lanes, plane = v.width(sums), len(sums) // _COUNT
+    for patch in range(_PIXELS):
+        share = v.load(shares, patch * lanes) * (1 / _PIXELS)
+        for pair in range(len(_PAIRS)):
+            a, b, lag = _PAIRS[pair, 0], _PAIRS[pair, 1], _PAIRS[pair, 2]
+            to = lag * plane + at + _place(places, a, patch)
+            v.store(sums, to, v.fma(v.load(matrix, _entry(matrix, a, b)), share, v.load(sums, to)))
+
+
+@inline
+def _shares(top: int, at: int, rows: int, columns: int, shares: Array) -> None:
+    """Each patch's share in the groups from ``at`` on. One that leaves the slice has none."""
+    for patch in range(_PIXELS):
+        row, left = top + patch // 3, (v.iota(shares) + at) * 2.0 + (patch % 3 - 1)
+        share = _TENT[patch // 3] * _TENT[patch % 3] * (0 <= row < rows - 2)
+        inside = v.minimum(left, (columns - 3) - left)
+        v.store(shares, patch * v.width(shares), v.by_sign(inside, 0.0, share))
+
+
+@inline
+def _take_row(row: Array, unit: float, scratch: Array) -> None:
+    """Copy a row to scratch, where its first column counts as column one."""
+    half = len(scratch) // 2
+    for j in range(len(row) // 2):
+        scratch[np.uint64(half + j)] = unit * row[np.uint64(2 * j)]
+        scratch[np.uint64(j + 1)] = unit * row[np.uint64(2 * j + 1)]
+    scratch[half + (len(row) - 1) // 2] = unit * row[(len(row) - 1) // 2 * 2]
+
+
+@inline
+def _give_row(scratch: Array, row: Array) -> None:
+    """The reverse of `_take_row`."""
+    half = len(scratch) // 2
+    for j in range(len(row) // 2):
+        row[np.uint64(2 * j)] = scratch[np.uint64(half + j)]
+        row[np.uint64(2 * j + 1)] = scratch[np.uint64(j + 1)]
+    row[(len(row) - 1) // 2 * 2] = scratch[half + (len(row) - 1) // 2]
+
+
+@inline
+def _flatten(a: Array, b: Array, unit: float, gain: float, flat: float, out: Array) -> None:
+    """Add the lagged weights of the absolute differences between two rows."""
+    for c in range(len(out)):
+        step = unit * (a[np.uint64(c)] - b[np.uint64(c)])
+        out[np.uint64(c)] += gain / np.sqrt(flat + step * step)
+
+
+@parallel
+def weights(
+    worker: Worker,
+    u: Array,
+    shape: tuple[int, int, int],
+    units: Array,
+    gains: Array,
+    flat: float,
+    out: Array,
+) -> None:
+    """The weights at ``u * units``, plus ``gains[lag] / sqrt(flat + difference^2)``."""
+    slices, rows, columns = shape
+    lanes, groups, lines = v.width(u), columns // 2 + 1, rows // 2 + 1
+    half = (groups + 2 * lanes + 1) // lanes * lanes
+    plane = _RING * 2 * half
+    pixels, sums = np.zeros(plane, u.dtype), np.zeros(_COUNT * plane, u.dtype)
+    shares, matrix = np.empty(_PIXELS * lanes, u.dtype), np.empty(_PIXELS**2 * lanes, u.dtype)
+    places = np.empty(_PIXELS**2, np.int64)
+    own = split(worker, slices * lines)
+    # The two lines of groups before a worker's own reach into its rows.
+    for line in range(max(own.start - 2, 0), own.stop):
+        top, first_row, unit = 2 * (line % lines) - 1, line // lines * rows, units[line // lines]
+        for row in range(max(top, 0), min(top + _WINDOW, rows)):
+            at, to = (first_row + row) * columns, (2 * line + row - top) % _RING * 2 * half
+            _take_row(u[at : at + columns], unit, pixels[to : to + 2 * half])
+        for index in range(_PIXELS**2):
+            pixel, patch = divmod(index, _PIXELS)
+            row, column = pixel // 3 + patch // 3, pixel % 3 + patch % 3
+            places[index] = ((2 * line + row) % _RING * 2 + column % 2) * half + column // 2
+
+        for at in range(0, groups, lanes):
+            _shares(top, at, rows, columns, shares)
+            _variogram(pixels, places, at, shares, matrix)
+            _covariance(matrix)
+            _pair_weights(matrix)
+            _spread(matrix, places, at, shares, sums)
+
+        for index in range(2 * _COUNT):  # no later group reaches the top two rows
+            row, lag = top + index // _COUNT, index % _COUNT
+            start = lag * plane + (2 * line + row - top) % _RING * 2 * half
+            done, at = sums[start : start + 2 * half], (first_row + row) * columns
+            if line >= own.start and 0 <= row < rows:
+                down, across = LAGS[lag, 0], LAGS[lag, 1]
+                _give_row(done, out[lag, at : at + columns])
+                if gains[lag] and row + down < rows:
+                    low, high = at + max(-across, 0), at + columns - max(across, 0)
+                    a, b = u[low:], u[low + down * columns + across :]
+                    _flatten(a, b, unit, gains[lag], u.dtype.type(flat), out[lag, low:high])
+            done[:] = 0
+
+
+@parallel
+def apply(
+    worker: Worker, u: Array, w: Array, columns: int, own: float, alpha: float, out: Array
+) -> None:
+    """``out = own * u + alpha * R u``."""
+    size, lanes, reach, cast = len(u), v.width(u), 2 * columns + 2, u.dtype.type
+    for block in split(worker, (size + lanes - 1) // lanes):
+        at = block * lanes
+        if reach <= at <= size - reach - lanes:
+            centre, ahead, behind = v.load(u, at), v.zeros(u), v.zeros(u)
+            for lag in range(_COUNT):
+                step, here = LAGS[lag, 0] * columns + LAGS[lag, 1], lag * size + at
+                ahead = v.fma(v.load(w, here), centre - v.load(u, at + step), ahead)
+                behind = v.fma(v.load(w, here - step), centre - v.load(u, at - step), behind)
+            v.store(out, at, centre * own + (ahead + behind) * alpha)
+            continue
+        for i in range(at, min(at + lanes, size)):
+            forward, backward = cast(0), cast(0)
+            for lag in range(_COUNT):
+                step = LAGS[lag, 0] * columns + LAGS[lag, 1]
+                if 0 <= i + step < size:
+                    forward += w[lag, i] * (u[i] - u[i + step])
+                if 0 <= i - step < size:
+                    backward += w[lag, i - step] * (u[i] - u[i - step])
+            out[i] = u[i] * cast(own) + (forward + backward) * cast(alpha)
