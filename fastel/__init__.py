@@ -11,11 +11,14 @@ from fastel._version import __version__
 if TYPE_CHECKING:
     from fastel import preprocess, simulate
     from fastel._geometry import FanBeam, FanVectors, ParallelBeam, ParallelVectors
+    from fastel._geometry3d import ConeBeam, ConeVectors, ParallelVectors3D
     from fastel._io import Scan
     from fastel._io.load import load
     from fastel._penalties import EL, TV, TVL2, Huber, Penalty, Tikhonov
     from fastel._projectors import Projector
+    from fastel._projectors.operator import Operator
     from fastel._reconstruct import reconstruct
+    from fastel._scan import reconstruct_scan
     from fastel._solvers.cgls import cgls
     from fastel._solvers.driver import Result
     from fastel._solvers.fbp import fbp
@@ -28,11 +31,15 @@ __all__ = [
     "EL",
     "TV",
     "TVL2",
+    "ConeBeam",
+    "ConeVectors",
     "FanBeam",
     "FanVectors",
     "Huber",
+    "Operator",
     "ParallelBeam",
     "ParallelVectors",
+    "ParallelVectors3D",
     "Penalty",
     "Projector",
     "Result",
@@ -48,6 +55,7 @@ __all__ = [
     "open_volume",
     "preprocess",
     "reconstruct",
+    "reconstruct_scan",
     "reconstruct_volume",
     "simulate",
 ]
@@ -66,7 +74,10 @@ _HOMES = {
     **dict.fromkeys(("EL", "TV", "TVL2", "Huber", "Penalty", "Tikhonov"), "_penalties"),
     **dict.fromkeys(("Scan", "load"), "_io"),
     **dict.fromkeys(("open_volume", "reconstruct_volume"), "_volume.api"),
+    **dict.fromkeys(("ConeBeam", "ConeVectors", "ParallelVectors3D"), "_geometry3d"),
+    "Operator": "_projectors.operator",
     "Projector": "_projectors",
+    "reconstruct_scan": "_scan",
     "Result": "_solvers.driver",
     "find_center": "preprocess",
 }

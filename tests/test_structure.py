@@ -12,12 +12,23 @@ PINNED = Path(__file__).with_name("public_surface.txt")
 MODULES = ["", ".preprocess", ".simulate", ".compat", ".compat.skimage", ".compat.astra"]
 LAYERS = [
     {"_cli", "__main__", "compat"},
+    {"_scan"},
     {"_prepare"},
     {"_volume", "_io"},
     {"_reconstruct", "preprocess", "simulate"},
     {"_solvers"},
     {"_projectors", "_penalties"},
-    {"_geometry", "_checks", "_jit", "_launch", "_simd", "_version"},
+    {
+        "_geometry",
+        "_geometry3d",
+        "_checks",
+        "_progress",
+        "_spelling",
+        "_jit",
+        "_launch",
+        "_simd",
+        "_version",
+    },
 ]
 
 

@@ -1,5 +1,18 @@
-"""Projectors, with their kernels."""
+"""Operators: the protocol that solvers know, and the projectors with their kernels."""
 
-from fastel._projectors.projector import Projector, Setup, as_projector, as_stack
+from fastel._projectors.linear import Linear, data_stack, image_stack, system_of
+from fastel._projectors.projector import Projector, Setup, as_projector, as_system
+from fastel._projectors.system import System, Window
 
-__all__ = ["Projector", "Setup", "as_projector", "as_stack"]
+__all__ = [
+    "Linear",
+    "Projector",
+    "Setup",
+    "System",
+    "Window",
+    "as_projector",
+    "as_system",
+    "data_stack",
+    "image_stack",
+    "system_of",
+]

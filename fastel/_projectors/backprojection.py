@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from fastel import _simd as v
 from fastel._checks import MAX_SIDE, Array
 from fastel._geometry import ParallelVectors, cross
 from fastel._jit import Worker, parallel, split
-from fastel._projectors.projector import Projector
+
+if TYPE_CHECKING:
+    from fastel._projectors.planar import Planar
 
 _ROWS = 8
 
@@ -44,7 +47,7 @@ def _fan_kernel(lanes: int) -> Any:
 class Backprojector:
     """Smears filtered views, ``margin`` bins wider at each end, over a projector's grid."""
 
-    def __init__(self, A: Projector, kernel: str = "strip") -> None:
+    def __init__(self, A: Planar, kernel: str = "strip") -> None:
         vectors, bins = A.geometry._vectors(), A.geometry.n_detectors
         first, middle, step = np.split(vectors, 3, axis=1)
         self._shape, self._fan = A.image_shape, A.geometry._divergent
@@ -56,7 +59,8 @@ class Backprojector:
         wide = bins + 2 * self.margin
         if not self._fan:
             geometry = ParallelVectors(vectors, wide) if self.margin else A.geometry
-            self._wide = A._replace(geometry=geometry, kernel=kernel)
+            same = not self.margin and kernel == A.kernel
+            self._wide = A if same else replace(A, geometry=geometry, kernel=kernel)
             self._gain = np.asarray(1 / A.pixel_size**2)
             return
         # A pixel's bin is across / depth; both are affine in its row and column.
@@ -71,7 +75,7 @@ class Backprojector:
     def __call__(self, views: Array) -> Array:
         views *= self._gain.astype(views.dtype)
         if not self._fan:
-            return self._wide._adjoint(views)
+            return self._wide.adjoint(views)
         (rows, columns), lanes = self._shape, v.lanes(views.dtype)
         images = np.zeros((len(views), rows, -(-columns // lanes) * lanes), views.dtype)
         for one, image in zip(np.pad(views, ((0, 0), (0, 0), (0, 1))), images, strict=True):

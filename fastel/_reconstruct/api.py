@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
-from fastel._checks import Array
-from fastel._penalties import Penalty, couples_slices
+from fastel._penalties import Penalty
+from fastel._progress import progress_bar
 from fastel._projectors import Setup
+from fastel._reconstruct import constants
 from fastel._reconstruct import margin as margins
 from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.samples import choose_samples
@@ -20,7 +18,7 @@ from fastel._reconstruct.start import feasible, first_images
 from fastel._reconstruct.tuning import Settings, Tuning
 from fastel._solvers import preconditioners
 from fastel._solvers.descent import Descent
-from fastel._solvers.driver import Callback, Result, Step, drive, progress_bar
+from fastel._solvers.driver import Callback, Result, Step, drive
 
 
 def reconstruct(
@@ -108,44 +106,39 @@ def reconstruct(
         if not measured.poisson:
             raise ValueError("subsets is for counts: it needs noise='poisson'")
     first = inputs.like_image("initial", initial)
-    inputs.batch(callback is not None or couples_slices(settings.penalty))  # refuses too much
+    settings, system = settings.on(inputs.A), inputs.A
+    inputs.batch(callback is not None or inputs.coupled(settings.penalty))  # refuses too much
 
     start = None
     if not settings.complete:
-        tuning = Tuning(
-            settings, measured, choose_samples(inputs.data.__getitem__, len(inputs.data))
-        )
+        samples = choose_samples(system, inputs.data.__getitem__, len(inputs.data))
+        tuning = Tuning(settings, measured, samples)
         with progress_bar(progress and settings.alpha is None, "choosing alpha") as advance:
             settings = tuning.settle(advance)
-        if len(inputs.data) == 1 and not settings.margin and subsets is None:
+        if inputs.problems == 1 and subsets is None:
             start = tuning.start
         del tuning
     assert settings.alpha is not None and settings.margin is not None
-    border, wide = settings.margin, margins.widen(inputs.A, settings.margin)
-    curvature = measured.misfit(slice(0, 1), wide).curvature
+    wide = system.enlarged(settings.margin)
+    curvature = measured.misfit(inputs.parts(1)[0], wide).curvature
     name = preconditioners.resolve(preconditioner, curvature, settings.penalty, settings.alpha)
     if tolerance is None:
-        tolerance = 1e-3 * (margins.LOOSER if border else 1)
-    descent = Descent(
-        settings.penalty,
-        settings.alpha,
-        name,
-        settings.nonnegative,
-        tolerance,
-        margins.field_of_view(inputs.A, border),
-    )
+        tolerance = constants.TOLERANCE * (constants.MARGIN_LOOSENESS if settings.margin else 1)
+    watched = wide.field_of_view() if settings.margin else None
+    descent = Descent(settings.penalty, settings.alpha, name, nonnegative, tolerance, watched)
 
     def steps(part: slice) -> Iterator[Step]:
         misfit = measured.misfit(part, wide)
-        support = (
-            None if measured.mask is None else margins.pad(measured.mask[part], border, "constant")
-        )
+        support = None if measured.mask is None else measured.mask[part]
+        support = margins.pad_mask(support, system, wide)
         if first is not None:
-            images = margins.pad(first[part], border, "edge")
+            images = margins.pad(first[part], system, wide)
         else:
-            images = first_images(misfit, subsets) if start is None else start
+            images = (
+                start if start is not None and wide is system else first_images(misfit, subsets)
+            )
         for step in descent.steps(misfit, feasible(images, nonnegative, support), support):
-            yield step._replace(images=margins.crop(step.images, border))
+            yield Step(margins.crop(step.images, system, wide), *step[1:])
 
     return drive(
         steps,
@@ -157,36 +150,3 @@ def reconstruct(
         preconditioner=name,
         penalty=settings.penalty,
     )
-
-
-def _accepted(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: options[name] for name in inspect.signature(function).parameters if name in options
-    }
-
-
-def calibrate(
-    read: Callable[[int], tuple[Array, Array | None]], n_slices: int, A: Setup, **options: Any
-) -> dict[str, Any]:
-    """The options with which `reconstruct` gives a chunk of a volume what it gives the whole.
-
-    ``read`` gives a slice's sinogram and its weights or None. ``options`` are `reconstruct`'s.
-    """
-    settings = Settings.of(**_accepted(Settings.of, options))
-
-    def measure(indices: list[int]) -> Measured:
-        given: dict[str, Any] = {
-            name: np.stack([value[i % len(value)] for i in indices])
-            if np.ndim(value) == 3
-            else value
-            for name, value in _accepted(Measured.of, options).items()
-        }
-        sinograms, weights = zip(*map(read, indices), strict=True)
-        if weights[0] is not None:
-            given["weights"] = np.stack(weights)
-        return Measured.of(np.ma.stack(sinograms), A, **given)
-
-    if not settings.complete:
-        chosen = choose_samples(lambda index: measure([index]).inputs.data[0], n_slices)
-        settings = Tuning(settings, measure(chosen), list(range(len(chosen)))).settle()
-    return {name: getattr(settings, name) for name in ("penalty", "alpha", "sharpness", "margin")}

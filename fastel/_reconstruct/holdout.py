@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel._reconstruct.band import directions
+from fastel._progress import Advance
+from fastel._reconstruct import constants
 from fastel._reconstruct.start import feasible, first_images
 from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
 
-_EVERY = 5
-
 
 def held_out_views(misfit: Misfit) -> Array:
     """Every fifth view in order of angle, or none if there are too few to spare any."""
-    order = np.argsort(directions(misfit.model.A.geometry), kind="stable")
+    A, every = misfit.model.A, constants.HELD_OUT_EVERY
+    order = np.arange(A.n_views) if A.directions is None else A.directions.argsort(kind="stable")
     if misfit.weights is not None:
         order = order[misfit.weights.max(axis=(0, 2))[order] > 0]
-    return order[_EVERY // 2 :: _EVERY] if len(order) >= _EVERY else order[:0]
+    return order[every // 2 :: every] if len(order) >= every else order[:0]
 
 
 def power(sinograms: Array) -> Array:
@@ -55,9 +53,7 @@ def weighted(misfit: Misfit, sinograms: Array) -> Array:
 class Holdout:
     """The data split into views to solve from and views to test on."""
 
-    def __init__(
-        self, misfit: Misfit, views: Array, mask: Array | None, advance: Callable[[int], Any]
-    ) -> None:
+    def __init__(self, misfit: Misfit, views: Array, mask: Array | None, advance: Advance) -> None:
         self._advance = advance
         self.test, self._mask = misfit.part(views), mask
         self.train = misfit.part(np.setdiff1d(np.arange(misfit.data.shape[1]), views))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors import Projector, Setup
+from fastel._projectors import Setup, System
 from fastel._solvers.emission import Model, check_counts
 from fastel._solvers.inputs import Inputs
 from fastel._solvers.misfit import Misfit
@@ -29,7 +28,7 @@ class Measured:
     @classmethod
     def of(
         cls,
-        sinogram: Any,
+        sinogram: ArrayLike,
         A: Setup,
         noise: str = "gaussian",
         weights: ArrayLike | str | None = None,
@@ -54,7 +53,7 @@ class Measured:
             given = kept.astype(data.dtype) if given is None else given * kept
         _checks.finite("sinogram", data, ": give such values a weight of zero to ignore them")
         if poisson:
-            check_counts("sinogram", data)
+            check_counts("sinogram", data, inputs.A)
         if derive:
             given = _transmitted(data) * (1 if given is None else given)
         support = inputs.like_image("mask", mask)
@@ -62,7 +61,7 @@ class Measured:
             support = support != 0
         return cls(replace(inputs, data=data), model, given, support, poisson)
 
-    def misfit(self, slices: slice | list[int], A: Projector) -> Misfit:
+    def misfit(self, slices: slice | list[int], A: System) -> Misfit:
         """The data term of some slices, on the grid of ``A``."""
         weights = None if self.weights is None else np.ascontiguousarray(self.weights[slices])
         model = replace(self.model.part(slices), A=A)

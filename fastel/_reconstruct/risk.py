@@ -47,11 +47,11 @@ class Risk:
         self._holdout, test = holdout, holdout.test
         A, (_, views, bins) = test.model.A, test.data.shape
         self._band = f = frequencies(bins)
-        pixel = A.pixel_size / A.geometry._pixel_size()  # in bins
+        pixel = A.bins_per_pixel
         self._ramp = f * np.sqrt(np.maximum(np.cos(np.pi * np.minimum(f * max(pixel, 1), 0.5)), 0))
         # How many times over the views cover each ring of the Fourier plane.
         views += holdout.train.data.shape[1]
-        width = 0.8 * min(bins, pixel * max(A.image_shape))
+        width = 0.8 * min(bins, pixel * max(A.image_shape[-2:]))
         self._cover = views / (np.pi * width * np.maximum(f, 1e-9))
         # Projecting pixel averages blurs them once more, so the right image predicts blurred data.
         lost = -np.expm1(-2 * np.pi**2 * _PIXEL_BLUR * (pixel * f) ** 2)

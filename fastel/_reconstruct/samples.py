@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastel._checks import Array
+from fastel._projectors import System
 
 _LOOKED_AT = 32
 _SOLVED = 3
@@ -18,11 +19,11 @@ def sample_indices(n_slices: int) -> list[int]:
     return [(2 * k + 1) * n_slices // (2 * count) for k in range(count)]
 
 
-def choose_samples(read: Callable[[int], Array], n_slices: int) -> list[int]:
-    """Slices spread over the part of the volume that holds an object."""
+def choose_samples(A: System, read: Callable[[int], Array], n_slices: int) -> slice | list[int]:
+    """Slices spread over the part of the volume that holds an object, or all if it is whole."""
+    if A.whole or n_slices == 1:
+        return slice(None)
     indices = np.array(sample_indices(n_slices))
-    if n_slices == 1:
-        return [0]
     # Noise averages out over the views, so an empty slice's profile is small.
     signal = np.array([np.abs(read(int(i)).mean(axis=0, dtype=float)).sum() for i in indices])
     full = indices[signal >= 0.25 * signal.max()]

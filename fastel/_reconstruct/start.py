@@ -8,19 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors import Projector
-from fastel._projectors.backprojection import Backprojector
+from fastel._projectors import System, Window
+from fastel._projectors.response import Rings
+from fastel._reconstruct import constants
 from fastel._reconstruct.band import resolved_band
-from fastel._solvers.fbp import WINDOWS, filtered
+from fastel._solvers.cg import conjugate_gradients
+from fastel._solvers.fbp import WINDOWS
 from fastel._solvers.misfit import Misfit
 from fastel._solvers.mlem import mlem_steps
 
 _OSEM_UPDATES = 16
-_REACH = 2.5  # of the filter, over the band that the data resolve
-
-
-def _quick_backprojector(A: Projector) -> Backprojector:
-    return Backprojector(A, A.kernel)  # its moire is gone in an iteration, and it is compiled
+_LEAST_SQUARES_STEPS = 8
 
 
 def line_integrals(misfit: Misfit) -> Array:
@@ -53,19 +51,44 @@ def first_images(misfit: Misfit, subsets: int | None = None) -> Array:
     """A smooth FBP or, given ``subsets``, a few passes of MLEM with as many ordered subsets."""
     A = misfit.model.A
     if subsets is not None:
-        subsets = min(subsets, A.geometry.n_views)
+        subsets = min(subsets, A.n_views)
         model = misfit.model
         if misfit.weights is not None:
             gains = 1 if model.factors is None else model.factors
             model = replace(model, factors=(misfit.weights > 0).astype(A.dtype) * gains)
         passes = mlem_steps(model, misfit.data, None, subsets)
         return next(itertools.islice(passes, (_OSEM_UPDATES - 1) // subsets, None)).images
-    back = A._cached(_quick_backprojector)
     data = line_integrals(misfit)
     # Noise that is left in the start passes for edges, which the penalty is slow to remove.
-    reach = np.minimum(_REACH * resolved_band(A.geometry, data), 1)[:, None, None]
-    views = filtered(A, data, lambda f: WINDOWS["hann"](np.minimum(f / reach, 0.5)), back.margin)
-    return np.ascontiguousarray(back(views))
+    reach = np.minimum(constants.START_REACH * resolved_band(A, data), 1)[:, None, None]
+
+    def window(frequency: Array) -> Array:
+        return WINDOWS["hann"](np.minimum(frequency / reach, 0.5))
+
+    images = A.first_image(data, window)
+    return _filtered_least_squares(A, data, window) if images is None else images
+
+
+def _filtered_least_squares(A: System, data: Array, window: Window) -> Array:
+    """What stands for FBP on any operator: a few quick steps, and then the window."""
+    from scipy import fft
+
+    axes = A.problem_axes
+    frequency = Rings(A.stack_shape()).frequency
+    gain = window(frequency / A.bins_per_pixel)
+    inverse = gain / A.spectrum(frequency)
+
+    def convolve(images: Array, response: Array) -> Array:
+        return fft.idctn(fft.dctn(images, axes=axes) * response, axes=axes).astype(images.dtype)
+
+    images = conjugate_gradients(
+        lambda images: A.adjoint(A.forward(images)),
+        A.adjoint(data),
+        lambda residual: convolve(residual, inverse),
+        _LEAST_SQUARES_STEPS,
+        A.whole,
+    )
+    return convolve(images, gain)
 
 
 def feasible(images: Array, nonnegative: bool, mask: Array | None) -> Array:
@@ -76,10 +99,10 @@ def feasible(images: Array, nonnegative: bool, mask: Array | None) -> Array:
 
 
 def peak_value(images: Array) -> float:
-    """The value under which 95% of the mass lies: a peak that a hot pixel cannot move."""
+    """The value under which nearly all the mass lies: a peak that a hot pixel cannot move."""
     step = max(1, round(np.sqrt(images[0].size) / 200))
     values = np.sort(np.abs(images[:, ::step, ::step]), axis=None)
     if not values[-1]:
         return float(np.abs(images).max())
     mass = np.cumsum(values, dtype=float)
-    return float(values[np.searchsorted(mass, 0.95 * mass[-1])])
+    return float(values[np.searchsorted(mass, constants.PEAK_MASS * mass[-1])])

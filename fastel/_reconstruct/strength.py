@@ -28,7 +28,7 @@ _FOR_COUNTS = 1.8
 def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
     """A scaling law, from the share of the band in which the signal stands above the noise."""
     _, views, bins = misfit.data.shape
-    band = resolved_band(misfit.model.A.geometry, line_integrals(misfit)).mean()
+    band = resolved_band(misfit.model.A, line_integrals(misfit)).mean()
     relative = 0.024 * band**-4.5 * (views / bins) ** -0.2
     # The law is for plain second differences; other penalties are matched at that band's edge.
     wave = (2 * np.sin(np.pi / 2 * np.clip(band, 0.1, 0.5))) ** 2

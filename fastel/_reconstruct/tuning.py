@@ -4,28 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import EL, TV, TVL2, Builtin, Penalty, as_penalty, couples_slices
+from fastel._penalties import EL, TV, TVL2, Builtin, Penalty, as_penalty
 from fastel._penalties.builtin import TYPICAL_FLATTEN
+from fastel._progress import Advance, no_progress
+from fastel._projectors import System
+from fastel._reconstruct import constants, strength
 from fastel._reconstruct import margin as margins
-from fastel._reconstruct import strength
 from fastel._reconstruct.holdout import Holdout, held_out_views, power, residual
 from fastel._reconstruct.measured import Measured
-from fastel._reconstruct.start import feasible, first_images, peak_value
+from fastel._reconstruct.start import feasible, first_images, line_integrals, peak_value
 from fastel._solvers import preconditioners
+from fastel._solvers.axial import axial_weights, for_system, slice_wise
 from fastel._solvers.descent import Descent
-from fastel._solvers.misfit import Misfit
 
 # The paper's eps of 1e-5 gives the same picture, after many times the iterations.
 _BY_NAME = {"el": EL.adaptive(), "tv": TV(eps=3e-3), "tv-l2": TVL2(eps=3e-3)}
-_SEARCH_TOLERANCE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -37,29 +36,35 @@ class Settings:
     sharpness: float
     margin: int | None
     nonnegative: bool
+    by_name: bool  # of the penalty
 
     @classmethod
     def of(
         cls,
-        penalty: Any = "el",
-        alpha: Any = "auto",
-        sharpness: Any = 0.0,
-        margin: Any = "auto",
-        nonnegative: Any = True,
+        penalty: str | Penalty,
+        alpha: float | str,
+        sharpness: float,
+        margin: int | str,
+        nonnegative: bool,
     ) -> Settings:
         rule = as_penalty(_BY_NAME.get(penalty, penalty) if isinstance(penalty, str) else penalty)
         sharpness = _checks.number("sharpness", sharpness)
         if abs(sharpness) > 20:
             raise ValueError(f"sharpness must lie between -20 and 20, not {sharpness:g}")
-        alpha = None if _is_auto("alpha", alpha) else _checks.number("alpha", alpha, minimum=0)
-        if alpha is not None and sharpness:
+        factor = None if _is_auto("alpha", alpha) else _checks.number("alpha", alpha, minimum=0)
+        if factor is not None and sharpness:
             raise ValueError(
                 "give alpha or sharpness, not both: sharpness moves the automatic alpha"
             )
-        margin = None if _is_auto("margin", margin) else _checks.integer("margin", margin, 0)
+        border = None if _is_auto("margin", margin) else _checks.integer("margin", margin, 0)
         if not isinstance(nonnegative, bool | np.bool_):
             raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
-        return cls(rule, alpha, sharpness, margin, bool(nonnegative))
+        return cls(rule, factor, sharpness, border, bool(nonnegative), isinstance(penalty, str))
+
+    def on(self, A: System) -> Settings:
+        """The settings for this system, which decides what a penalty's name means."""
+        A.enlarged(self.margin or 0)  # refuses a margin that it cannot have
+        return replace(self, penalty=for_system(self.penalty, A)) if self.by_name else self
 
     @property
     def complete(self) -> bool:
@@ -69,23 +74,24 @@ class Settings:
         return fixed and self.alpha is not None and self.margin is not None
 
 
-def _is_auto(name: str, value: Any) -> bool:
+def _is_auto(name: str, value: float | str) -> bool:
     if isinstance(value, str) and value != "auto":
         raise ValueError(f"{name} must be a number or 'auto', not {value!r}")
     return isinstance(value, str)
 
 
 class Tuning:
-    """Completes the settings from some slices of the data."""
+    """Completes the settings from some slices of the data, or from all of a whole volume."""
 
-    def __init__(self, settings: Settings, measured: Measured, slices: list[int]) -> None:
+    def __init__(self, settings: Settings, measured: Measured, slices: slice | list[int]) -> None:
         self._given, self._measured, self._slices = settings, measured, slices
+        self._A = A = measured.inputs.A
         self._mask = None if measured.mask is None else measured.mask[slices]
-        self._misfit = self._on_grid(0)
+        self._misfit = measured.misfit(slices, A)
         self.start = feasible(first_images(self._misfit), settings.nonnegative, self._mask)
         self._peak = peak_value(self.start)
 
-    def settle(self, advance: Callable[[int], Any] = lambda _: None) -> Settings:
+    def settle(self, advance: Advance = no_progress) -> Settings:
         """The settings with nothing left open. ``advance`` is told of each iteration."""
         given, self._advance = self._given, advance
         margin = self._margin() if given.margin is None else given.margin
@@ -96,32 +102,36 @@ class Tuning:
                 alpha = strength.search(
                     self._holdout(margin), functools.partial(self._descent, margin), alpha
                 )
-            if couples_slices(given.penalty):  # the third direction shares the work
-                alpha /= 1 + min(given.penalty.axial / given.penalty.slice_spacing**2, 2)  # type: ignore[attr-defined]
+            if not self._A.whole:
+                alpha /= self._axial_share
             alpha *= 2.0**-given.sharpness
         return replace(
             given, penalty=self._penalty(alpha), alpha=alpha, sharpness=0.0, margin=margin
         )
 
-    def _on_grid(self, margin: int) -> Misfit:
-        return self._measured.misfit(self._slices, margins.widen(self._measured.inputs.A, margin))
+    @property
+    def _axial_share(self) -> float:
+        """How much weaker alpha should be, as the third direction shares the work."""
+        return 1 + min(axial_weights(self._given.penalty)[0], 2)
 
     @functools.cached_property
     def _views(self) -> Array:
         return held_out_views(self._misfit)
 
     def _holdout(self, margin: int) -> Holdout:
-        mask = None if self._mask is None else margins.pad(self._mask, margin, "constant")
-        return Holdout(self._on_grid(margin), self._views, mask, self._advance)
+        wide = self._A.enlarged(margin)
+        misfit = self._measured.misfit(self._slices, wide)
+        mask = margins.pad_mask(self._mask, self._A, wide)
+        return Holdout(misfit, self._views, mask, self._advance)
 
     @functools.cached_property
     def _guess(self) -> float:
-        penalty = _slice_wise(self._penalty(0.0))
-        return strength.guess(self._misfit, penalty, self.start)
+        guess = strength.guess(self._misfit, slice_wise(self._penalty(0.0)), self.start)
+        return guess / self._axial_share if self._A.whole else guess
 
     def _penalty(self, alpha: float) -> Penalty:
         """The penalty with its open parameters filled in."""
-        penalty: Any = self._given.penalty
+        penalty = self._given.penalty
         if not isinstance(penalty, Builtin):
             return penalty
         chosen = {}
@@ -135,17 +145,19 @@ class Tuning:
         return dataclasses.replace(penalty, **chosen)
 
     def _descent(self, margin: int, alpha: float) -> Descent:
-        penalty = _slice_wise(self._penalty(alpha))
+        penalty = self._penalty(alpha)
+        if not self._A.whole:  # sample slices are no neighbours
+            penalty = slice_wise(penalty)
         name = preconditioners.resolve("auto", self._misfit.curvature, penalty, alpha)
-        watched = margins.field_of_view(self._misfit.model.A, margin)
-        tolerance = _SEARCH_TOLERANCE * (margins.LOOSER if margin else 1)
+        watched = self._A.enlarged(margin).field_of_view() if margin else None
+        tolerance = constants.SEARCH_TOLERANCE * (constants.MARGIN_LOOSENESS if margin else 1)
         return Descent(penalty, alpha, name, self._given.nonnegative, tolerance, watched)
 
     def _margin(self) -> int:
         """A margin if the data suggest one and, where it can be tried, it predicts them better."""
         if self._mask is not None or not self._peak:
             return 0
-        wide = margins.suggest(self._misfit)
+        wide = self._A.margin_for(line_integrals(self._misfit))
         if not wide or not len(self._views):
             return wide
 
@@ -155,8 +167,3 @@ class Tuning:
             return float(power(residual(holdout.test, images)).sum())
 
         return wide if error(wide) < error(0) else 0
-
-
-def _slice_wise(penalty: Any) -> Penalty:
-    """Sample slices are no neighbours, so they must not be coupled."""
-    return dataclasses.replace(penalty, axial=0.0) if isinstance(penalty, EL | TV) else penalty

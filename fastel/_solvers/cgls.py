@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors import Setup
+from fastel._projectors import Setup, System
+from fastel._solvers import vectors
 from fastel._solvers.driver import Callback, Result, Step, drive
-from fastel._solvers.inputs import Inputs, Operator
-from fastel._solvers.vectors import combine, dot, ratio
+from fastel._solvers.inputs import Inputs
+from fastel._solvers.vectors import combine, ratio
 
 # The largest singular value stands far apart, and rounding would bring its vector back within ten
 # iterations, moving the image by percents. Staying orthogonal to the first gradients prevents that.
@@ -54,14 +56,15 @@ def cgls(
     )
 
 
-def cgls_steps(A: Operator, data: Array, images: Array) -> Iterator[Step]:
+def cgls_steps(A: System, data: Array, images: Array) -> Iterator[Step]:
     """Improve ``images`` in place, without end."""
-    residual = data - A._forward(images)
-    direction, previous = np.zeros_like(images), np.zeros(len(images))
+    dot = functools.partial(vectors.dot, coupled=A.whole)
+    residual = data - A.forward(images)
+    direction, previous = np.zeros_like(images), np.zeros(1 if A.whole else len(images))
     unit = floor = None
     earliest: list[tuple[Array, Array]] = []
     while True:
-        descent = A._adjoint(residual)
+        descent = A.adjoint(residual)
         for earlier, size in earliest:
             combine(descent, 1, earlier, -ratio(dot(descent, earlier), size))
         energy = dot(descent, descent)
@@ -73,7 +76,7 @@ def cgls_steps(A: Operator, data: Array, images: Array) -> Iterator[Step]:
             floor = energy * np.finfo(images.dtype).eps ** 2
         running = energy > floor
         combine(direction, ratio(energy * running, previous), descent, unit * running)
-        projected = A._forward(direction)
+        projected = A.forward(direction)
         # The exact line search, unlike the textbook step, cannot diverge once converged.
         step, previous = ratio(dot(projected, residual), dot(projected, projected)), energy
         combine(images, 1, direction, step)

@@ -16,16 +16,143 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._jit import Worker, parallel, split_elements
-from fastel._penalties import Penalty, couples_slices, freeze
+from fastel._penalties import Frozen, Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
 from fastel._solvers.driver import Step
 from fastel._solvers.misfit import Misfit
-from fastel._solvers.vectors import combine, dot, flat, pooled, ratio
+from fastel._solvers.stopping import Stopping
+from fastel._solvers.vectors import by_slice, combine, dot, flat, pooled, ratio
 
-_WINDOW = 3
-_EAGER = 40
-_JAM = 0.3  # of the planned step
+_EAGER = 40  # iterations in which the penalty's weights follow the image at once
+_FULL_STEP = 0.75  # of the planned step: if this much is best, all is taken, to reach the bound
+_BLOCKED = 0.3  # of the planned step: if less is best, the bound has blocked the direction
 _PROBE_VIEWS = 20
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Descent:
+    """The problem apart from its data, and how closely to solve it."""
+
+    penalty: Penalty
+    alpha: float
+    preconditioner: str | None
+    nonnegative: bool
+    tolerance: float
+    watched: Array | None = None  # the pixels on which convergence is judged, if not all
+
+    def steps(self, misfit: Misfit, images: Array, mask: Array | None) -> Iterator[Step]:
+        """Improve feasible ``images`` in place, without end."""
+        state = _State(self, misfit, images, mask)
+        stopping = Stopping(self.tolerance, state.problems)
+        for iteration in itertools.count():
+            state.freeze_weights(iteration)
+            gradient, cost = state.gradient()
+            direction = state.conjugate_direction(gradient)
+            step = state.planned_step(gradient, direction, stopping.running)
+            change = state.take(gradient, step)
+            stopping.record(change, state.energy)
+            yield Step(images, cost, change, not stopping.running.any())
+
+
+class _State:
+    """What the iteration carries from one step to the next. Its numbers are by problem."""
+
+    def __init__(self, descent: Descent, misfit: Misfit, images: Array, mask: Array | None) -> None:
+        self._descent, self._misfit, self._images, self._mask = descent, misfit, images, mask
+        self._coupled = misfit.model.A.whole or couples_slices(descent.penalty)
+        self.problems = 1 if self._coupled else len(images)
+        self._helper = preconditioners.create(
+            descent.preconditioner, misfit.curvature, descent.penalty, descent.alpha
+        )
+        self._bound = images.dtype.type(0 if descent.nonnegative else -np.inf)
+        self._unit = 1 / misfit.curvature.diagonal
+        self._probe_views = _probe_views(misfit)
+        self._probe = misfit.model.part(slice(None), self._probe_views)
+        self._residual = misfit.model.mean(images) - misfit.data
+        self._direction, self._last_search = np.zeros_like(images), np.zeros_like(images)
+        self._lagging = images
+        self._since_blocked = np.full(self.problems, 2)
+        self.energy = np.zeros(self.problems)
+        """The squared norm of the preconditioned gradient."""
+
+    def freeze_weights(self, iteration: int) -> None:
+        """Fix ``R`` for this iteration."""
+        # Weights that chase the image can cycle for ever, so late ones follow it slowly.
+        if iteration == _EAGER:
+            self._lagging = self._images.copy()
+        elif iteration > _EAGER:
+            rate = max(_EAGER / (3 * iteration - 2 * _EAGER), 0.1)
+            combine(self._lagging, 1 - rate, self._images, rate)
+        self._frozen: Frozen = freeze(self._descent.penalty, self._lagging)
+
+    def gradient(self) -> tuple[Array, Array]:
+        """``A* W (A u - b) + alpha R u`` on the free pixels, and the squared misfit."""
+        force, self._weights = self._misfit.derivatives(self._residual)
+        gradient = self._misfit.model.adjoint(force)
+        pull = self._frozen.apply(self._images, self._descent.alpha)
+        _free_gradient(flat(gradient), flat(pull), flat(self._images), self._bound)
+        if self._mask is not None:
+            gradient *= self._mask
+        return gradient, dot(force, self._residual)
+
+    def conjugate_direction(self, gradient: Array) -> Array:
+        """The preconditioned gradient, mixed with the last direction by Polak and Ribiere."""
+        search = self._helper.update(self._frozen, 1, 100)(gradient) if self._helper else gradient
+        before = self.energy
+        self.energy = pooled(self._unit * dot(gradient, search), self._coupled)
+        overlap = pooled(self._unit * dot(gradient, self._last_search), self._coupled)
+        # The bound can block a preconditioned step again and again, but never a plain one.
+        keep = np.maximum(ratio(self.energy - overlap, before), 0) * (self._since_blocked > 1)
+        plain = np.broadcast_to(self._since_blocked == 0, len(gradient))
+        search[plain] = gradient[plain]
+        arrays = map(flat, (self._direction, search, gradient, self._images))
+        _turn(*arrays, by_slice(gradient, keep, -self._unit), self._bound)
+        self._last_search = search
+        return self._direction
+
+    def planned_step(self, gradient: Array, direction: Array, running: Array) -> Array:
+        """The step to the lowest point along the direction, projected onto the bound."""
+        # That needs one number of the projection, which a few views tell well enough.
+        views, seen = self._probe_views, self._probe.forward(direction)
+        weights = None if self._weights is None else self._weights.take(views, axis=1)
+        bend = self._dot(seen, seen, weights) * self._residual.shape[1] / len(views)
+        length = running * np.maximum(self._best_length(gradient, direction, bend), 0)
+        step = direction * length.astype(direction.dtype)[:, None, None]
+        return np.maximum(step, -self._images, out=step) if self._descent.nonnegative else step
+
+    def take(self, gradient: Array, step: Array) -> Array:
+        """Move by as much of the step as helps, and return that move over the image's norm."""
+        seen = self._misfit.model.forward(step)
+        share = best = self._best_length(gradient, step, self._dot(seen, seen, self._weights))
+        if self._descent.nonnegative:
+            share = np.where(best > _FULL_STEP, 1, np.maximum(best, 0))
+        blocked = (best < _BLOCKED) & (self._since_blocked > 0)
+        self._since_blocked = np.where(blocked, 0, self._since_blocked + 1)
+        combine(self._images, 1, step, share)
+        combine(self._residual, 1, seen, share)
+        watched = self._descent.watched
+        moved = share**2 * self._dot(step, step, watched)
+        size = np.maximum(self._dot(self._images, self._images, watched), moved)
+        return np.sqrt(ratio(moved, size))
+
+    def _best_length(self, gradient: Array, along: Array, data_bend: Array) -> Array:
+        """Where the frozen objective is lowest, given the data term's curvature along the way."""
+        bend = data_bend + self._dot(along, self._frozen.apply(along, self._descent.alpha))
+        return ratio(-self._dot(gradient, along), bend)
+
+    def _dot(self, a: Array, b: Array, weights: Array | None = None) -> Array:
+        return dot(a, b if weights is None else b * weights, self._coupled)
+
+
+def _probe_views(misfit: Misfit) -> Array:
+    """A few views spread over the scan, in no regular pattern that the data's gaps could share."""
+    count = misfit.model.A.n_views
+    if misfit.model.A.directions is None:  # only a scan's views are known to be alike
+        return np.arange(count)
+    few = max(_PROBE_VIEWS, count // 8)
+    jitter = np.arange(few) * _GOLDEN % 1
+    return np.unique(((np.arange(few) + jitter) * count / few).astype(int))
 
 
 @parallel
@@ -49,104 +176,3 @@ def _turn(
             z[s, i] *= free
             along = keep * d[s, i] + add * z[s, i]
             d[s, i] = along * (free & ((u[s, i] > bound) | (along > 0)))
-
-
-def _probe_views(count: int) -> Array:
-    """A few views spread over the scan, in no regular pattern that the data's gaps could share."""
-    few = max(_PROBE_VIEWS, count // 8)
-    jitter = np.arange(few) * 0.6180339887 % 1
-    return np.unique(((np.arange(few) + jitter) * count / few).astype(int))
-
-
-def _distance_left(changes: list[Array]) -> Array:
-    """The sum of all steps to come, if they go on shrinking as the last ones did."""
-    # A long run is a slow one, in which a few small steps prove nothing.
-    window = max(_WINDOW, len(changes) // 8)
-    recent = np.array(changes[-2 * window :])
-    if len(recent) < 2 * window:
-        return np.where(recent.any(axis=0), np.inf, 0)
-    earlier, later = np.sqrt(np.square(recent).reshape(2, window, -1).sum(axis=1))
-    rate = np.minimum(ratio(later, earlier), 0.9)
-    return later * np.maximum(rate, 0.5) / (1 - rate)
-
-
-@dataclass(frozen=True)
-class Descent:
-    """The problem apart from its data, and how closely to solve it."""
-
-    penalty: Penalty
-    alpha: float
-    preconditioner: str | None
-    nonnegative: bool
-    tolerance: float
-    watched: Array | None = None  # the pixels on which convergence is judged, if not all
-
-    def steps(self, misfit: Misfit, images: Array, mask: Array | None) -> Iterator[Step]:
-        """Improve feasible ``images`` in place, without end."""
-        model, alpha, coupled = misfit.model, self.alpha, couples_slices(self.penalty)
-        helper = preconditioners.create(self.preconditioner, misfit.curvature, alpha)
-        bound = images.dtype.type(0 if self.nonnegative else -np.inf)
-        unit = 1 / misfit.curvature.diagonal
-        # The step's length needs one number of the projection, which a few views tell well enough.
-        views = _probe_views(misfit.data.shape[1])
-        probe = model.part(slice(None), views)
-        residual = model.mean(images) - misfit.data
-        direction, previous = np.zeros_like(images), np.zeros_like(images)
-        running, energy = np.ones(len(images), bool), np.zeros(len(images))
-        since_jam = np.full(len(images), 2)
-        early, lagging = np.zeros(len(images)), images
-        changes: list[Array] = []
-
-        def total(a: Array, b: Array, weights: Array | None = None) -> Array:
-            return dot(a, b if weights is None else b * weights, coupled)
-
-        for iteration in itertools.count():
-            # Weights that chase the image can cycle for ever, so late ones follow it slowly.
-            if iteration == _EAGER:
-                lagging = images.copy()
-            elif iteration > _EAGER:
-                rate = max(_EAGER / (3 * iteration - 2 * _EAGER), 0.1)
-                combine(lagging, 1 - rate, images, rate)
-            frozen = freeze(self.penalty, lagging)
-            force, weights = misfit.derivatives(residual)
-            gradient = model._adjoint(force)
-            _free_gradient(flat(gradient), flat(frozen.apply(images, alpha)), flat(images), bound)
-            if mask is not None:
-                gradient *= mask
-            search = helper.update(frozen, 1, 100)(gradient) if helper else gradient
-            before = energy
-            energy = pooled(unit * dot(gradient, search), coupled)
-            overlap = pooled(unit * dot(gradient, previous), coupled)
-            # The bound can spoil a preconditioned step again and again, but never a plain one.
-            keep = np.maximum(ratio(energy - overlap, before), 0) * (since_jam > 1)
-            search[since_jam == 0] = gradient[since_jam == 0]
-            factors = np.array([keep, -unit], images.dtype)
-            _turn(*map(flat, (direction, search, gradient, images)), factors, bound)
-            previous = search
-
-            seen = probe._forward(direction)
-            bend = total(seen, seen, None if weights is None else weights.take(views, axis=1))
-            bend *= residual.shape[1] / len(views)
-            bend += total(direction, frozen.apply(direction, alpha))
-            length = running * np.maximum(ratio(-total(gradient, direction), bend), 0)
-            step = direction * length.astype(images.dtype)[:, None, None]
-            if self.nonnegative:
-                np.maximum(step, -images, out=step)
-            seen = model._forward(step)
-            bend = total(seen, seen, weights) + total(step, frozen.apply(step, alpha))
-            best = ratio(-total(gradient, step), bend)
-            share = np.where(best > 0.75, 1, np.maximum(best, 0)) if self.nonnegative else best
-            since_jam = np.where(running & (best < _JAM) & (since_jam > 0), 0, since_jam + 1)
-            cost = dot(force, residual)
-            combine(images, 1, step, share)
-            combine(residual, 1, seen, share)
-
-            moved = share**2 * total(step, step, self.watched)
-            size = np.maximum(total(images, images, self.watched), moved)
-            changes.append(np.sqrt(ratio(moved, size)))
-            if iteration == _WINDOW:
-                early = energy
-            # A stiff penalty makes steps small long before the end, but not the gradient.
-            stalled = (energy > 0.1 * early) & (changes[-1] > 1e-7)
-            running &= stalled | (_distance_left(changes) > self.tolerance)
-            yield Step(images, cost, changes[-1], not running.any())

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
 from fastel._jit import thread_count, thread_limit
-from fastel._penalties import Builtin, Penalty, couples_slices
+from fastel._penalties import Builtin, Penalty
+from fastel._progress import progress_bar
 from fastel._solvers.inputs import Inputs
 
-Callback = Callable[[Array], Any]
+Callback = Callable[[Array], object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Result:
 
 
 class Step(NamedTuple):
-    """A solver's state after an iteration. The numbers are by slice."""
+    """A solver's state after an iteration. The numbers are by slice or by problem."""
 
     images: Array
     misfit: Array  # squared
@@ -73,20 +73,20 @@ def drive(
 ) -> Result:
     """Run ``steps`` on each batch of the slices."""
     _checks.function("callback", callback)
-    A, count, shape = inputs.A, len(inputs.data), inputs.image_shape
-    together = callback is not None or couples_slices(penalty)
+    A, shape = inputs.A, inputs.image_shape
+    together = callback is not None or inputs.coupled(penalty)
     batch, workers = inputs.batch(together), 1
     # Small slices go faster with a thread each than with all threads on each in turn. A user's
     # penalty is not known to be safe for that.
     ours = penalty is None or isinstance(penalty, Builtin)
-    if ours and not together and thread_count() <= batch < A._worth_a_block:
+    if ours and not together and A.splits_batch and thread_count() <= batch:
         batch, workers = batch // thread_count(), thread_count()
-    image, abandoned = np.empty((count, *A.image_shape), A.dtype), threading.Event()
+    image, abandoned = np.empty(inputs.stack_shape, A.dtype), threading.Event()
 
-    def solve(start: int) -> tuple[list[tuple[float, float]], str]:
+    def solve(part: slice) -> tuple[list[tuple[float, float]], str]:
         trace, reason = [], "iterations"
         with thread_limit(1 if workers > 1 else None):
-            for step in itertools.islice(steps(slice(start, start + batch)), iterations):
+            for step in itertools.islice(steps(part), iterations):
                 trace.append((step.misfit.sum(), step.change.max()))
                 advance(1)
                 verdict = callback and callback(step.images.reshape(shape).copy())
@@ -98,16 +98,16 @@ def drive(
                     continue
                 break
         advance(iterations - len(trace))
-        image[start : start + batch] = step.images
+        image[part] = step.images
         return trace, reason
 
-    starts = range(0, count, batch)
+    parts = inputs.parts(batch)
     with (
-        progress_bar(progress, "solving", len(starts) * iterations) as advance,
+        progress_bar(progress, "solving", len(parts) * iterations) as advance,
         ThreadPoolExecutor(workers) as pool,
     ):
         try:
-            traces, reasons = zip(*(pool.map if workers > 1 else map)(solve, starts), strict=True)
+            traces, reasons = zip(*(pool.map if workers > 1 else map)(solve, parts), strict=True)
         finally:
             abandoned.set()  # so that Ctrl-C or an error does not wait for the other threads
     if not np.isfinite([image.min(), image.max()]).all():
@@ -124,17 +124,3 @@ def _history(traces: Sequence[list[tuple[float, float]]]) -> dict[str, Array]:
     table = np.array([trace + trace[-1:] * (length - len(trace)) for trace in traces])
     misfit = np.sqrt(np.maximum(table[..., 0].sum(axis=0), 0))
     return {"misfit": misfit, "change": table[..., 1].max(axis=0)}
-
-
-@contextlib.contextmanager
-def progress_bar(
-    shown: bool, label: str, total: int | None = None
-) -> Iterator[Callable[[int], Any]]:
-    """A function that counts iterations, on a bar or nowhere."""
-    if not shown:
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc=label, total=total, unit=" iterations") as bar:
-        yield bar.update

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors import Projector
+from fastel._projectors import System
+from fastel._projectors.response import FWHM
 from fastel._solvers.inputs import Inputs
 
 
@@ -19,14 +20,14 @@ def blur(sinograms: Array, fwhm: float) -> Array:
         return sinograms
     from scipy.ndimage import gaussian_filter1d
 
-    return gaussian_filter1d(sinograms, fwhm / np.sqrt(8 * np.log(2)), axis=-1, mode="constant")
+    return gaussian_filter1d(sinograms, fwhm / FWHM, axis=-1, mode="constant")
 
 
 @dataclass(frozen=True)
 class Model:
-    """A projector with the detector's response. As an operator it leaves the background out."""
+    """A system with the detector's response. As an operator it leaves the background out."""
 
-    A: Projector
+    A: System
     psf: float = 0.0
     factors: Array | None = None
     background: Array | None = None
@@ -50,29 +51,31 @@ class Model:
             None if array is None else array[slices][:, slice(None) if views is None else views]
             for array in (self.factors, self.background)
         )
-        A = self.A if views is None else self.A.subset(views)
+        A = self.A if views is None else self.A.subset(np.arange(self.A.n_views)[views])
         return replace(self, A=A, factors=factors, background=background)
 
     def mean(self, images: Array) -> Array:
         """The expected data."""
-        sinograms = self._forward(images)
+        sinograms = self.forward(images)
         if self.background is not None:
             sinograms += self.background
         return sinograms
 
-    def _forward(self, images: Array) -> Array:
-        sinograms = blur(self.A._forward(images), self.psf)
+    def forward(self, images: Array) -> Array:
+        sinograms = blur(self.A.forward(images), self.psf)
         if self.factors is not None:
             sinograms *= self.factors
         return sinograms
 
-    def _adjoint(self, sinograms: Array) -> Array:
+    def adjoint(self, sinograms: Array) -> Array:
         if self.factors is not None:
             sinograms = np.multiply(sinograms, self.factors, order="C")
-        return self.A._adjoint(blur(sinograms, self.psf))
+        return self.A.adjoint(blur(sinograms, self.psf))
 
 
-def check_counts(name: str, counts: Array) -> None:
-    """Refuse data that cannot be counts."""
+def check_counts(name: str, counts: Array, A: System) -> None:
+    """Refuse data that cannot be counts, and a system that cannot model them."""
+    if A.signed:
+        raise ValueError("the operator has negative weights, so it cannot model counts")
     advice = ": pass the counts as measured, and randoms or scatter as background"
     _checks.non_negative(name, counts, advice)

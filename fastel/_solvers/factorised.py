@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastel._checks import Array
 from fastel._penalties import Frozen
@@ -18,6 +19,7 @@ SHIFT = 0.1
 """``sigma^2`` over the largest eigenvalue of ``A*A``, most of whose spectrum lies far lower."""
 _MOST_DIAGONALS = 49
 _SMALL = 48 * 48
+_Solver = Callable[[Array, Array], None]  # of a right-hand side, and where to put the solution
 
 
 def cost(views: int, second_order: bool = True) -> float:
@@ -31,14 +33,17 @@ class Factorised:
     def __init__(self, backend: str, largest: Array, alpha: float, views: int = 100) -> None:
         self._views = views
         self._backend, self._gain = backend, alpha / (SHIFT * largest)
-        self._tilings: dict[Any, Tiling] = {}
-        self._solvers: dict[int, Callable[[Array, Array], None]] = {}
+        self._tilings: dict[tuple[int, bytes], Tiling] = {}
+        self._solvers: dict[int, _Solver] = {}
         self._diagonals: dict[int, Array] = {}
-        self._wasted, self._price = np.zeros(len(largest)), 0.0
+        self._wasted: dict[int, float] = defaultdict(float)
+        self._price = 0.0
 
     def update(self, frozen: Frozen, coming: int, left: int) -> Map:
         """The preconditioner for the ``coming`` iterations, of ``left`` in all."""
-        for index, entries in enumerate(frozen.diagonal()):
+        diagonals = frozen.diagonal()
+        self._gain = np.broadcast_to(self._gain, len(diagonals))
+        for index, entries in enumerate(diagonals):
             diagonal = 1 + self._gain[index] * entries
             if index not in self._solvers or self._pays(index, diagonal, coming, left):
                 self._solvers.pop(index, None)  # frees the old factor first
@@ -56,7 +61,7 @@ class Factorised:
         overdue = self._wasted[index] > price or drift.mean() > 4
         return bool(overdue and loss * left > price)
 
-    def _factorise(self, frozen: Frozen, index: int, diagonal: Array, dtype: Any) -> Any:
+    def _factorise(self, frozen: Frozen, index: int, diagonal: Array, dtype: DTypeLike) -> _Solver:
         from scipy import sparse
 
         penalty = frozen.plane(index).astype(float)

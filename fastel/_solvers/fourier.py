@@ -15,19 +15,31 @@ _RENEW = 4  # iterations
 _THREADED = 400 * 400  # below this, the transform's own threads lose to ours
 
 
-class Fourier:
-    """A cosine transform for the uniform part, and a diagonal for pixels that edges have freed."""
+def _frequencies(count: int, dtype: np.dtype[np.floating]) -> Array:
+    return np.arange(count, dtype=dtype) / (2 * count)
 
-    def __init__(self, curvature: Curvature, alpha: float) -> None:
+
+def _second_difference(frequency: Array) -> Array:
+    return 4 * np.sin(np.pi * frequency) ** 2
+
+
+class Fourier:
+    """A cosine transform for the uniform part, and a diagonal for pixels that edges have freed.
+
+    ``axial`` holds the weights of a penalty's first and second differences across slices, relative
+    to those within one. A volume that is solved whole is transformed along that axis too.
+    """
+
+    def __init__(self, curvature: Curvature, alpha: float, axial: tuple[float, float]) -> None:
         from scipy import fft
 
         self._fft, self._curvature, self._alpha = fft, curvature, alpha
-        self._shape = tuple(fft.next_fast_len(n, real=True) for n in curvature.A.image_shape)
-        dtype = curvature.A.dtype
-        down, across = (np.arange(n, dtype=dtype) / (2 * n) for n in self._shape)
-        self._data = curvature.spectrum(np.hypot(down[:, None], across)).astype(dtype)
-        self._down = 4 * np.sin(np.pi * down[:, None]) ** 2
-        self._across = 4 * np.sin(np.pi * across) ** 2
+        A, dtype = curvature.A, curvature.A.dtype
+        self._shape = tuple(fft.next_fast_len(n, real=True) for n in A.image_shape)
+        self._axial = axial if len(self._shape) == 3 else (0.0, 0.0)
+        deep, down, across = np.ix_(*(_frequencies(n, dtype) for n in (1, *self._shape)[-3:]))
+        self._data = curvature.spectrum(np.hypot(down, across), deep).astype(dtype)
+        self._waves = [_second_difference(frequency) for frequency in (deep, down, across)]
         self._level = float(1 / np.mean(1 / self._data))
         self._age = _RENEW
 
@@ -36,24 +48,30 @@ class Fourier:
         if self._age >= _RENEW:
             self._age, dtype = 0, self._data.dtype
             gain = (self._alpha / self._curvature.diagonal)[:, None, None]
-            own, first, second = (_SOFTEN * gain * frozen.typical()[:, :, None, None]).astype(dtype)
-            symbol = self._data + (own + self._down * (first + second * self._down))
-            symbol += self._across * (first + second * self._across)
+            typical = frozen.typical()
+            if len(self._shape) == 3:
+                typical = typical.mean(axis=1, keepdims=True)
+            own, first, second = (_SOFTEN * gain * typical[:, :, None, None]).astype(dtype)
+            (deep, down, across), (slope, bend) = self._waves, self._axial
+            own_and_deep = own + deep * (slope * first + bend * second * deep)
+            symbol = self._data + (own_and_deep + down * (first + second * down))
+            symbol += across * (first + second * across)
             self._inverse = np.reciprocal(symbol, out=symbol)
             freed = frozen.diagonal()
             freed *= gain.astype(dtype)
             freed += self._level
             np.reciprocal(freed, out=freed)
-            freed -= 1 / (self._level + own + 4 * first + 12 * second)
+            freed -= 1 / (self._level + own + (4 + 2 * slope) * first + (12 + 6 * bend) * second)
             self._freed = np.maximum(freed, 0, out=freed)
         self._age += coming
         return self._apply
 
     def _apply(self, residual: Array) -> Array:
-        options = {"axes": (1, 2), "workers": thread_count() if residual.size > _THREADED else 1}
-        spectrum = self._fft.dctn(residual, s=self._shape, **options)
+        workers = thread_count() if residual.size > _THREADED else 1
+        axes = range(3 - len(self._shape), 3)
+        spectrum = self._fft.dctn(residual, s=self._shape, axes=axes, workers=workers)
         spectrum *= self._inverse
-        smooth = self._fft.idctn(spectrum, overwrite_x=True, **options)
+        smooth = self._fft.idctn(spectrum, axes=axes, overwrite_x=True, workers=workers)
         result = residual * self._freed
-        result += smooth[:, : residual.shape[1], : residual.shape[2]]
+        result += smooth[tuple(map(slice, residual.shape))]
         return result

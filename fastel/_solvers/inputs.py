@@ -2,74 +2,92 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors import Projector, Setup, as_projector, as_stack
+from fastel._penalties import Penalty, couples_slices
+from fastel._projectors import Setup, System, as_system, data_stack, image_stack
 
-
-class Operator(Protocol):
-    """All that the iterations know of a projector: a linear map on stacks, and its transpose."""
-
-    def _forward(self, images: Array) -> Array: ...
-
-    def _adjoint(self, sinograms: Array) -> Array: ...
+_WORKING_IMAGES = 12  # that even the leanest solver holds
+_WORKING_PAIRS = 16  # of an image and its data, for each slice that is being solved
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """A projector and its data. Nothing here may be written to, as it can be the caller's own."""
+    """A system and its data. Nothing here may be written to, as it can be the caller's own.
 
-    A: Projector
+    A stack holds one problem in each slice, unless the system is whole. Whatever is given "by
+    problem" then has one value.
+    """
+
+    A: System
     data: Array
     single: bool
 
     @classmethod
-    def of(cls, name: str, data: Any, A: Setup, check_values: bool = True) -> Inputs:
+    def of(cls, name: str, data: ArrayLike, A: Setup, check_values: bool = True) -> Inputs:
         """Check the data, which the caller knows as ``name``, against ``A``."""
         shape = getattr(data, "shape", None)
         if shape is None or len(shape) < 2:  # a lazy array is not read until it is known to fit
             shape = _checks.numeric(name, data).shape
         elif 0 in shape:
             _checks.numeric(name, data)
-        projector = as_projector(A, tuple(shape), name)
-        slices = int(np.prod(shape[:-2]))
+        system = as_system(A, tuple(shape), name)
+        problems = 1 if system.whole else math.prod(shape[:-2])
         _checks.fits_memory(
-            f"reconstructing {slices} x {' x '.join(map(str, projector.image_shape))} pixels",
-            (slices * sum(projector.shape) + 12 * projector.shape[1]) * projector.dtype.itemsize,
+            f"reconstructing {' x '.join(map(str, system.stack_shape(problems)))} pixels",
+            (problems * sum(system.shape) + _WORKING_IMAGES * system.shape[1])
+            * system.dtype.itemsize,
         )
         if check_values:
-            array = _checks.real_array(name, data, projector.dtype)
+            array = _checks.real_array(name, data, system.dtype)
         else:
-            array = _checks.native(_checks.numeric(name, data), projector.dtype)
-        stack = as_stack(name, array, projector.sinogram_shape, "views, detectors")
-        return cls(projector, stack, array.ndim == 2)
+            array = _checks.native(_checks.numeric(name, data), system.dtype)
+        return cls(system, data_stack(name, array, system), array.shape == system.data_shape)
+
+    @property
+    def problems(self) -> int:
+        return 1 if self.A.whole else len(self.data)
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        """The shape of all the images, as a stack."""
+        return self.A.stack_shape(len(self.data))
 
     @property
     def image_shape(self) -> tuple[int, ...]:
         """The shape of the result."""
-        return self.A.image_shape if self.single else (len(self.data), *self.A.image_shape)
+        return self.A.image_shape if self.single else self.stack_shape
+
+    def coupled(self, penalty: Penalty | None) -> bool:
+        """Whether all slices have to be solved together."""
+        return self.A.whole or couples_slices(penalty)
 
     def batch(self, together: bool = False) -> int:
-        """How many slices to solve at once: all if they must go ``together``, and if they fit."""
-        count = len(self.data)
+        """How many problems to solve at once: all if they must go ``together``, and if they fit."""
         if not together:
-            return min(count, self.A._batch)
-        needed = 16 * count * sum(self.A.shape) * self.A.dtype.itemsize
-        _checks.fits_memory(f"solving {count} slices at once", needed)
-        return count
+            return min(self.problems, self.A.batch)
+        needed = _WORKING_PAIRS * self.problems * sum(self.A.shape) * self.A.dtype.itemsize
+        _checks.fits_memory(f"solving {self.stack_shape[0]} slices at once", needed)
+        return self.problems
+
+    def parts(self, batch: int) -> list[slice]:
+        """Each batch of problems, as an index of data and of images alike."""
+        if batch >= self.problems:
+            return [slice(None)]
+        return [slice(start, start + batch) for start in range(0, self.problems, batch)]
 
     def like_data(self, name: str, value: ArrayLike | None) -> Array | None:
         """A non-negative value for each ray, as a read-only stack."""
         if value is None:
             return None
         array = _checks.non_negative(name, _checks.real_array(name, value, self.A.dtype))
-        shape = self.data.shape[1:] if self.single else self.data.shape
+        shape = self.A.data_shape if self.single else self.data.shape
         return np.broadcast_to(_checks.broadcast(name, array, shape), self.data.shape)
 
     def like_image(self, name: str, value: ArrayLike | None) -> Array | None:
@@ -77,11 +95,12 @@ class Inputs:
         if value is None:
             return None
         array = _checks.real_array(name, value, self.A.dtype)
-        stack = as_stack(name, array, self.A.image_shape, "rows, columns")
-        return _checks.broadcast(name, stack, (len(self.data), *self.A.image_shape))
+        if array.shape != self.A.image_shape[-2:]:
+            array = image_stack(name, array, self.A)
+        return _checks.broadcast(name, array, self.stack_shape)
 
     def start(self, initial: Array | None, part: slice) -> Array:
         """A copy of the initial images of a batch, or zeros."""
         if initial is not None:
             return initial[part].copy(order="C")
-        return np.zeros((len(self.data[part]), *self.A.image_shape), self.A.dtype)
+        return np.zeros(self.A.stack_shape(len(self.data[part])), self.A.dtype)

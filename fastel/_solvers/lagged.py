@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import Frozen, Penalty, as_penalty, couples_slices, freeze
+from fastel._penalties import Frozen, Penalty, as_penalty, freeze
 from fastel._projectors import Setup
 from fastel._solvers import preconditioners
+from fastel._solvers.axial import for_system
 from fastel._solvers.cg import conjugate_gradients
 from fastel._solvers.curvature import Curvature
 from fastel._solvers.driver import Callback, Result, Step, drive
@@ -66,7 +67,8 @@ def lagged_diffusivity(
     if rho is not None and tolerance is not None:
         raise ValueError("give tolerance or rho, not both: they are two stopping rules")
     inputs = Inputs.of("sinogram", sinogram, A)
-    first, coupled, A = inputs.like_image("initial", initial), couples_slices(rule), inputs.A
+    first, coupled, A = inputs.like_image("initial", initial), inputs.coupled(rule), inputs.A
+    rule = rule if rule is penalty else for_system(rule, A)
     if tolerance is None:
         tolerance = 0 if rho is not None else 1e-6 if A.dtype == np.float32 else 1e-12
     relative = _checks.number("tolerance", tolerance, minimum=0) ** 2
@@ -76,12 +78,12 @@ def lagged_diffusivity(
 
     def steps(part: slice) -> Iterator[Step]:
         data, images = inputs.data[part], inputs.start(first, part)
-        helper = preconditioners.create(name, Curvature(A, np.ones(len(data))), alpha)
-        residual, size = data - A._forward(images), dot(images, images, coupled)
-        running = np.ones(len(images), bool)
+        helper = preconditioners.create(name, curvature, rule, alpha)
+        residual, size = data - A.forward(images), dot(images, images, coupled)
+        running = np.ones(len(size), bool)
 
         def hessian(x: Array) -> Array:
-            product = A._adjoint(A._forward(x))
+            product = A.adjoint(A.forward(x))
             combine(product, 1, frozen.apply(x, alpha), 1)
             return product
 
@@ -90,12 +92,12 @@ def lagged_diffusivity(
 
         for left in range(outer, 0, -1):
             frozen: Frozen = freeze(rule, images)
-            descent = A._adjoint(residual)
+            descent = A.adjoint(residual)
             combine(descent, running, frozen.apply(images, alpha), -1.0 * running)
             precondition = helper.update(frozen, inner, left * inner) if helper else None
             step = conjugate_gradients(hessian, descent, precondition, inner, coupled, small)
             images += step
-            residual = data - A._forward(images)
+            residual = data - A.forward(images)
             moved, size = dot(step, step, coupled), dot(images, images, coupled)
             running &= ~small(moved, size)
             change = np.sqrt(ratio(moved, size))

@@ -41,21 +41,24 @@ class Misfit:
 
     @functools.cached_property
     def _least_variance(self) -> Array:
-        used = self.data[0].size if self.weights is None else (self.weights > 0).sum(axis=(1, 2))
-        mean = self.data.sum(axis=(1, 2), dtype=float) / np.maximum(used, 1)
-        return np.where(mean > 0, _LEAST_VARIANCE * mean, 1).astype(self.data.dtype)[:, None, None]
+        axes = self.model.A.problem_axes
+        used = np.broadcast_to(True if self.weights is None else self.weights > 0, self.data.shape)
+        total = self.data.sum(axis=axes, dtype=float, keepdims=True)
+        mean = total / np.maximum(used.sum(axis=axes, keepdims=True), 1)
+        return np.where(mean > 0, _LEAST_VARIANCE * mean, 1).astype(self.data.dtype)
 
     @functools.cached_property
     def curvature(self) -> Curvature:
         """The Hessian, with the weight that is typical of rays through the object."""
-        model, weight = self.model, np.ones(len(self.data))
-        weights = self.weights
+        model, weights = self.model, self.weights
+        weight = np.ones(1 if model.A.whole else len(self.data))
         if model.factors is not None:
             weights = model.factors**2 * (1 if weights is None else weights)
         if weights is not None or self.poisson:
-            profile = np.abs(self.data).mean(axis=1, dtype=float)
+            profile = np.abs(self.data).mean(axis=1, dtype=float).reshape(len(weight), -1)
             if weights is not None:
-                weight = ratio((profile * weights.mean(axis=1, dtype=float)).sum(1), profile.sum(1))
+                typical = weights.mean(axis=1, dtype=float).reshape(profile.shape)
+                weight = ratio((profile * typical).sum(1), profile.sum(1))
             if self.poisson:
                 weight *= ratio(profile.sum(1), (profile**2).sum(1))
         return Curvature(model.A, np.where(weight > 0, weight, 1), model.psf)

@@ -11,6 +11,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, as_penalty, couples_slices, freeze
 from fastel._projectors import Setup
+from fastel._solvers.axial import for_system
 from fastel._solvers.cg import conjugate_gradients
 from fastel._solvers.driver import Callback, Result, Step, drive
 from fastel._solvers.emission import Model, check_counts
@@ -79,7 +80,9 @@ def mlem(
         if np.ma.is_masked(counts) and not ignored.flat[np.ma.getmask(counts).ravel()].all():
             raise ValueError("counts has masked values: give those bins factors of zero")
         data = _checks.finite("counts", np.where(ignored, 0, data))
-    check_counts("counts", data)
+    check_counts("counts", data, inputs.A)
+    if rule is not None and rule is not penalty:
+        rule = for_system(rule, inputs.A)
     subsets = _checks.integer("subsets", subsets, maximum=data.shape[1])
     first = inputs.like_image("initial", initial)
     if first is not None:
@@ -106,19 +109,20 @@ class _Subset:
 
     def __init__(self, model: Model, counts: Array) -> None:
         self.model, self.counts = model, np.ascontiguousarray(counts)
-        sensitivity = model._adjoint(np.ones_like(self.counts))
-        self.total = sensitivity.sum(axis=(1, 2), dtype=float, keepdims=True)
-        self.seen = sensitivity > _UNSEEN * sensitivity.max(axis=(1, 2), keepdims=True)
+        sensitivity = model.adjoint(np.ones_like(self.counts))
+        axes = model.A.problem_axes
+        self.total = sensitivity.sum(axis=axes, dtype=float, keepdims=True)
+        self.seen = sensitivity > _UNSEEN * sensitivity.max(axis=axes, keepdims=True)
         self._inverse = np.divide(1, sensitivity, out=np.zeros_like(sensitivity), where=self.seen)
         self._kept = (~self.seen).astype(counts.dtype)
-        typical = self.counts.mean(axis=(1, 2), dtype=float, keepdims=True)
+        typical = self.counts.mean(axis=axes, dtype=float, keepdims=True)
         self._least = np.maximum(_FLOOR * typical, 1e-35).astype(counts.dtype)
 
     def update(self, images: Array) -> tuple[Array, Array]:
         """The updated images, and the deviance of those before."""
         mean = np.maximum(self.model.mean(images), self._least)
         quotient = self.counts / mean
-        gain = self.model._adjoint(quotient)
+        gain = self.model.adjoint(quotient)
         gain *= self._inverse
         gain += self._kept
         gain *= images
@@ -145,7 +149,8 @@ def mlem_steps(
     ]
     seen = np.logical_or.reduce([part.seen for part in parts]).astype(counts.dtype)
     totals = np.sum([part.total for part in parts], axis=0).reshape(-1)
-    level = ratio(counts.sum(axis=(1, 2), dtype=float), totals).astype(counts.dtype)[:, None, None]
+    measured = counts.sum(axis=model.A.problem_axes, dtype=float).reshape(-1)
+    level = ratio(measured, totals).astype(counts.dtype)[:, None, None]
     # Without a background, any uniform start gives the iterates of the paper's image of ones.
     floor = _FLOOR * level * seen
     images = level * seen if images is None else np.maximum(images * seen, floor)
@@ -158,7 +163,8 @@ def mlem_steps(
                 images = _denoise(images, penalty, alpha, inner) * seen
             np.maximum(images, floor, out=images)
         moved = images - before
-        yield Step(images, deviance, np.sqrt(ratio(dot(moved, moved), dot(images, images))), False)
+        change = ratio(*(dot(stack, stack, model.A.whole) for stack in (moved, images)))
+        yield Step(images, deviance, np.sqrt(change), False)
 
 
 def _denoise(images: Array, penalty: Penalty, alpha: float, inner: int) -> Array:

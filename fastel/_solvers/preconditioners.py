@@ -8,6 +8,7 @@ import numpy as np
 
 from fastel._penalties import Builtin, Frozen, Penalty, freeze
 from fastel._solvers import cholesky
+from fastel._solvers.axial import axial_weights
 from fastel._solvers.cg import Map
 from fastel._solvers.curvature import Curvature
 from fastel._solvers.factorised import Factorised, cost
@@ -24,8 +25,8 @@ class Preconditioner(Protocol):
 def _cheapest(curvature: Curvature, penalty: Penalty, alpha: float) -> str | None:
     """The one that saves the most for what it costs; docs/performance.md shows each one winning."""
     A, diagonal = curvature.A, curvature.diagonal.mean()
-    views, side = A.geometry.n_views, np.sqrt(A.shape[1])
-    if not isinstance(penalty, Builtin):
+    views, side = A.n_views, np.sqrt(np.prod(A.image_shape[-2:]))
+    if not isinstance(penalty, Builtin) or A.directions is None:
         return "fourier"
     stiffness = (
         alpha * np.dot([1, 4, 12], freeze(penalty, np.ones((1, 2, 2), A.dtype)).typical())[0]
@@ -37,7 +38,8 @@ def _cheapest(curvature: Curvature, penalty: Penalty, alpha: float) -> str | Non
     # Nor can it follow weights that span many decades. A factor can, and beside many views it is
     # cheap enough to renew.
     uneven = getattr(penalty, "eps", 1) <= 1e-4 and stiffness > 100 * diagonal * side
-    if uneven and cost(views, second_order=False) <= 10 and side <= 1024 and cholesky.has_cholmod():
+    cheap = cost(views, second_order=False) <= 10 and side <= 1024 and not A.whole
+    if uneven and cheap and cholesky.has_cholmod():
         return "cholmod"
     return "fourier"
 
@@ -52,15 +54,13 @@ def resolve(name: str | None, curvature: Curvature, penalty: Penalty, alpha: flo
     return name
 
 
-def create(name: str | None, curvature: Curvature, alpha: float) -> Preconditioner | None:
-    """The preconditioner of a resolved name, for a batch of slices."""
+def create(
+    name: str | None, curvature: Curvature, penalty: Penalty, alpha: float
+) -> Preconditioner | None:
+    """The preconditioner of a resolved name, for a batch of problems."""
     if name is None:
         return None
     if name == "fourier":
-        return Fourier(curvature, alpha)
-    return Factorised(
-        name,
-        (curvature.A.norm() or 1.0) ** 2 * curvature.weight,
-        alpha,
-        curvature.A.geometry.n_views,
-    )
+        return Fourier(curvature, alpha, axial_weights(penalty))
+    A = curvature.A
+    return Factorised(name, (A.norm or 1.0) ** 2 * curvature.weight, alpha, A.n_views)

@@ -1,12 +1,10 @@
-"""Vector algebra on stacks, with one scalar for each slice.
+"""Vector algebra on stacks, with one scalar for each slice, or one for all if they are coupled.
 
 These stand in for BLAS, whose idle threads would spin against ours. Sums are taken in float64 over
 pieces of a fixed length, so they do not depend on the number of threads.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -40,24 +38,29 @@ def _combine(worker: Worker, y: Array, x: Array, factors: Array) -> None:
 
 
 def dot(a: Array, b: Array, coupled: bool = False) -> Array:
-    """Each slice's dot product or, if they are ``coupled``, the whole stack's for each."""
+    """Each slice's dot product or, if they are ``coupled``, the whole stack's alone."""
     out = np.empty((len(a), -(-a[0].size // _PIECE)))
     _dot(flat(a), flat(b), out)
     return pooled(out.sum(axis=1), coupled)
 
 
 def pooled(sums: Array, coupled: bool) -> Array:
-    """Sums by slice, or their total in place of each."""
-    return np.full(len(sums), sums.sum()) if coupled else sums
+    """Sums by slice, or their total alone."""
+    return sums.sum(keepdims=True) if coupled else sums
 
 
-def combine(y: Array, keep: Any, x: Array, add: Any) -> None:
+def by_slice(stack: Array, first: Array | float, second: Array | float) -> Array:
+    """Two factors for each slice of a stack, as kernels take them."""
+    factors = np.empty((2, len(stack)), stack.dtype)
+    factors[0], factors[1] = first, second
+    return factors
+
+
+def combine(y: Array, keep: Array | float, x: Array, add: Array | float) -> None:
     """``y = keep * y + add * x`` in place."""
-    factors = np.empty((2, len(y)), y.dtype)
-    factors[0], factors[1] = keep, add
-    _combine(flat(y), flat(x), factors)
+    _combine(flat(y), flat(x), by_slice(y, keep, add))
 
 
-def ratio(a: Any, b: Array) -> Array:
+def ratio(a: Array | float, b: Array) -> Array:
     """``a / b``, and zero where ``b`` is not positive."""
     return np.divide(a, b, out=np.zeros(len(b)), where=b > 0)

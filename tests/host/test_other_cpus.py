@@ -69,11 +69,12 @@ def test_guard_values_around_the_buffers_survive(kernel, fan, monkeypatch):
         distances = (100, 50) if fan else ()
         beam = fastel.FanBeam if fan else fastel.ParallelBeam
         A = fastel.Projector(beam(angles, bins, *distances, 0.8, center), shape, 1.0, kernel)
-        images, sinograms = (guarded((A._block, *s), "f4") for s in (shape, A.sinogram_shape))
+        system = A._system
+        images, sinograms = (guarded((system._block, *s), "f4") for s in (shape, A.sinogram_shape))
         images += 1
-        A._single.forward(images[0], sinograms[0])
-        A._single.adjoint(sinograms[0], images[-1])
-        A._rays.forward_block(images, sinograms)
-        A._rays.adjoint_block(sinograms, images)
+        system._single.forward(images[0], sinograms[0])
+        system._single.adjoint(sinograms[0], images[-1])
+        system._rays.forward_block(images, sinograms)
+        system._rays.adjoint_block(sinograms, images)
         assert np.isfinite(images).all()
     assert all(np.isnan(guard).all() for guard in guards)

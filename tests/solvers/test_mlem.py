@@ -35,7 +35,7 @@ def test_equals_dense_mlem_with_the_whole_model():
 
 def test_plain_mlem_raises_the_likelihood_and_conserves_counts(scan):
     counts, A, _ = scan
-    A, means = A._replace(dtype="float64"), []
+    A, means = fastel.Projector(A.geometry, A.image_shape, dtype="float64"), []
     fastel.mlem(counts, A, iterations=40, callback=lambda image: means.append(A.forward(image)))
     likelihood = [(counts * np.log(np.maximum(mean, 1e-300)) - mean).sum() for mean in means]
     assert np.diff(likelihood).min() > 0
@@ -44,7 +44,7 @@ def test_plain_mlem_raises_the_likelihood_and_conserves_counts(scan):
 
 def test_denoising_step_solves_its_system(scan):
     counts, A, _ = scan
-    A = A._replace(dtype="float64")
+    A = fastel.Projector(A.geometry, A.image_shape, dtype="float64")
     plain = fastel.mlem(counts, A, iterations=1).image
     system = np.eye(plain.size) + 2 * fastel.EL().matrix(plain).toarray()
     found = fastel.mlem(counts, A, penalty="el", alpha=2, iterations=1, inner=200).image

@@ -1,0 +1,101 @@
+"""What ``A* A`` is like as a convolution: by formula for a scan, and by probing for any other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastel._checks import Array
+
+RAY_OVERLAP = 0.6
+"""The sum of a pixel's squared weights in one view, for bins and pixels of unit width."""
+PIXEL_BLUR = 0.1
+"""The variance, in pixels squared, of the blur that interpolating between pixels adds."""
+LEAST_GAIN = 0.05
+"""The floor under a blur's response, since inverting more would only amplify the model's errors."""
+FWHM = (8 * np.log(2)) ** 0.5
+"""A Gaussian's full width at half maximum, in sigmas."""
+_COARSE = 0.05  # cycles per pixel: a frequency that any useful operator passes
+
+
+def scan_spectrum(frequency: Array, views: int, side: float, blur: float = 0.0) -> Array:
+    """A scan's response over its diagonal. ``blur`` is the detector's sigma, in pixels."""
+    # Where views are too few to fill the plane, each one still responds on its own line.
+    response = np.maximum(1 / (np.pi * np.hypot(frequency, 0.35 / side)), 0.5 * side / views)
+    return response * blur_gain(frequency, np.sqrt(blur**2 + PIXEL_BLUR)) / RAY_OVERLAP
+
+
+def blur_gain(frequency: Array | float, sigma: float) -> Array:
+    """The response of a Gaussian blur and its transpose."""
+    return np.maximum(np.exp(-np.square(2 * np.pi * sigma * frequency)), LEAST_GAIN)
+
+
+class Rings:
+    """The cosine transform of images, in rings of equal frequency."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        axes = np.meshgrid(*(np.arange(n) / (2 * n) for n in shape), indexing="ij", sparse=True)
+        self.frequency = np.sqrt(sum(np.square(axis) for axis in axes))
+        self.count = max(shape)
+        self._ring = np.minimum((2 * self.count * self.frequency).round(), self.count - 1)
+        self._ring = self._ring.astype(np.intp).ravel()
+
+    @staticmethod
+    def transform(images: Array) -> Array:
+        from scipy import fft
+
+        return fft.dctn(images.astype(float), norm="ortho")
+
+    @staticmethod
+    def inverse(cosines: Array) -> Array:
+        from scipy import fft
+
+        return fft.idctn(cosines, norm="ortho")
+
+    def sums(self, values: Array) -> Array:
+        """The sum over each ring, of which ring ``k`` lies at ``k / (2 count)``."""
+        return np.bincount(self._ring, values.ravel(), self.count)
+
+
+class Probed:
+    """What an operator does to white noise."""
+
+    def __init__(
+        self,
+        forward: Callable[[Array], Array],
+        adjoint: Callable[[Array], Array],
+        shape: tuple[int, ...],
+        dtype: np.dtype[np.floating],
+    ) -> None:
+        from scipy import fft, ndimage
+
+        rings = Rings(shape)
+        noise = np.random.default_rng(0).choice([-1.0, 1.0], shape)  # its cosines
+        data = forward(rings.inverse(noise).astype(dtype))
+        self.diagonal = float(np.square(data, dtype=float).sum() / noise.size) or 1.0
+        back = rings.transform(adjoint(data)) / self.diagonal
+        # The mean eigenvalue, weighted by itself, is that of the directions that the data see.
+        second, first, count = (
+            ndimage.uniform_filter1d(rings.sums(values), 3, mode="nearest")
+            for values in (back**2, back * noise, noise**2)
+        )
+        least = np.sqrt(np.maximum(second * count, 0)) / max(shape)  # a ring holds one seen line
+        self._spectrum = np.maximum(second / np.maximum(first, least + 1e-300), LEAST_GAIN)
+
+        coarse = noise * np.exp(-np.square(rings.frequency / max(_COARSE, 2 / rings.count)))
+        bins = data.shape[-1]
+        power = np.square(fft.dct(forward(rings.inverse(coarse).astype(dtype))), dtype=float)
+        in_data = _spread(np.arange(bins) / (2 * bins), power.sum(axis=(0, 1)))
+        in_image = _spread(rings.frequency, coarse**2 * self.spectrum(rings.frequency))
+        self.bins_per_pixel = in_image / in_data if in_image and in_data else 1.0
+
+    def spectrum(self, frequency: Array) -> Array:
+        count = len(self._spectrum)
+        return np.interp(2 * count * frequency, np.arange(count), self._spectrum)
+
+
+def _spread(frequency: Array, power: Array) -> float:
+    """The typical frequency of the slopes, which a strong mean level cannot move."""
+    slopes = power * frequency**2
+    return float((slopes * frequency).sum() / (slopes.sum() or 1))
