@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from fastel._prepare.opposite_rays import Band, align
+from fastel._prepare.opposite_rays import align
+from fastel._prepare.ray_pairs import Band
 
 FOCUS = 250
 
