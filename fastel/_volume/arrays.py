@@ -8,21 +8,27 @@ import math
 import os
 import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastel import _checks
+from fastel._checks import Array
+from fastel._volume.source import Box, Stack
+
+if TYPE_CHECKING:
+    import h5py
 
 _PIECE_BYTES = 2**20
 # Stored chunks deeper than this many slices would be decoded by several of ours.
 _DEEP = 16
 
 
-def as_stack(name: str, array: Any) -> Any:
+def as_stack(name: str, given: ArrayLike | Stack) -> Stack:
     """Return an array-like that can go to another process without its pixels, if it is on disk."""
-    if not (hasattr(array, "shape") and hasattr(array, "dtype")):
-        array = _checks.numeric(name, array)
+    sliceable = hasattr(given, "shape") and hasattr(given, "dtype")
+    array = cast(Stack, given if sliceable else _checks.numeric(name, given))
     if np.dtype(array.dtype).kind not in "biuf":
         raise TypeError(f"{name} must be an array of real numbers, not of {array.dtype}")
     if len(array.shape) != 3:
@@ -40,17 +46,17 @@ class _Mapped:
     """A memory map that is opened for each read, so that its pages do not pile up."""
 
     def __init__(self, array: np.memmap) -> None:
-        root: Any = array
-        while isinstance(root.base, np.ndarray):
+        root = array
+        while isinstance(root.base, np.memmap):
             root = root.base
-        self.filename = os.path.abspath(root.filename)
+        self.filename = os.path.abspath(root.filename or "")
         self.shape, self.dtype, self._strides = array.shape, array.dtype, array.strides
         self._offset = root.offset + array.ctypes.data - root.ctypes.data
         self.chunks = (1, *self.shape[1:])
         if abs(self._strides[0]) < abs(self._strides[1]):
             self.chunks = (self.shape[0], 1, self.shape[2])
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: Box) -> Array:
         file = np.memmap(self.filename, mode="r")
         return np.ndarray(self.shape, self.dtype, file, self._offset, self._strides)[key].copy()
 
@@ -58,18 +64,18 @@ class _Mapped:
 class _Dataset:
     """An HDF5 dataset that a worker opens again by its name."""
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: h5py.Dataset) -> None:
         self._dataset, self._name = dataset, dataset.name
         self.filename = os.path.abspath(dataset.file.filename)
         self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
         cache = dataset.id.get_access_plist().get_chunk_cache()[1]
         self.cache_bytes = min(cache, dataset.nbytes) if dataset.chunks else 0
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self._dataset.file.flush()
         return vars(self) | {"_dataset": None}
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: Box) -> Array:
         if self._dataset is not None:
             return self._dataset[key]
         import h5py
@@ -79,19 +85,21 @@ class _Dataset:
             return file[self._name][key]
 
 
-def _take(array: Any, key: Any) -> np.ndarray:
+def _take(array: Stack, key: Box) -> Array:
     part = array[key]
     # A Dask array must not hand work back to the cluster that this task may be blocking.
-    return np.asarray(part.compute(scheduler="sync") if hasattr(part, "dask") else part)
+    if hasattr(part, "dask") and hasattr(part, "compute"):
+        part = part.compute(scheduler="sync")
+    return np.asarray(part)
 
 
-def _stored_chunk(array: Any) -> tuple[int, int]:
+def _stored_chunk(array: Stack) -> tuple[int, int]:
     """Return the slices and the views that are decoded together."""
     shape = getattr(array, "chunksize", None) or getattr(array, "chunks", None) or (1, 1)
     return int(shape[0]), int(shape[1])
 
 
-def _by_views(array: Any) -> bool:
+def _by_views(array: Stack) -> bool:
     slices, views = _stored_chunk(array)
     return slices > _DEEP and views < array.shape[1]
 
@@ -100,7 +108,7 @@ def _by_views(array: Any) -> bool:
 class _Views:
     """A stack seen as projections."""
 
-    array: Any
+    array: Stack
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -108,14 +116,14 @@ class _Views:
         return views, slices, detectors
 
     @property
-    def dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype[np.generic]:
         return np.dtype(self.array.dtype)
 
     @property
     def block(self) -> int:
         return _stored_chunk(self.array)[1]
 
-    def read(self, start: int, stop: int) -> np.ndarray:
+    def read(self, start: int, stop: int) -> Array:
         return _take(self.array, np.s_[:, start:stop]).swapaxes(0, 1)
 
 
@@ -123,15 +131,15 @@ class _Views:
 class ArraySource:
     """Sinograms, and perhaps weights of the same shape, that `as_stack` has passed."""
 
-    sinograms: Any
-    weights: Any = None
-    decoded: Any = None
+    sinograms: Stack
+    weights: Stack | None = None
+    decoded: Stack | None = None
 
     @property
-    def shape(self) -> tuple[int, int, int]:
+    def shape(self) -> tuple[int, ...]:
         return self.sinograms.shape
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, Stack]:
         arrays = {"sinograms": self.sinograms, "weights": self.weights}
         return {name: array for name, array in arrays.items() if array is not None}
 
@@ -142,7 +150,7 @@ class ArraySource:
         names += [getattr(getattr(array, "store", None), "root", None) for array in arrays]
         return [os.fspath(name) for name in names if name]
 
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
+    def read(self, start: int, stop: int) -> tuple[Array, Array | None]:
         rows = slice(start, stop)
         weights = None if self.weights is None else _take(self.weights, rows)
         if self.decoded is not None:
@@ -174,5 +182,5 @@ class ArraySource:
     def frames(self) -> _Views | None:
         return _Views(self.sinograms) if _by_views(self.sinograms) else None
 
-    def with_frames(self, frames: Any) -> ArraySource:
+    def with_frames(self, frames: Stack) -> ArraySource:
         return dataclasses.replace(self, decoded=frames)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import inspect
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
+
+from fastel._volume.threads import Found, Item, limited, side_by_side
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 _CONNECT_SECONDS = 10
 
@@ -19,49 +23,33 @@ _turn = threading.RLock()
 
 
 @contextlib.contextmanager
-def limited(threads: int | None) -> Iterator[None]:
-    """Keep the kernels and BLAS within a number of threads."""
-    if threads is None:
-        yield
-        return
-    from threadpoolctl import threadpool_limits
-
-    from fastel._jit import thread_count, thread_limit
-
-    with thread_limit(threads), threadpool_limits(thread_count(), user_api="blas"):
-        yield
-
-
-@contextlib.contextmanager
 def fair_share(threads: int | None = None) -> Iterator[None]:
     """Run one task at a time in this process, on no more threads than its Dask worker has."""
-    if worker := _worker():
-        threads = min(threads or worker.state.nthreads, worker.state.nthreads)
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):  # this is no worker
+            own = sys.modules["distributed"].get_worker().state.nthreads
+            threads = min(threads or own, own)
     with _turn, limited(threads):
         yield
 
 
-def _worker() -> Any:
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
-            return sys.modules["distributed"].get_worker()
-    return None
+class _Worker(TypedDict):
+    """What the scheduler tells of a worker."""
+
+    host: str
+    memory_limit: int | None
 
 
 class Local:
-    """Runs tasks one after another."""
+    """Runs tasks in this process."""
 
     remote = False
 
-    def __init__(self, threads: int | None) -> None:
-        self._threads = threads
-
-    def map(self, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
-        """Yield each item with its result."""
-        for item in items:
-            with limited(self._threads):
-                result = task(item)
-            yield item, result
+    def map(
+        self, task: Callable[[Item], Found], items: Sequence[Item], at_once: int = 1
+    ) -> Iterator[tuple[Item, Found]]:
+        """Yield each item with its result. This process may work on ``at_once`` of them."""
+        return zip(items, side_by_side(task, items, at_once), strict=True)
 
     def budget(self) -> int | None:
         """Return the memory that a task may use, if that is not set by this machine."""
@@ -79,18 +67,17 @@ class Cluster(Local):
 
     remote = True
 
-    def __init__(self, scheduler: Any, threads: int | None) -> None:
-        super().__init__(threads)
+    def __init__(self, scheduler: object, threads: int | None) -> None:
         try:
             import distributed
         except ImportError:
             raise ImportError(
                 "a scheduler needs Dask: pip install 'dask[array,distributed]'"
             ) from None
-        self._distributed = distributed
+        self._distributed, self._threads = distributed, threads
         self._owned = not isinstance(scheduler, distributed.Client)
         self._cores: dict[str, tuple[int, ...]] = {}
-        self._client = scheduler
+        self._client: distributed.Client = scheduler
         if self._owned:
             try:
                 self._client = distributed.Client(
@@ -99,11 +86,10 @@ class Cluster(Local):
             except (OSError, ValueError) as error:
                 raise OSError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
 
-    def _workers(self) -> dict[str, Any]:
+    def _workers(self) -> dict[str, _Worker]:
         """Return the workers, once there is one: on a batch system they may still be queued."""
-        info = self._client.scheduler_info
-        everyone = {"n_workers": -1} if "n_workers" in inspect.signature(info).parameters else {}
-        while not (workers := info(**everyone)["workers"]):
+        # Newer versions of Dask list only five unless asked for all, and older ones ignore that.
+        while not (workers := self._client.scheduler_info(n_workers=-1)["workers"]):
             print("Waiting for a Dask worker to join.", file=sys.stderr)
             self._client.wait_for_workers(1)
         return workers
@@ -122,7 +108,7 @@ class Cluster(Local):
                 "a file system that all workers share"
             )
 
-    def _share(self, address: str, workers: dict[str, Any]) -> int:
+    def _share(self, address: str, workers: dict[str, _Worker]) -> int:
         """Return a worker's cores, divided among the workers that may run on them too."""
         if new := [name for name in workers if name not in self._cores]:
             self._cores |= self._client.run(_own_cores, workers=new, on_error="ignore")
@@ -134,9 +120,11 @@ class Cluster(Local):
         )
         return max(1, min(len(cores) // rivals, self._threads or len(cores)))
 
-    def map(self, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+    def map(
+        self, task: Callable[[Item], Found], items: Sequence[Item], at_once: int = 1
+    ) -> Iterator[tuple[Item, Found]]:
         client, waiting = self._client, collections.deque(items)
-        running: dict[Any, tuple[Any, str]] = {}
+        running: dict[Future, tuple[Item, str]] = {}
         finished = threading.Event()
         # As a task's result, unlike scattered data, it outlives the worker that holds it.
         shared = client.submit(_identity, task, pure=False)
@@ -173,10 +161,10 @@ def _own_cores() -> tuple[int, ...]:
     return tuple(range(os.cpu_count() or 1))
 
 
-def _identity(value: Any) -> Any:
+def _identity(value: Item) -> Item:
     return value
 
 
-def _perform(task: Callable[[Any], Any], item: Any, threads: int) -> Any:
+def _perform(task: Callable[[Item], Found], item: Item, threads: int) -> Found:
     with fair_share(threads):
         return task(item)

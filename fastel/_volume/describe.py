@@ -6,11 +6,13 @@ import dataclasses
 import hashlib
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+
+Json: TypeAlias = "Mapping[str, Json] | Sequence[Json] | str | float | None"
 
 
 def describe_files(paths: Iterable[str | os.PathLike[str]]) -> str:
@@ -22,7 +24,7 @@ def describe_files(paths: Iterable[str | os.PathLike[str]]) -> str:
     return digest.hexdigest()
 
 
-def describe(value: Any, depth: int = 8) -> Any:
+def describe(value: object, depth: int = 8) -> Json:
     """Return plain JSON data that is the same in every process. An array gives its digest."""
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -53,7 +55,7 @@ def describe(value: Any, depth: int = 8) -> Any:
     return describe({"type": name} | {key: getattr(value, key, None) for key in names}, depth)
 
 
-def differences(old: Any, new: Any, name: str = "") -> list[str]:
+def differences(old: Json, new: Json, name: str = "") -> list[str]:
     """Return a phrase for each way in which two descriptions differ."""
     if old == new:
         return []

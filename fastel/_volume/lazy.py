@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
-Solver = TypeVar("Solver", bound=Callable[..., Any])
+Solver = TypeVar("Solver", bound=Callable[..., object])
 
 
 def accepts_dask(function: Solver) -> Solver:
@@ -16,18 +15,19 @@ def accepts_dask(function: Solver) -> Solver:
 
     The wrapper must be exported as ``fastel.<name>``, which is where pickle looks for it.
     """
+    leading = ("counts" if function.__name__ == "mlem" else "sinogram", "A")
 
     @functools.wraps(function)
-    def wrapper(*args: Any, **options: Any) -> Any:
+    def wrapper(*args: object, **options: object) -> object:
         # Nobody can hold a Dask array without having imported its module.
         kind = getattr(sys.modules.get("dask.array"), "Array", ())
-        if any(isinstance(value, kind) for value in (*args[:1], *options.values())):
-            given = inspect.signature(function).bind(*args, **options).arguments
-            data, A = (given.pop(name) for name in list(given)[:2])
-            if isinstance(data, kind):
-                from fastel._volume.graph import lazy_result
+        by_name = leading[len(args) :]
+        given = [*args, *(options[name] for name in by_name if name in options)]
+        if len(given) == 2 and isinstance(given[0], kind):
+            from fastel._volume.graph import lazy_result
 
-                return lazy_result(function.__name__, data, A, given)
+            rest = {name: value for name, value in options.items() if name not in by_name}
+            return lazy_result(function.__name__, given[0], given[1], rest)  # type: ignore[arg-type]
         return function(*args, **options)
 
     wrapper.__module__ = "fastel"

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import ctypes
 import sys
-from typing import Any
+from collections.abc import Callable
 
 
-def linux_function(name: str) -> Any:
+def linux_function(name: str) -> Callable[..., int] | None:
     """Return the C function, or None on a system that lacks it."""
     return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None

@@ -1,17 +1,22 @@
 """The peak memory of a method, so that chunks can be sized before it runs.
 
 The counts are measured peaks of resident memory, rounded up, in arrays of an image's size and of a
-sinogram's. tests/volume/test_volume_engine.py holds them against the solvers.
+sinogram's. The tests hold them against the solvers.
 """
 
 from __future__ import annotations
 
 import ctypes
-from typing import Any
+import math
+from collections.abc import Mapping
+from numbers import Integral
 
+import numpy as np
+
+from fastel._projectors import System
 from fastel._volume.libc import linux_function
 
-_TABLES = (10, 36)
+_TABLES = (10, 36)  # of a projector of slices
 _STORED = (1, 2)  # for each slice of the chunk
 _SOLVING = {  # for each slice that is being worked on
     "fbp": (2, 6),
@@ -21,41 +26,63 @@ _SOLVING = {  # for each slice that is being worked on
     "reconstruct": (24, 8),
 }
 _FACTORISING, _FACTOR = 280, 110  # images: once, and for each slice
+_FDK = (2, 200)  # volumes, and views of the data
 _SMALL_THINGS = 2**21
 _SAMPLES = 3
 
 
-def solving_bytes(name: str, A: Any, options: dict[str, Any], n_slices: int, at_once: int) -> int:
+def solving_bytes(
+    name: str, A: System, options: Mapping[str, object], n_slices: int, at_once: int
+) -> int:
     """Return the memory for a chunk, apart from its input. An "auto" margin counts as none."""
-    margin = options.get("margin", 0)
-    rows, columns = (side + (0 if margin == "auto" else 2 * margin) for side in A.image_shape)
     images, sinograms = (
-        tables + n_slices * stored + at_once * solving
+        tables + n_slices * stored + at_once * solving + A.scratch(at_once)
         for tables, stored, solving in zip(_TABLES, _STORED, _SOLVING[name], strict=True)
     )
-    if at_once >= A._worth_a_block:
-        images, sinograms = images + A._block, sinograms + A._block
-    # Each subset has a sensitivity image for each slice, and a projector's scratch.
-    images += (options.get("subsets") or 0) * (at_once + 3)
-    if options.get("preconditioner") in ("cholmod", "superlu"):
-        images += _FACTORISING + at_once * _FACTOR
-    return _SMALL_THINGS + (images * rows * columns + sinograms * A.shape[0]) * A.dtype.itemsize
+    pixels = math.prod(side + 2 * _count(options, "margin") for side in A.image_shape)
+    return _bytes(A, (images + _extra_images(options, at_once)) * pixels + sinograms * A.shape[0])
 
 
-def tuning_bytes(A: Any, options: dict[str, Any], n_slices: int) -> int:
-    """Return the memory in which `reconstruct` chooses its settings for a volume."""
-    if "auto" not in (options["alpha"], options["margin"]):
+def tuning_bytes(A: System, options: Mapping[str, object], n_slices: int) -> int:
+    """Return the memory in which `reconstruct` chooses its settings for a stack."""
+    if "auto" not in (options.get("alpha"), options.get("margin")):
         return 0
     samples = min(_SAMPLES, max(1, n_slices // 4))
     return solving_bytes("reconstruct", A, widest_margin(A, options), samples, samples)
 
 
-def widest_margin(A: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the options with an "auto" margin as wide as it usually gets."""
+def volume_bytes(name: str, A: System, options: Mapping[str, object]) -> int:
+    """Return the memory for a volume that is solved in one piece, apart from its input."""
+    rays, voxels = A.shape
+    if name == "fbp":
+        return _bytes(A, _FDK[0] * voxels + _FDK[1] * rays // A.n_views)
+    if name == "reconstruct":
+        voxels = A.enlarged(_count(widest_margin(A, options), "margin")).shape[1]
+    images, data = (sum(counts) for counts in zip(_STORED, _SOLVING[name], strict=True))
+    return _bytes(A, (images + _extra_images(options, 1)) * voxels + data * rays)
+
+
+def widest_margin(A: System, options: Mapping[str, object]) -> Mapping[str, object]:
+    """Return the options with an "auto" margin as wide as it gets: for a shadow on every bin."""
     if options.get("margin") != "auto":
         return options
-    field = A.geometry.n_detectors * A.geometry._pixel_size() / A.pixel_size
-    return options | {"margin": max(0, round(1.4 * field - min(A.image_shape)) // 2)}
+    return {**options, "margin": A.margin_for(np.ones((1, *A.data_shape[-2:]), A.dtype))}
+
+
+def _extra_images(options: Mapping[str, object], at_once: int) -> int:
+    # Each subset has a sensitivity image for each slice, and a projector's scratch.
+    images = _count(options, "subsets") * (at_once + 3)
+    if options.get("preconditioner") in ("cholmod", "superlu"):
+        images += _FACTORISING + at_once * _FACTOR
+    return images
+
+
+def _count(options: Mapping[str, object], name: str) -> int:
+    return int(value) if isinstance(value := options.get(name), Integral) else 0
+
+
+def _bytes(A: System, values: int) -> int:
+    return _SMALL_THINGS + values * A.dtype.itemsize
 
 
 def release_freed() -> None:

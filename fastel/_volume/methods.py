@@ -4,30 +4,40 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NoReturn, Self, TypeGuard
 
 import numpy as np
 
 import fastel
-from fastel import _checks
-from fastel._volume import memory
-from fastel._volume.describe import describe
+from fastel._checks import Array
+from fastel._penalties import Builtin, couples_slices
+from fastel._projectors import Linear, Projector, System, system_of
+from fastel._reconstruct import calibrate
+from fastel._solvers.driver import Result
+from fastel._volume import memory, plan
+from fastel._volume.describe import Json, describe
+from fastel._volume.source import Source, Stack
 
 NAMES = ("reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem")
 
+Keywords = Mapping[str, object]
+"""A method's keywords, as the caller of ``reconstruct_volume(**options)`` wrote them."""
+Read = Callable[[int, int], tuple[Array, Array | None]]
+"""As `Source.read`."""
+
 # Solvers may take one slice at a time, but files are read and written better by several.
 _FEWEST = 8
-# At this distance from a chunk's end, slices are within the solver's tolerance of the whole's.
-_HALO = 8
+HALO = 8
+"""At this distance from a chunk's end, slices are within the solver's tolerance of the whole's."""
+_HALOS_IN_A_CHUNK = 12  # so that the overlap adds a fifth to the time
+_LIKE_IMAGES = ("mask", "initial")  # any other keyword that has slices is shaped like the data
+_WATCHING = ("callback", "progress")
 
-Read = Callable[[int], tuple[np.ndarray, np.ndarray | None]]
 
-
-def is_per_slice(value: Any) -> bool:
+def is_per_slice(value: object) -> TypeGuard[Stack]:
     """Tell whether an option, such as a mask or a first image, has an axis of slices."""
     return getattr(value, "ndim", 0) == 3
 
@@ -39,131 +49,164 @@ class _Reached(Exception):
 class _Tripwire:
     """Data that stop a solver when it first reads them."""
 
-    def __array__(self, *args: Any, **options: Any) -> np.ndarray:
+    def __array__(self, dtype: object = None, copy: object = None) -> NoReturn:
         raise _Reached
 
 
 @dataclass(frozen=True)
 class Method:
-    """A method with its projector and options."""
+    """A method with its operator and keywords, for a stack of independent sinograms."""
 
     name: str
-    A: Any
-    options: dict[str, Any]
+    A: Linear
+    options: Keywords
+    n_slices: int
 
-    @classmethod
-    def checked(cls, name: str, A: Any, shape: tuple[int, ...], options: dict[str, Any]) -> Method:
-        """Return the method for a stack of this shape, or refuse what cannot run on it."""
-        from fastel._projectors import as_projector
-
-        _checks.choice("method", name, NAMES)
-        if len(shape) != 3 or 0 in shape:
-            raise ValueError(f"sinograms must have shape (slices, views, detectors), not {shape}")
-        method = cls(name, as_projector(A, shape), options)
-        if shape[1:] != method.A.sinogram_shape:
-            raise ValueError(
-                f"the sinograms have shape {shape}, but (views, detectors) must be "
-                f"{method.A.sinogram_shape}, after an axis of slices"
-            )
-        for key, value in options.items():
-            if key not in method._defaults():
-                raise TypeError(f"{name} has no option {key!r}")
-            if key in ("callback", "progress") and value:
+    def check(self) -> None:
+        """Refuse keywords that the method cannot run with, without reading any data."""
+        for key, value in self.options.items():
+            if key not in self._defaults():
+                raise TypeError(f"{self.name} has no option {key!r}")
+            if key in _WATCHING and value:
                 raise ValueError(f"{key} is not available when a volume is solved in chunks")
-            if is_per_slice(value) and value.shape[0] not in (1, shape[0]):
-                raise ValueError(f"{key} has {value.shape[0]} slices, but there are {shape[0]}")
+            count = len(self.span(key, range(self.n_slices)))
+            if is_per_slice(value) and value.shape[0] not in (1, count):
+                raise ValueError(f"{key} has {value.shape[0]} slices, but there are {count}")
         # A solver checks its other options before its data, so this refuses bad ones at no cost.
         with contextlib.suppress(_Reached):
-            getattr(fastel, name)(_Tripwire(), method.A, **options)
-        return method
+            getattr(fastel, self.name)(_Tripwire(), self.A, **self.options)
 
-    def _defaults(self) -> dict[str, Any]:
-        keywords = list(inspect.signature(getattr(fastel, self.name)).parameters.values())[2:]
-        return {keyword.name: keyword.default for keyword in keywords}
+    @property
+    def system(self) -> System:
+        return system_of(self.A)
+
+    def replace(self, options: Keywords) -> Self:
+        return dataclasses.replace(self, options={**self.options, **options})
+
+    # How the volume is cut.
 
     @property
     def halo(self) -> int:
         """The slices that are solved and thrown away on each side of a chunk."""
-        from fastel._penalties import couples_slices
-
-        penalty: Any = self.options.get("penalty")
+        penalty = self.options.get("penalty")
         if not couples_slices(penalty):
             return 0
         # A stronger tie between slices carries the effect of a chunk's end further in.
-        tie = math.sqrt(penalty.axial) / getattr(penalty, "slice_spacing", 1.0)
-        return math.ceil(_HALO * min(max(tie, 1), 8))
+        tie = math.sqrt(getattr(penalty, "axial", 1.0)) / getattr(penalty, "slice_spacing", 1.0)
+        return math.ceil(HALO * min(max(tie, 1), 8))
 
     @property
     def longest(self) -> int:
         """The most slices worth solving at once: more go no faster, and a kill would lose more."""
-        if self.halo:
-            return 12 * self.halo
-        return min(self.A._block, max(_FEWEST, self.A._batch))
+        return _HALOS_IN_A_CHUNK * self.halo or max(_FEWEST, self.system.batch)
 
-    def working_bytes(self, n_slices: int) -> int:
-        """Return the peak memory of solving so many slices, apart from their data."""
-        at_once = n_slices if self.halo else min(n_slices, self.A._batch)
-        return memory.solving_bytes(self.name, self.A, self.settings(), n_slices, at_once)
+    @property
+    def reads_by_views(self) -> bool:
+        """Whether a chunk can take its data a few views at a time."""
+        return False
 
-    def tuning_bytes(self, n_slices: int) -> int:
-        """Return the peak memory of `calibrate` for a volume of so many slices."""
-        tuned = self.name == "reconstruct"
-        return memory.tuning_bytes(self.A, self.settings(), n_slices) if tuned else 0
+    def chunk_length(self, source: Source, budget: int | None, shared: bool) -> int:
+        """Return how many slices to solve at once, where workers may have ``shared`` the work."""
+        return plan.chunk_length(
+            self.n_slices, self.halo, self.longest, lambda n: self.peak_bytes(source, n), budget
+        )
 
-    def settings(self) -> dict[str, Any]:
-        """Return the options, defaults included."""
-        options = self._defaults() | self.options
-        return {key: options[key] for key in options if key not in ("callback", "progress")}
+    def peak_bytes(self, source: Source, n_slices: int) -> int:
+        """Return the memory for a chunk of so many slices, and for calibrating."""
+        at_once = n_slices if self.halo else min(n_slices, self.system.batch)
+        working = memory.solving_bytes(self.name, self.system, self.settings(), n_slices, at_once)
+        tuning = memory.tuning_bytes(self.system, self.settings(), self.n_slices)
+        # What reading frees, the allocator may keep, so the two are added.
+        return source.read_bytes(n_slices) + max(working, tuning)
 
-    def parameters(self) -> dict[str, Any]:
+    def rows(self, slices: range) -> range:
+        """Return the sinograms that some slices are solved from."""
+        return slices
+
+    def span(self, key: str, slices: range) -> range:
+        """Return the part of a keyword's first axis that belongs to some slices."""
+        return slices if key in _LIKE_IMAGES else self.rows(slices)
+
+    def part(self, slices: range) -> Self:
+        """Return the method for some slices alone."""
+
+        def cut(key: str, value: Stack) -> Array:
+            span = self.span(key, slices) if value.shape[0] > 1 else range(1)
+            return np.asanyarray(value[span.start : span.stop])
+
+        arrays = {key: cut(key, one) for key, one in self.options.items() if is_per_slice(one)}
+        return dataclasses.replace(self.replace(arrays), n_slices=len(slices))
+
+    # What is stored of it.
+
+    def _defaults(self) -> Keywords:
+        # The header lists every keyword, and a second list of them could only fall out of step.
+        return getattr(fastel, self.name).__wrapped__.__kwdefaults__
+
+    def settings(self) -> Keywords:
+        """Return the keywords, defaults included."""
+        options = {**self._defaults(), **self.options}
+        return {key: value for key, value in options.items() if key not in _WATCHING}
+
+    def parameters(self) -> dict[str, Json]:
         """Return every setting as JSON."""
-        return describe({"method": self.name, **self.settings(), "projector": self.A._arguments()})
+        settings = {key: describe(value) for key, value in self.settings().items()}
+        return {"method": self.name, **settings, "projector": _describe_operator(self.A)}
 
-    def replace(self, options: dict[str, Any]) -> Method:
-        return dataclasses.replace(self, options=self.options | options)
-
-    def calibrate(self, read: Read, n_slices: int) -> dict[str, Any]:
-        """Return the settings that the whole volume must share, from sample slices."""
-        if self.name != "reconstruct":
-            return {}
-        from fastel._reconstruct import calibrate
-
-        chosen = calibrate(read, n_slices, self.A, **self.options)
-        return {key: value for key, value in chosen.items() if value is not self.options.get(key)}
-
-    def recorded(self, chosen: dict[str, Any]) -> dict[str, Any]:
+    def recorded(self, chosen: Keywords) -> dict[str, Json]:
         """Return the parameters to store: those chosen, and the sharpness that is in the alpha."""
         return self.replace({key: chosen[key] for key in chosen if key != "sharpness"}).parameters()
 
-    def restore(self, stored: dict[str, Any]) -> dict[str, Any] | None:
+    def restore(self, stored: Mapping[str, Json]) -> Keywords | None:
         """Return what `calibrate` gave from what was `recorded`, or None if that is too little."""
         if self.name != "reconstruct" or stored["margin"] == "auto":
             return None
         given = self.parameters()
-        chosen = {key: value for key, value in stored.items() if value != given[key]}
-        if fields := dict(chosen.get("penalty", {})):
-            kind = getattr(fastel, fields.pop("type"), None)
-            if kind is None:  # a user's subclass
+        chosen: dict[str, object] = {key: one for key, one in stored.items() if one != given[key]}
+        if isinstance(fields := chosen.get("penalty"), dict):
+            kind = getattr(fastel, fields["type"], None)
+            if not (isinstance(kind, type) and issubclass(kind, Builtin)):  # a user's subclass
                 return None
-            chosen["penalty"] = kind(**fields)
+            chosen["penalty"] = kind(**{key: fields[key] for key in fields if key != "type"})
         return chosen | {"sharpness": 0.0}
 
-    def showing_progress(self) -> Method:
+    # Running it.
+
+    def calibrate(self, read: Read, length: int) -> Keywords:
+        """Return the settings that all chunks of this length must share, from sample slices."""
+        if self.name != "reconstruct":
+            return {}
+
+        def one(index: int) -> tuple[Array, Array | None]:
+            sinograms, weights = read(index, index + 1)
+            return sinograms[0], None if weights is None else weights[0]
+
+        chosen = calibrate(one, self.n_slices, self.A, **self.options)  # type: ignore[arg-type]
+        return {key: value for key, value in chosen.items() if value is not self.options.get(key)}
+
+    def showing_progress(self) -> Self:
         """Return the method with its own bar of iterations, if it iterates."""
         return self.replace({"progress": True}) if "progress" in self._defaults() else self
 
-    def solve(self, sinograms: np.ndarray, weights: np.ndarray | None, slices: range) -> Any:
-        """Return the `Result` for some slices of the volume, or the image if it is FBP."""
-        options = {
-            key: np.asanyarray(value[slices.start : slices.stop] if value.shape[0] > 1 else value)
-            if is_per_slice(value)
-            else value
-            for key, value in self.options.items()
-        }
+    def solve(self, sinograms: Stack, weights: Array | None, slices: range) -> Result | Array:
+        """Return the `Result` for some slices, from their `rows`, or the image if it is FBP."""
+        part = self.part(slices)
         if weights is not None and "weights" in self._defaults():
-            options["weights"] = weights
-        return getattr(fastel, self.name)(sinograms, self.A, **options)
+            part = part.replace({"weights": weights})
+        return getattr(fastel, self.name)(sinograms, part.A, **part.options)
 
 
-def image_of(result: Any) -> np.ndarray:
-    return result if isinstance(result, np.ndarray) else result.image
+def image_of(result: Result | Array) -> Array:
+    """Return what `Method.solve` found, as a stack."""
+    image = result if isinstance(result, np.ndarray) else result.image
+    return image.reshape(-1, *image.shape[-2:])
+
+
+def _describe_operator(A: Linear) -> Json:
+    if isinstance(A, Projector):
+        names = ("geometry", "image_shape", "pixel_size", "kernel", "dtype")
+        return describe({name: getattr(A, name) for name in names})
+    return describe(
+        {"type": type(A), "image_shape": A.image_shape, "data_shape": A.sinogram_shape}
+        | {"dtype": A.dtype}
+    )

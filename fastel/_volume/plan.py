@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import contextlib
 import math
 import re
@@ -10,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+
+from fastel._checks import Array
 
 # The rest of a budget is for the allocator's slack and the file libraries' buffers.
 _USABLE = 0.85
@@ -70,6 +73,17 @@ def fits(cost: int, budget: int | None) -> bool:
     return cost <= _USABLE * (budget or default_budget())
 
 
+def budget_for(cost: int) -> float:
+    """Return the least budget that an estimated peak `fits`."""
+    return cost / _USABLE
+
+
+def longest_fitting(lengths: range, cost: Callable[[int], int], budget: int) -> int | None:
+    """Return the last of the lengths whose cost, which grows with them, fits the budget."""
+    count = bisect.bisect(lengths, False, key=lambda length: not fits(cost(length), budget))
+    return lengths[count - 1] if count else None
+
+
 def chunk_length(
     n_slices: int, halo: int, longest: int, cost: Callable[[int], int], budget: int | None
 ) -> int:
@@ -77,23 +91,21 @@ def chunk_length(
 
     A budget that was asked for is kept or refused. The default one gives way to the least chunk.
     """
-    available = budget or default_budget()
     least = min(n_slices, 1 + 2 * halo)
-    for length in range(min(n_slices, longest), least - 1, -1):
-        if fits(cost(length), available):
-            return length
-    if budget is None:
-        return least
+    lengths = range(least, min(n_slices, longest) + 1)
+    length = longest_fitting(lengths, cost, budget or default_budget())
+    if length or budget is None:
+        return length or least
     what = (
         "slices of this size" if least == 1 else f"the {least} coupled slices of the smallest chunk"
     )
     raise ValueError(
         f"the memory budget of {budget / 1e6:.3g}MB is too small for {what}: "
-        f"give at least {show_bytes(cost(least) / _USABLE)}"
+        f"give at least {show_bytes(budget_for(cost(least)))}"
     )
 
 
-def runs(missing: np.ndarray, length: int) -> list[range]:
+def runs(missing: Array, length: int) -> list[range]:
     """Cover the true entries with ranges of at most `length`."""
     edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
     return [
@@ -103,7 +115,7 @@ def runs(missing: np.ndarray, length: int) -> list[range]:
     ]
 
 
-def chunks(missing: np.ndarray, length: int, halo: int) -> list[Chunk]:
+def chunks(missing: Array, length: int, halo: int) -> list[Chunk]:
     """Cover the missing slices with the chunks of an unbroken run, so as to get its result."""
     n_slices = len(missing)
     step = n_slices if length >= n_slices else length - 2 * halo

@@ -3,71 +3,73 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from fastel._checks import Array
+from fastel._solvers.driver import Result
 from fastel._volume.formats import Header
 from fastel._volume.memory import release_freed
-from fastel._volume.methods import Method, image_of
+from fastel._volume.methods import Keywords, Method, image_of
 from fastel._volume.plan import Chunk
-from fastel._volume.source import Source
-from fastel._volume.workspace import Workspace, checksum
+from fastel._volume.source import Source, Stack
+from fastel._volume.staging import Copy, Excerpt
+from fastel._volume.workspace import Entry, Outcome, Workspace, checksum
+
+Data = tuple[Stack, Array | None]
 
 
 @dataclass(frozen=True)
 class Calibrate:
-    """Choose the settings that all chunks share."""
+    """Choose the settings that all chunks of some length share."""
 
     source: Source
     method: Method
 
-    def __call__(self, _: None) -> dict[str, Any]:
-        return self.method.calibrate(self._read, self.source.shape[0])
-
-    def _read(self, index: int) -> tuple[np.ndarray, np.ndarray | None]:
-        sinograms, weights = self.source.read(index, index + 1)
-        return sinograms[0], None if weights is None else weights[0]
+    def __call__(self, length: int) -> Keywords:
+        return self.method.calibrate(self.source.read, length)
 
 
 @dataclass(frozen=True)
 class Solve:
-    """Solve and store a chunk, and return its entry for the journal.
+    """Read, solve and store a chunk, and return its entry for the journal.
 
     With a `header` the chunk is the whole volume, which is laid out once alpha is known.
     """
 
-    source: Source
+    source: Source | Copy
     method: Method
     work: Workspace
     header: Header | None = None
 
-    def __call__(self, chunk: Chunk) -> dict[str, Any]:
+    def __call__(self, chunk: Chunk) -> Entry:
+        return self.store(chunk, self.solve(chunk, self.read(chunk)))
+
+    def read(self, chunk: Chunk) -> Data:
         release_freed()
-        solved, kept = chunk.solved, chunk.kept
-        data = self.source.read(solved.start, solved.stop)
+        rows = self.method.rows(chunk.solved)
+        if isinstance(self.source, Copy):
+            return Excerpt(self.source, rows), None
+        return self.source.read(rows.start, rows.stop)
+
+    def solve(self, chunk: Chunk, data: Data) -> Result | Array:
+        slices = chunk.solved
         try:
-            result = self.method.solve(*data, solved)
+            return self.method.solve(*data, slices)
         except ValueError as error:
             if self.header is not None:
                 raise
-            raise ValueError(f"in slices {solved.start} to {solved[-1]}: {error}") from error
-        del data
+            raise ValueError(f"in slices {slices.start} to {slices[-1]}: {error}") from error
+
+    def store(self, chunk: Chunk, result: Result | Array) -> Entry:
         if self.header is not None:
             given = self.header["parameters"]
             used = {key: getattr(result, key) for key in ("alpha", "penalty") if key in given}
             self.work.lay_out(self.header | {"parameters": self.method.recorded(used)})
         image = image_of(result)[chunk.inner].astype(self.method.A.dtype, copy=False)
-        self.work.store.write(kept.start, image)
-        entry: dict[str, Any] = {"start": kept.start, "checksums": list(map(checksum, image))}
-        if self.source.shape[0] // 2 in kept:
-            entry["report"] = _report(result)
-        return entry
-
-
-def _report(result: Any) -> dict[str, Any]:
-    if isinstance(result, np.ndarray):
-        return {"alpha": None, "history": {}, "stop_reason": None}
-    history = {name: np.asarray(values).tolist() for name, values in result.history.items()}
-    alpha = None if result.alpha is None else float(result.alpha)
-    return {"alpha": alpha, "history": history, "stop_reason": result.stop_reason}
+        self.work.store.write(chunk.kept.start, image)
+        outcome = None
+        if isinstance(result, Result) and self.method.n_slices // 2 in chunk.kept:
+            history = {name: np.asarray(values).tolist() for name, values in result.history.items()}
+            outcome = Outcome(float(result.alpha), history, result.stop_reason)
+        return Entry(chunk.kept.start, list(map(checksum, image)), outcome)

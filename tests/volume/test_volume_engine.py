@@ -1,5 +1,6 @@
 import collections
 import pickle
+import threading
 import tracemalloc
 
 import h5py
@@ -8,8 +9,9 @@ import pytest
 
 import fastel
 from fastel import _volume
-from fastel._volume import arrays
+from fastel._volume import arrays, formats, job
 from fastel._volume.arrays import ArraySource
+from fastel._volume.methods import Method
 
 METHODS = [
     ("reconstruct", {}),
@@ -166,12 +168,61 @@ def test_a_bad_slice_is_named_and_leaves_no_output(scan, chunks_of, tmp_path):
     assert not (tmp_path / "a.h5").exists()
 
 
-def test_progress_shows_the_time_left_and_precision_is_kept(scan, chunks_of, tmp_path, capsys):
+def test_the_next_chunk_is_read_and_the_last_stored_during_a_solve(
+    scan, chunks_of, tmp_path, monkeypatch
+):
+    chunks_of(4)
+    monkeypatch.setattr(job, "thread_count", lambda: 2)
+    case, read, stored = scan(), threading.Event(), threading.Event()
+    solve, write = Method.solve, formats.Npy.write
+
+    class Watched(ArraySource):
+        def read(self, start, stop):
+            if start == 8:
+                read.set()
+            return super().read(start, stop)
+
+    def held_write(self, start, slices):
+        assert read.wait(20)  # which happens only once the second chunk is under way
+        write(self, start, slices)
+        stored.set()
+
+    def held_solve(self, sinograms, weights, slices):
+        assert slices.start != 4 or stored.wait(20)
+        return solve(self, sinograms, weights, slices)
+
+    monkeypatch.setattr(formats.Npy, "write", held_write)
+    monkeypatch.setattr(Method, "solve", held_solve)
+    summary = _volume.run(Watched(case.data), case.A, tmp_path / "a.npy", method="fbp")
+    np.testing.assert_allclose(summary.volume, fastel.fbp(case.data, case.A), atol=1e-5)
+
+
+def test_a_review_is_stored_and_its_refusal_loses_nothing(scan, solves, tmp_path):
+    case, path = scan(), tmp_path / "a.tif"
+
+    def refuse(summary):
+        raise ValueError("doubtful")
+
+    def measure(summary):
+        return {"peak": np.max(summary.volume)}
+
+    with pytest.raises(ValueError, match="doubtful"):
+        _volume.run(ArraySource(case.data), case.A, path, method="fbp", review=refuse)
+    assert not path.exists()
+    solves.slices = []
+    _volume.run(ArraySource(case.data), case.A, path, method="fbp", review=measure)
+    volume = fastel.open_volume(path)
+    assert (volume.header["report"], solves.slices) == ({"peak": np.max(volume)}, [])
+
+
+def test_a_log_gets_plain_lines_and_precision_is_kept(scan, chunks_of, tmp_path, capsys):
     chunks_of(4)
     case = scan()
     A = fastel.Projector(case.A.geometry, (20, 22), dtype="float64")
     volume = fastel.reconstruct_volume(
         case.data, A, tmp_path / "a.tif", method="fbp", progress=True
     )
-    assert "10/10 [00:" in capsys.readouterr().err
+    log = capsys.readouterr().err
+    assert log.endswith("100%\n")
+    assert "\r" not in log
     np.testing.assert_allclose(volume, fastel.fbp(case.data, A), atol=1e-12)

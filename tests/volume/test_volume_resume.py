@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import pytest
 
 import fastel
 from fastel import _volume
-from fastel._volume import formats
+from fastel._volume import formats, job
 from fastel._volume.arrays import ArraySource
 from fastel._volume.methods import Method
 
@@ -165,6 +166,33 @@ def test_changed_input_or_parameters_are_refused(interrupted, solves, tmp_path):
     np.testing.assert_allclose(volume, fastel.cgls(other, case.A, iterations=2).image, atol=1e-5)
 
 
+def test_a_run_of_an_earlier_release_is_refused_and_kept(interrupted, tmp_path):
+    case, run = interrupted("a.h5", method="fbp")
+    record = run.with_name("job.json")
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 1}))
+    with pytest.raises(ValueError, match="another release of fastel started it"):
+        fastel.reconstruct_volume(case.data, case.A, tmp_path / "a.h5", method="fbp")
+    assert (run / "unfinished.h5").exists()
+
+
+def test_an_error_beside_the_solver_loses_nothing(scan, chunks_of, tmp_path, monkeypatch):
+    chunks_of(3)
+    monkeypatch.setattr(job, "thread_count", lambda: 2)
+    case = scan()
+
+    class Failing(ArraySource):
+        def read(self, start, stop):
+            if start == 6:
+                raise OSError("the network is down")
+            return super().read(start, stop)
+
+    with pytest.raises(OSError, match="network"):
+        _volume.run(Failing(case.data), case.A, tmp_path / "a.h5", method="fbp")
+    summary = _volume.run(ArraySource(case.data), case.A, tmp_path / "a.h5", method="fbp")
+    assert summary.resumed == 6
+    np.testing.assert_allclose(summary.volume, fastel.fbp(case.data, case.A), atol=1e-5)
+
+
 def test_a_touched_file_changes_the_fingerprint(tmp_path):
     (tmp_path / "a").write_text("1")
     before = _volume.describe_files([tmp_path / "a"])
@@ -172,7 +200,6 @@ def test_a_touched_file_changes_the_fingerprint(tmp_path):
     assert _volume.describe_files([tmp_path / "a"]) != before
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there is no lock")
 def test_two_runs_cannot_share_an_output(scan, tmp_path):
     case = scan(2)
 

@@ -1,0 +1,166 @@
+"""Operators whose rays cross the slices: solved in one piece, or in slabs where that is sound.
+
+A slab of FDK needs only the detector rows that it shades. A slab of `reconstruct` is solved with a
+halo, on a grid that reaches as far as those rows' rays, and settles where the whole would. The
+other methods stop short of a solution, at a point that depends on the whole volume.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NoReturn, Protocol, Self, runtime_checkable
+
+import numpy as np
+
+from fastel import _checks
+from fastel._checks import Array
+from fastel._projectors import Linear, Setup, System, as_projector, data_stack, system_of
+from fastel._reconstruct import sample_indices
+from fastel._solvers.driver import Result
+from fastel._solvers.fbp import WINDOWS
+from fastel._spelling import option
+from fastel._volume import memory, plan
+from fastel._volume.methods import HALO, NAMES, Keywords, Method, Read
+from fastel._volume.source import Source, Stack
+
+# Thicker slabs of FDK go no faster, as filtering a row twice is then a small part of the work.
+_THICKEST = 128
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    """A system that can be cut across its axis. Its `fbp` reads a few views at a time."""
+
+    def rows_of(self, slices: range) -> range: ...
+
+    def slab(self, slices: range, rows: range) -> System: ...
+
+
+def method_for(name: str, A: Setup, shape: tuple[int, ...], options: Keywords) -> Method:
+    """Return the method for data of this shape, or refuse what cannot run on them."""
+    _checks.choice("method", name, NAMES)
+    if len(shape) != 3 or 0 in shape:
+        raise ValueError(f"sinograms must have shape (slices, views, detectors), not {shape}")
+    operator = Linear(A) if isinstance(A, System) else as_projector(A, shape)
+    system = system_of(operator)
+    single = system.whole and len(system.data_shape) == 2 and shape[0] == 1
+    data_stack("sinograms", np.broadcast_to(0, shape[single:]), system)
+    kind = Slabs if system.whole else Method
+    method = kind(name, operator, options, system.stack_shape(shape[0])[0])
+    method.check()
+    return method
+
+
+class Slabs(Method):
+    """A method on a volume whose slices share their data."""
+
+    @property
+    def _divides(self) -> bool:
+        return isinstance(self.system, Divisible) and self.name in ("fbp", "reconstruct")
+
+    @property
+    def halo(self) -> int:
+        return max(HALO, super().halo) if self.name == "reconstruct" else 0
+
+    @property
+    def longest(self) -> int:
+        return _THICKEST if self._divides and self.name == "fbp" else self.n_slices
+
+    @property
+    def reads_by_views(self) -> bool:
+        return self.name == "fbp"
+
+    def chunk_length(self, source: Source, budget: int | None, shared: bool) -> int:
+        def cost(n_slices: int) -> int:
+            return self.peak_bytes(source, n_slices)
+
+        # Overlapping slabs cost more in all, so by default one piece may take all free memory.
+        room = budget or plan.default_budget() * (1 if self.name == "fbp" else 2)
+        lean = self if budget or self.settings().get("margin") != "auto" else self._no_margin()
+        whole = plan.fits(lean.peak_bytes(source, self.n_slices), room)
+        if whole and (self.longest >= self.n_slices or not shared):
+            return self.n_slices
+        least = min(1 + 2 * self.halo, self.n_slices) if self._divides else self.n_slices
+        lengths = range(least, min(self.longest, self.n_slices - 1) + 1)
+        length = plan.longest_fitting(lengths, cost, budget or plan.default_budget())
+        return length or self._refuse(min(cost(least), cost(self.n_slices)), budget)
+
+    def _no_margin(self) -> Self:
+        return self.replace({"margin": 0})
+
+    def _refuse(self, needed: int, budget: int | None) -> NoReturn:
+        available = budget or plan.default_budget()
+        if self._divides:
+            why = "the thinnest slab, with all that its rays cross"
+        elif isinstance(self.system, Divisible):
+            why = f"{self.name}, which cannot be split into slabs without changing its result"
+        else:
+            why = "this operator, whose volume is solved in one piece"
+        # Binning shrinks the data by its square, and the volume by more.
+        remedies = [f"bin the data by {math.ceil(math.sqrt(plan.budget_for(needed) / available))}"]
+        if isinstance(self.system, Divisible) and self.name != "fbp":
+            remedies.insert(0, f"use {option('method', 'fbp')}, which goes in thin slabs")
+        raise (ValueError if budget else MemoryError)(
+            f"the memory budget of {plan.show_bytes(available)} is too small for {why}: "
+            f"{', or '.join(remedies)}, or give at least {plan.show_bytes(plan.budget_for(needed))}"
+        )
+
+    def peak_bytes(self, source: Source, n_slices: int) -> int:
+        def cost(slices: range) -> int:
+            A, streamed = self._slab(slices), self.reads_by_views and n_slices < self.n_slices
+            working = memory.volume_bytes(self.name, A, self.settings())
+            return working + (0 if streamed else source.read_bytes(len(self.rows(slices))))
+
+        # Rays are steepest, and cross the most slices, at one end or the other.
+        ends = {range(n_slices), range(self.n_slices - n_slices, self.n_slices)}
+        return max(source.read_bytes(1), *map(cost, ends))
+
+    def rows(self, slices: range) -> range:
+        if len(slices) < self.n_slices and isinstance(self.system, Divisible):
+            return self.system.rows_of(slices)
+        return range(math.prod(self.system.data_shape[:-2]))
+
+    def _slab(self, slices: range) -> System:
+        if len(slices) < self.n_slices and isinstance(self.system, Divisible):
+            return self.system.slab(slices, self.rows(slices))
+        return self.system
+
+    def part(self, slices: range) -> Self:
+        A = self.A if len(slices) == self.n_slices else Linear(self._slab(slices))
+        return dataclasses.replace(super().part(slices), A=A)
+
+    def calibrate(self, read: Read, length: int) -> Keywords:
+        """Return the settings of one slab, from the middle of those that hold an object."""
+        if self.name != "reconstruct":
+            return {}
+        slices = range(self.n_slices)
+        if length < self.n_slices:
+
+            def signal(index: int) -> float:
+                rows = self.rows(range(index, index + 1))
+                row = (rows.start + rows.stop) // 2
+                sinogram = np.nan_to_num(read(row, row + 1)[0]) if rows else np.zeros((1, 1))
+                return float(np.abs(sinogram.mean(axis=-2)).sum())  # in which noise averages out
+
+            indices = sample_indices(self.n_slices)
+            middle = int(np.average(indices, weights=np.add([*map(signal, indices)], 1e-30)))
+            start = min(max(0, middle - length // 2), self.n_slices - length)
+            slices = slices[start : start + length]
+        rows = self.rows(slices)
+        sinograms, weights = read(rows.start, rows.stop)
+
+        def held(start: int, stop: int) -> tuple[Array, Array | None]:
+            return sinograms[start:stop], None if weights is None else weights[start:stop]
+
+        # `calibrate` counts the sinograms that it reads, which here are detector rows.
+        part = dataclasses.replace(self.part(slices), n_slices=len(rows))
+        return Method.calibrate(part, held, length)
+
+    def solve(self, sinograms: Stack, weights: Array | None, slices: range) -> Result | Array:
+        if not isinstance(sinograms, np.ndarray):  # on disk, and checked on their way there
+            window = WINDOWS[str(self.settings()["filter"])]
+            return self._slab(slices).fbp(sinograms, window)  # type: ignore[arg-type]
+        if len(self.system.data_shape) == 2:
+            sinograms, weights = sinograms[0], None if weights is None else weights[0]
+        return super().solve(sinograms, weights, slices)
