@@ -1,0 +1,1 @@
+"""Projectors and FDK for scans whose rays cross the slices."""

@@ -1,0 +1,131 @@
+"""Arrays stood on end, so that z is contiguous, and the sums of samples along their columns.
+
+Where the detector's columns run along z, the places at which one column samples another are evenly
+spaced. A vector of them then lies in a window of two registers, and a permute replaces the gather.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastel import _simd as v
+from fastel._checks import Array
+from fastel._jit import Worker, inline, parallel, split, thread_count
+
+TERMS = 16
+"""How many columns a table lists: few enough to stay in the first cache between uses."""
+
+_RUN = 128  # columns that are stood up together, each of which keeps a cache line busy
+
+
+def padding(dtype: DTypeLike) -> int:
+    """The values before a column's first, and after its last, that a window may cover."""
+    return 2 * v.lanes(dtype)
+
+
+@parallel
+def stand(worker: Worker, planes: Array, columns: Array, border: int, start: int) -> None:
+    """``columns[border + a, border + b, start + k] = planes[k, a, b]``."""
+    count = planes.shape[2]
+    for a in split(worker, planes.shape[1]):
+        for run in range(0, count, _RUN):
+            length = np.uint64(min(_RUN, count - run))
+            for k in range(len(planes)):
+                source, target = planes[k, a, run:], columns[border + a, border + run :, start + k]
+                for b in range(length):
+                    target[b] = source[b]
+
+
+@parallel
+def lay(worker: Worker, planes: Array, columns: Array, border: int, start: int) -> None:
+    """The reverse of `stand`."""
+    count = planes.shape[2]
+    for a in split(worker, planes.shape[1]):
+        for run in range(0, count, _RUN):
+            length = np.uint64(min(_RUN, count - run))
+            for k in range(len(planes)):
+                target, source = planes[k, a, run:], columns[border + a, border + run :, start + k]
+                for b in range(length):
+                    target[b] = source[b]
+
+
+Line = tuple[float, float]
+"""A value at index 0, and its change from one index to the next."""
+Table = np.record
+"""A list of terms: pairs of adjacent columns, and the places ``start + step * i`` along them."""
+
+
+def tables(dtype: DTypeLike) -> Array:
+    """A `Table` for each worker."""
+    fields = {
+        "near": np.intp,  # the flat indices of the two
+        "far": np.intp,
+        "weight": dtype,  # of the near one
+        "ratio": dtype,  # of the far one's weight to that
+        "start": np.float64,
+        "step": np.float64,
+        "stride": dtype,  # the step again, in the vectors' precision
+        "window": np.int32,  # the whole part and the rest of the current place
+        "phase": dtype,
+        "reach": dtype,  # for a transpose: the step less one
+    }
+    record = np.dtype([(name, kind, TERMS) for name, kind in fields.items()], align=True)
+    return v.aligned_zeros((thread_count(),), record)
+
+
+@inline
+def set_term(
+    table: Table, term: int, pair: tuple[int, int], share: float, weight: float, line: Line
+) -> None:
+    """List a pair of columns, the second's share of their weight, and the places along them."""
+    at, swap = np.uint64(term), share > 0.5
+    table.near[at], table.far[at] = (pair[1], pair[0]) if swap else pair
+    most = max(share, 1 - share)
+    table.weight[at], table.ratio[at] = weight * most, (1 - most) / most
+    table.start[at], table.step[at], table.stride[at] = line[0], line[1], line[1]
+
+
+@inline
+def place_windows(table: Table, index: int, low: int, high: int) -> None:
+    """Split each term's place at ``index`` into a window's start, within bounds, and a phase."""
+    for term in range(0, TERMS, v.width(table.start)):
+        place = v.fma(v.load(table.step, term), index, v.load(table.start, term))
+        place = v.minimum(v.maximum(place, low), high)
+        phase = v.fraction(place)
+        v.store(table.window, term, place - phase)
+        v.store(table.phase, term, phase)
+
+
+@inline
+def lanes_within_window(like: Array, step: float) -> int:
+    """How many places so far apart a window holds, with the value after each."""
+    lanes = v.width(like)
+    return lanes if step <= 2 else int((2 * lanes - 2) / step) + 1
+
+
+@inline
+def add_samples(
+    source: Array,
+    length: int,
+    table: Table,
+    terms: int,
+    lanes: int,
+    out: Array,
+    at: int,
+    indices: range,
+) -> None:
+    """Add the terms to ``out`` from ``at`` on, interpolating in columns of ``length``."""
+    for index in range(indices.start, indices.stop, lanes):
+        place_windows(table, index, -2 * v.width(source), length)
+        total = v.zeros(source)
+        for term in range(np.uint64(terms)):
+            near = v.load_pair(source, table.near[term] + table.window[term])
+            far = v.load_pair(source, table.far[term] + table.window[term])
+            window = v.fma(far, table.ratio[term], near)
+            place = v.fma(v.iota(source), table.stride[term], table.phase[term])
+            below = v.permute(window, 0, place)
+            value = v.fma(v.fraction(place), v.permute(window, 1, place) - below, below)
+            total = v.fma(value, table.weight[term], total)
+        count = min(lanes, indices.stop - index)
+        v.store_some(out, at + index, v.load_some(out, at + index, count) + total, count)

@@ -1,0 +1,298 @@
+"""Joseph's projector for any views.
+
+Each ray steps through the planes across the axis that it runs most along, so there is one pass for
+each axis. A pass takes the volume in bricks that fit the second cache. A brick is stored by cells,
+each with the four voxels at its corners, so that a ray's step is one load, or one addition.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastel import _simd as v
+from fastel._checks import Array
+from fastel._jit import Worker, inline, parallel, split
+from fastel._projectors.cone.views import (
+    DIRECTION,
+    FIRST,
+    PER_COLUMN,
+    PER_ROW,
+    POINT,
+    Views,
+    Voxels,
+    at_pixels,
+    unit,
+)
+
+_PLANES, _AREA = 32, 1024  # of a brick, which in float32 then takes 600 kB
+_LEVEL = 1e-9  # the least slope, which keeps the plane where a ray leaves a brick finite
+_TIE = 1e-30  # too little to matter, unless a ray runs equally along two axes
+
+Triple = tuple[int, int, int]
+
+
+class _Pass(NamedTuple):
+    """Some views and the grid, with the axes in the order (planes, a plane's rows, its columns)."""
+
+    views: Array
+    rays: Array
+    maps: Array
+    shape: Triple
+    strides: Triple
+    brick: Triple
+    voxel: tuple[float, float, float]
+    ties: tuple[float, float]
+
+
+@inline
+def _count(job: _Pass, axis: int) -> int:
+    return (job.shape[axis] + job.brick[axis] - 1) // job.brick[axis]
+
+
+@inline
+def _brick(job: _Pass, index: int) -> tuple[Triple, Triple]:
+    """A brick's first voxel and its shape."""
+    rest, third = divmod(index, _count(job, 2))
+    first, second = divmod(rest, _count(job, 1))
+    at = first * job.brick[0], second * job.brick[1], third * job.brick[2]
+    return at, (
+        min(job.brick[0], job.shape[0] - at[0]),
+        min(job.brick[1], job.shape[1] - at[1]),
+        min(job.brick[2], job.shape[2] - at[2]),
+    )
+
+
+@inline
+def _shadow(matrix: Array, at: Triple, sides: Triple, data: Array) -> tuple[range, range]:
+    """The detector's rows and columns whose rays may touch a brick."""
+    rows, columns = len(data), data.shape[2]
+    top, left, bottom, right = float(rows), float(columns), -1.0, -1.0
+    for a in (at[0], at[0] + sides[0] - 1):
+        for b in (at[1] - 1, at[1] + sides[1]):
+            for c in (at[2] - 1, at[2] + sides[2]):
+                depth = _affine(matrix[2], a, b, c)
+                if depth <= 0:
+                    return range(rows), range(columns)
+                row, column = _affine(matrix[0], a, b, c), _affine(matrix[1], a, b, c)
+                top, bottom = min(top, row / depth), max(bottom, row / depth)
+                left, right = min(left, column / depth), max(right, column / depth)
+    return (
+        range(math.ceil(max(top, 0)), int(min(bottom + 1, rows))),
+        range(math.ceil(max(left, 0)), int(min(right + 1, columns))),
+    )
+
+
+@inline
+def _affine(factors: Array, a: int, b: int, c: int) -> float:
+    return factors[0] * a + factors[1] * b + factors[2] * c + factors[3]
+
+
+@inline
+def _direction(ray: Array, axis: int, row: int, columns: v.Vector, like: Array) -> v.Vector:
+    """Rounded alike in every brick and pass, so that exactly one pass takes each ray."""
+    run = ray[DIRECTION]
+    start = v.fma(v.zeros(like) + row, run[PER_ROW, axis], run[FIRST, axis])
+    return v.fma(columns, run[PER_COLUMN, axis], start)
+
+
+@inline
+def _moment(ray: Array, axis: int, at: Triple, row: int, column: int) -> float:
+    """Where a ray cuts a brick's first plane, in cells, times its run across the planes."""
+    weights = (1.0, float(row), float(column))
+    across = aside = before = beside = 0.0
+    for part in range(3):
+        across += weights[part] * ray[DIRECTION, part, 0]
+        aside += weights[part] * ray[DIRECTION, part, axis]
+        before += weights[part] * ray[POINT, part, 0]
+        beside += weights[part] * ray[POINT, part, axis]
+    return (beside - (at[axis] - 1)) * across + (at[0] - before) * aside
+
+
+@inline
+def _within(place: v.Vector, slope: v.Vector, side: int) -> tuple[v.Vector, v.Vector]:
+    """The planes at which rays enter and leave a brick's cells, along one axis."""
+    inverse = 1.0 / v.copysign(v.maximum(v.absolute(slope), _LEVEL), slope)
+    one, other = (0.0 - place) * inverse, (side + 1.0 - place) * inverse
+    return v.minimum(one, other), v.maximum(one, other)
+
+
+@inline
+def _trace(
+    job: _Pass,
+    index: int,
+    at: Triple,
+    sides: Triple,
+    row: int,
+    columns: range,
+    cells: Array,
+    data: Array,
+    back: bool,
+) -> None:
+    """Add a brick to some rays of a detector row or, if ``back``, those rays to the brick."""
+    ray, pixel = job.rays[index], (row * data.shape[1] + job.views[index]) * data.shape[2]
+    line, sheet = 4 * cells.shape[2], 4 * cells.shape[1] * cells.shape[2]
+    first = _moment(ray, 1, at, row, columns.start), _moment(ray, 2, at, row, columns.start)
+    change = (
+        _moment(ray, 1, at, row, columns.start + 1) - first[0],
+        _moment(ray, 2, at, row, columns.start + 1) - first[1],
+    )
+    for column in range(columns.start, columns.stop, v.width(data)):
+        lanes, count = v.iota(data), columns.stop - column
+        run = _direction(ray, 0, row, lanes + column, data)
+        dy = _direction(ray, 1, row, lanes + column, data)
+        dx = _direction(ray, 2, row, lanes + column, data)
+        # Negative for the rays that belong to another pass, and for the lanes past the last ray.
+        mine = v.minimum(
+            v.absolute(run) - v.absolute(dy) - job.ties[0],
+            v.absolute(run) - v.absolute(dx) - job.ties[1],
+        )
+        mine = v.minimum(mine, (count - 1.0) - lanes)
+        if v.highest(mine) < 0:
+            continue
+        inverse, done = v.by_sign(mine, 0.0, 1.0 / run), column - columns.start
+        dy, dx = dy * inverse, dx * inverse
+        y0 = v.fma(lanes, change[0], first[0] + done * change[0]) * inverse
+        x0 = v.fma(lanes, change[1], first[1] + done * change[1]) * inverse
+        along_y, along_x = _within(y0, dy, sides[1]), _within(x0, dx, sides[2])
+        enter = v.maximum(v.maximum(along_y[0], along_x[0]), 0.0)
+        leave = v.minimum(v.minimum(along_y[1], along_x[1]), sides[0] - 1.0)
+        hits = v.minimum(mine, leave - enter)
+        start = math.ceil(v.lowest(v.by_sign(hits, sides[0], enter)))
+        stop = int(v.highest(v.by_sign(hits, -1.0, leave))) + 1
+        wide, deep = dy * (job.voxel[1] / job.voxel[0]), dx * (job.voxel[2] / job.voxel[0])
+        length = v.by_sign(mine, 0.0, v.sqrt(1.0 + wide * wide + deep * deep) * job.voxel[0])
+        value = v.load_some(data, pixel + column, count)
+        total = value * length if back else v.zeros(data)
+        plane = v.zeros(data) + start
+        for base in range(start * sheet, stop * sheet, sheet):
+            y = v.minimum(v.maximum(v.fma(plane, dy, y0), 0.0), sides[1] + 1.0)
+            x = v.minimum(v.maximum(v.fma(plane, dx, x0), 0.0), sides[2] + 1.0)
+            down, right = v.fraction(y), v.fraction(x)
+            cell = v.fma(y - down, line, (x - right) * 4.0)
+            plane += 1.0
+            if back:
+                lower = total * down
+                upper = total - lower
+                b, d = upper * right, lower * right
+                v.add_quads(cells, base, cell, (upper - b, b, lower - d, d))
+            else:
+                a, b, c, d = v.gather_quads(cells, base, cell)
+                upper, lower = v.fma(right, b - a, a), v.fma(right, d - c, c)
+                total += v.fma(down, lower - upper, upper)
+        if not back:
+            v.store_some(data, pixel + column, v.fma(total, length, value), count)
+
+
+@inline
+def _voxel(job: _Pass, at: Triple, plane: int, y: int, x: int) -> int:
+    strides = job.strides
+    return (at[0] + plane) * strides[0] + (at[1] + y) * strides[1] + (at[2] + x) * strides[2]
+
+
+@inline
+def _cells_shape(job: _Pass) -> tuple[int, int, int, int]:
+    """A border of cells takes the rays that have left, and gives them nothing."""
+    return job.brick[0], job.brick[1] + 2, job.brick[2] + 2, 4
+
+
+@parallel
+def _forward(worker: Worker, job: _Pass, volume: Array, data: Array) -> None:
+    share, rows = split(worker, len(job.views) * len(data)), len(data)
+    cells = np.empty(_cells_shape(job), volume.dtype)
+    for brick in range(_count(job, 0) * _count(job, 1) * _count(job, 2) if len(share) else 0):
+        at, sides = _brick(job, brick)
+        cells[:] = 0
+        for p in range(sides[0]):
+            for y in range(sides[1]):
+                for x in range(sides[2]):
+                    value = volume[_voxel(job, at, p, y, x)]
+                    cells[p, y + 1, x + 1, 0] = cells[p, y + 1, x, 1] = value
+                    cells[p, y, x + 1, 2] = cells[p, y, x, 3] = value
+        for index in range(share.start // rows, (share.stop - 1) // rows + 1):
+            shaded, columns = _shadow(job.maps[index], at, sides, data)
+            first, stop = share.start - index * rows, share.stop - index * rows
+            for row in range(max(shaded.start, first), min(shaded.stop, stop)):
+                _trace(job, index, at, sides, row, columns, cells, data, False)
+
+
+@parallel
+def _adjoint(worker: Worker, job: _Pass, volume: Array, data: Array) -> None:
+    cells = np.empty(_cells_shape(job), volume.dtype)
+    for brick in split(worker, _count(job, 0) * _count(job, 1) * _count(job, 2)):
+        at, sides = _brick(job, brick)
+        cells[:] = 0
+        for index in range(len(job.views)):
+            rows, columns = _shadow(job.maps[index], at, sides, data)
+            for row in rows:
+                _trace(job, index, at, sides, row, columns, cells, data, True)
+        for p in range(sides[0]):
+            for y in range(sides[1]):
+                for x in range(sides[2]):
+                    value = cells[p, y + 1, x + 1, 0] + cells[p, y + 1, x, 1]
+                    value += cells[p, y, x + 1, 2] + cells[p, y, x, 3]
+                    volume[_voxel(job, at, p, y, x)] += value
+
+
+def _passes(views: Views, grid: Voxels) -> list[_Pass]:
+    rays, maps = views.rays(grid), views.maps(grid)
+    ends = (np.array([0, n - 1]) for n in views.shape)
+    runs = at_pixels(rays[:, DIRECTION], *ends).reshape(len(views), 4, 3)
+    most = np.abs(runs).max(axis=1)
+    least = np.abs(runs).min(axis=1) * (np.ptp(np.sign(runs), axis=1) == 0)
+    lanes = np.abs(unit(rays[:, :, PER_COLUMN].sum(axis=1)))
+    strides = (grid.shape[1] * grid.shape[2], grid.shape[2], 1)
+    passes = []
+    for axis in range(3):
+        # Half the longest run would do no harm: the bound only spares work.
+        (chosen,) = np.nonzero(most[:, axis] >= 0.999 * least.max(axis=1))
+        if not len(chosen):
+            continue
+        # A vector of rays overhangs a brick least if the brick is long where the vector is.
+        spans = 1 + v.lanes(np.float32) * lanes[chosen].mean(axis=0)
+        short, long = sorted({0, 1, 2} - {axis}, key=spans.__getitem__)
+        height = round(math.sqrt(_AREA * spans[short] / spans[long]))
+        passes.append(
+            _Pass(
+                chosen,
+                np.ascontiguousarray(rays[chosen][..., [axis, short, long]]),
+                np.ascontiguousarray(maps[chosen][..., [axis, short, long, 3]]),
+                (grid.shape[axis], grid.shape[short], grid.shape[long]),
+                (strides[axis], strides[short], strides[long]),
+                (
+                    _even(grid.shape[axis], _PLANES),
+                    _even(grid.shape[short], height),
+                    _even(grid.shape[long], _AREA // height),
+                ),
+                (grid.size[axis], grid.size[short], grid.size[long]),
+                (_TIE * (short < axis), _TIE * (long < axis)),
+            )
+        )
+    return passes
+
+
+def _even(length: int, part: int) -> int:
+    """About ``part``, such that it cuts ``length`` into nearly equal parts."""
+    return -(-length // max(1, round(length / part)))
+
+
+class Oblique:
+    """Projects a volume for any views."""
+
+    def __init__(self, views: Views, grid: Voxels) -> None:
+        self._passes, self._shape = _passes(views, grid), grid.shape
+        self._data_shape = (views.shape[0], len(views), views.shape[1])
+
+    def forward(self, image: Array) -> Array:
+        data = np.zeros(self._data_shape, image.dtype)
+        for job in self._passes:
+            _forward(job, image.reshape(-1), data)
+        return data
+
+    def adjoint(self, data: Array) -> Array:
+        image = np.zeros(self._shape, data.dtype)
+        for job in self._passes:
+            _adjoint(job, image.reshape(-1), data)
+        return image

@@ -1,0 +1,319 @@
+"""Joseph's projector for detectors whose columns run along z, as in circular and helical scans.
+
+The rays of a detector column form a vertical sheet. It cuts each plane of voxels between the same
+two columns of voxels, at evenly spaced heights. Planes are taken in bands, and a band's sheets in
+the order in which they cut its middle, so that one sheet finds in cache what the last one used.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastel import _simd as v
+from fastel._checks import Array
+from fastel._jit import Worker, inline, parallel, split
+from fastel._projectors.cone import columns as c
+from fastel._projectors.cone.columns import TERMS, Line, Table
+from fastel._projectors.cone.views import (
+    DIRECTION,
+    FIRST,
+    PER_COLUMN,
+    PER_ROW,
+    POINT,
+    Views,
+    Voxels,
+    at_pixels,
+)
+
+_SLICES = 256  # that the adjoint takes at once: a share of work, which fits the second cache
+
+Shape = tuple[int, int, int]
+
+
+@inline
+def _of_column(rays: Array, view: int, column: int, part: int, axis: int) -> float:
+    return rays[view, part, FIRST, axis] + column * rays[view, part, PER_COLUMN, axis]
+
+
+@inline
+def _sheet(rays: Array, view: int, column: int, axis: int) -> tuple[Line, Line, Line]:
+    """Where a sheet cuts the planes across ``axis``: aside, its first ray, and their pitch."""
+    inverse = 1 / _of_column(rays, view, column, DIRECTION, axis)
+    time = -_of_column(rays, view, column, POINT, axis) * inverse
+    aside = _of_column(rays, view, column, DIRECTION, 3 - axis)
+    rise, spread = _of_column(rays, view, column, DIRECTION, 0), rays[view, DIRECTION, PER_ROW, 0]
+    return (
+        (_of_column(rays, view, column, POINT, 3 - axis) + time * aside, inverse * aside),
+        (_of_column(rays, view, column, POINT, 0) + time * rise, inverse * rise),
+        (rays[view, POINT, PER_ROW, 0] + time * spread, inverse * spread),
+    )
+
+
+@inline
+def _at(line: Line, plane: float) -> float:
+    return line[0] + line[1] * plane
+
+
+@inline
+def _sort(
+    rays: Array, axes: Array, sheets: range, axis: int, band: int, width: int, work: Array
+) -> int:
+    """List in ``work[1]`` the sheets that cross a band, by where they cut it, and count them."""
+    keys, order, ends = work[0], work[1], work[2, : width + 2 * TERMS + 1]
+    ends[:] = 0
+    view, column = divmod(sheets.start, axes.shape[1])
+    for index in range(len(sheets)):
+        key = -1
+        if axes[view, column] == axis:
+            place = _at(_sheet(rays, view, column, axis)[0], band + TERMS // 2) + TERMS
+            if 0 <= place < width + 2 * TERMS:
+                key = int(place)
+                ends[key + 1] += 1
+        keys[index] = key
+        view, column = (view, column + 1) if column + 1 < axes.shape[1] else (view + 1, 0)
+    for key in range(1, len(ends)):
+        ends[key] += ends[key - 1]
+    for index in range(len(sheets)):
+        if keys[index] >= 0:
+            order[ends[keys[index]]] = sheets.start + index
+            ends[keys[index]] += 1
+    return ends[-1]
+
+
+@inline
+def _planes(aside: Line, band: int, planes: int, width: int) -> range:
+    """The band's planes that a sheet cuts within the grid."""
+    first, last = band, min(band + TERMS, planes) - 1
+    while first <= last and not 0 < _at(aside, first) + 1 < width + 1:
+        first += 1
+    while first < last and not 0 < _at(aside, last) + 1 < width + 1:
+        last -= 1
+    return range(first, last + 1)
+
+
+@inline
+def _cut(volume: Array, axis: int, aside: Line, plane: int) -> tuple[tuple[int, int], float]:
+    """The two columns of voxels between which a sheet cuts a plane, and the second one's share."""
+    row, column = volume.shape[1] * volume.shape[2], volume.shape[2]
+    onward, apart = (row, column) if axis == 1 else (column, row)
+    place = _at(aside, plane) + 1  # for the border
+    at = (plane + 1) * onward + int(place) * apart + 2 * v.width(volume)
+    return (at, at + apart), place - int(place)
+
+
+@inline
+def _prefetch(data: Array, sheet: int) -> None:
+    block = v.BLOCK_REGISTERS * v.width(data)
+    for index in range(sheet * data.shape[2], (sheet + 1) * data.shape[2] - block + 1, block):
+        v.prefetch_block(data, index)
+
+
+@parallel
+def _forward(
+    worker: Worker,
+    volume: Array,
+    shape: Shape,
+    rays: Array,
+    axes: Array,
+    rows: int,
+    data: Array,
+    tables: Array,
+) -> None:
+    sheets, table = split(worker, axes.size), tables[worker[0]]
+    work = np.empty((3, max(len(sheets), max(shape) + 2 * TERMS + 1)), np.int32)
+    for axis in (1, 2):
+        width = shape[3 - axis]
+        for band in range(0, shape[axis], TERMS):
+            order = work[1, : _sort(rays, axes, sheets, axis, band, width, work)]
+            for index, sheet in enumerate(order):
+                _prefetch(data, order[min(index + 1, len(order) - 1)])
+                view, column = divmod(sheet, axes.shape[1])
+                aside, height, pitch = _sheet(rays, view, column, axis)
+                planes = _planes(aside, band, shape[axis], width)
+                if not len(planes):
+                    continue
+                for term, plane in enumerate(planes):
+                    pair, share = _cut(volume, axis, aside, plane)
+                    line = _at(height, plane), _at(pitch, plane)
+                    c.set_term(table, term, pair, share, 1.0, line)
+                low, high, widest = float(rows), 0.0, 0.0
+                for plane in (planes.start, planes.stop - 1):
+                    start, step = _at(height, plane), _at(pitch, plane)
+                    low = min(low, (-1 - start) / step)
+                    high, widest = max(high, (shape[0] - start) / step), max(widest, step)
+                first = int(max(low + 1, 0))
+                reached = range(first - first % v.width(data), int(min(high + 1, rows)))
+                lanes = c.lanes_within_window(data, widest)
+                at = sheet * data.shape[2] + 2 * v.width(data)
+                c.add_samples(volume, shape[0], table, len(planes), lanes, data, at, reached)
+
+
+@inline
+def _few_taps(data: Array, at: int, place: v.Vector, stride: float, reach: float) -> v.Vector:
+    """The rays within a voxel of each place, where they are at least two thirds of one apart."""
+    window, phase = v.load_pair(data, at), v.fraction(place)
+    first, second = v.permute(window, 0, place), v.permute(window, 1, place)
+    if stride <= 1:
+        value = v.maximum(stride - phase, 0.0) * first
+        return v.fma(v.maximum(phase + reach, 0.0), second, value)
+    falling = v.fma(v.zeros(data) + reach, 2.0, phase)
+    value = v.fma(v.minimum(2.0 - phase, falling), second, first - phase * first)
+    return v.fma(v.maximum(falling - 1.0, 0.0), v.permute(window, 2, place), value)
+
+
+@inline
+def _spread(
+    data: Array,
+    at: int,
+    rows: int,
+    table: Table,
+    terms: int,
+    widest: float,
+    volume: Array,
+    slices: range,
+) -> None:
+    """The transpose of `add_samples`, as a gather: each voxel sums the rays within its reach.
+
+    A voxel reaches a stride to each side. A term's places are those of the first such ray.
+    """
+    pad, lanes = 2 * v.width(data), c.lanes_within_window(data, widest)
+    few, taps = widest <= 1.5 and lanes > 2, max(2, math.ceil(2 * widest))
+    for index in range(slices.start, slices.stop, lanes):
+        c.place_windows(table, index, -pad if few else -pad - taps, rows)
+        count = lanes if few else min(lanes, slices.stop - index)
+        for term in range(np.uint64(terms)):
+            stride, reach, first = table.stride[term], table.reach[term], table.window[term]
+            place = v.fma(v.iota(data), stride, table.phase[term])
+            if few:
+                value = _few_taps(data, at + first, place, stride, reach)
+            else:
+                value, miss = v.zeros(data), v.fraction(place) + max(reach, 0)
+                for tap in range(first, first + taps):
+                    rays = v.permute(v.load_pair(data, at + min(max(tap, -pad), rows)), 0, place)
+                    value = v.fma(v.maximum(stride - v.absolute(miss), 0.0), rays, value)
+                    miss -= 1.0
+            near, far = table.near[term] + index, table.far[term] + index
+            value *= table.weight[term]
+            added = v.fma(value, table.ratio[term], v.load_some(volume, far, count))
+            v.store_some(volume, near, v.load_some(volume, near, count) + value, count)
+            v.store_some(volume, far, added, count)
+
+
+@parallel
+def _adjoint(
+    worker: Worker,
+    volume: Array,
+    shape: Shape,
+    rays: Array,
+    axes: Array,
+    rows: int,
+    data: Array,
+    tables: Array,
+    axis: int,
+) -> None:
+    table, blocks = tables[worker[0]], (shape[0] + _SLICES - 1) // _SLICES
+    work = np.empty((3, max(axes.size, max(shape) + 2 * TERMS + 1)), np.int32)
+    width = shape[3 - axis]
+    for part in split(worker, (shape[axis] + TERMS - 1) // TERMS * blocks):
+        band, bottom = part // blocks * TERMS, part % blocks * _SLICES
+        top = min(bottom + _SLICES, shape[0])
+        order = work[1, : _sort(rays, axes, range(axes.size), axis, band, width, work)]
+        for index, sheet in enumerate(order):
+            _prefetch(data, order[min(index + 1, len(order) - 1)])
+            view, column = divmod(sheet, axes.shape[1])
+            aside, height, pitch = _sheet(rays, view, column, axis)
+            planes = _planes(aside, band, shape[axis], width)
+            if not len(planes):
+                continue
+            low, high, finest = float(top), float(bottom), np.inf
+            for plane in (planes.start, planes.stop - 1):
+                start, step = _at(height, plane), _at(pitch, plane)
+                low, high = min(low, start), max(high, start + step * (rows - 1) + 2)
+                finest = min(finest, step)
+            for term, plane in enumerate(planes):
+                (pair, share), step = _cut(volume, axis, aside, plane), _at(pitch, plane)
+                stride = 1 / step
+                start = -_at(height, plane) * stride - max(stride - 1, 0)
+                c.set_term(table, term, pair, share, step, (start, stride))
+                table.reach[np.uint64(term)] = stride - 1
+            first = int(max(low, bottom))
+            reached = range(first - first % v.width(data), int(min(high, top)))
+            at = sheet * data.shape[2] + 2 * v.width(data)
+            _spread(data, at, rows, table, len(planes), 1 / finest, volume, reached)
+
+
+@parallel
+def _scale(worker: Worker, rays: Array, axes: Array, size: Array, rows: int, data: Array) -> None:
+    """Multiply each ray's value by its length from one plane to the next."""
+    for sheet in split(worker, axes.size):
+        view, column = divmod(sheet, axes.shape[1])
+        inverse = 1 / abs(_of_column(rays, view, column, DIRECTION, axes[view, column]))
+        y = _of_column(rays, view, column, DIRECTION, 1) * inverse * size[1]
+        x = _of_column(rays, view, column, DIRECTION, 2) * inverse * size[2]
+        level = math.hypot(x, y)
+        slope = _of_column(rays, view, column, DIRECTION, 0) * inverse * size[0] / level
+        spread = rays[view, DIRECTION, PER_ROW, 0] * inverse * size[0] / level
+        for row in range(0, rows, v.width(data)):
+            at = sheet * data.shape[2] + 2 * v.width(data) + row
+            rise = v.fma(v.iota(data), spread, slope + spread * row)
+            value = v.load(data, at) * (v.sqrt(v.fma(rise, rise, 1.0)) * level)
+            v.store_some(data, at, value, rows - row)
+
+
+class Upright:
+    """Projects a volume for views that `suits` accepts."""
+
+    def __init__(self, views: Views, grid: Voxels) -> None:
+        views, self._order = views.rising()
+        self._grid, self._rows, self._rays = grid, views.shape[0], views.rays(grid)
+        runs = at_pixels(self._rays[:, DIRECTION], np.zeros(1), np.arange(views.shape[1]))[:, 0]
+        self._axes = (1 + (np.abs(runs[..., 2]) > np.abs(runs[..., 1]))).astype(np.int8)
+
+    @staticmethod
+    def suits(views: Views, grid: Voxels) -> bool:
+        """Whether rays form sheets, start outside the grid, and run least along z."""
+        if not views.upright or views.shadow(grid) is None:
+            return False
+        ends, columns = np.array([0, views.shape[0] - 1]), np.arange(views.shape[1])
+        runs = np.abs(at_pixels(views.rays(grid)[:, DIRECTION], ends, columns))
+        return bool((runs[..., 0] < np.maximum(runs[..., 1], runs[..., 2])).all())
+
+    def forward(self, image: Array) -> Array:
+        volume, data, arguments = self._buffers(image.dtype)
+        c.stand(image, volume, 1, c.padding(image.dtype))
+        _forward(*arguments)
+        del volume, arguments
+        _scale(self._rays, self._axes, np.array(self._grid.size), self._rows, data)
+        out = np.empty((self._rows, *self._axes.shape), image.dtype)
+        c.lay(out[self._order], data, 0, c.padding(image.dtype))
+        return out
+
+    def adjoint(self, projections: Array) -> Array:
+        volume, data, arguments = self._buffers(projections.dtype)
+        c.stand(projections[self._order], data, 0, c.padding(projections.dtype))
+        _scale(self._rays, self._axes, np.array(self._grid.size), self._rows, data)
+        for axis in (1, 2):
+            _adjoint(*arguments, axis)
+        del data, arguments
+        out = np.empty(self._grid.shape, projections.dtype)
+        c.lay(out, volume, 1, c.padding(projections.dtype))
+        return out
+
+    def _buffers(self, dtype):
+        """Zeros for the volume, with a border, and for the data, both stood on end."""
+        (slices, rows, columns), (views, sheets) = self._grid.shape, self._axes.shape
+        volume = _columns(rows + 3, columns + 2, slices, dtype)
+        data = _columns(views + 1, sheets, self._rows, dtype)
+        return (
+            volume,
+            data,
+            (volume, self._grid.shape, self._rays, self._axes, self._rows, data, c.tables(dtype)),
+        )
+
+
+def _columns(rows: int, columns: int, length: int, dtype: np.dtype[np.floating]) -> Array:
+    """Columns of whole vectors, where the padding before each serves the one before it too."""
+    lanes = v.lanes(dtype)
+    return v.aligned_zeros((rows, columns, c.padding(dtype) + -(-length // lanes) * lanes), dtype)

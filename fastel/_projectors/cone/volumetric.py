@@ -1,0 +1,199 @@
+"""The system of a 3D scan, whose volume is one problem."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from fastel._checks import Array
+from fastel._projectors import truncation
+from fastel._projectors.cone import fdk, orbit
+from fastel._projectors.cone.matrix import matrix
+from fastel._projectors.cone.oblique import Oblique
+from fastel._projectors.cone.upright import Upright
+from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
+from fastel._projectors.lines import Grid
+from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
+from fastel._projectors.system import System, Window
+
+_AXIAL_OVERLAP = 2 / 3  # the mean sum of the two squared weights of linear interpolation
+_CUBIC_REACH = 2  # rows
+
+
+@dataclass(eq=False)
+class Volumetric(System):
+    """Joseph's line integrals through voxels. It keeps no tables of any size."""
+
+    views: Views
+    grid: Voxels
+    dtype: np.dtype[np.floating]
+
+    def __post_init__(self) -> None:
+        self.image_shape = self.grid.shape
+        self.data_shape = (self.views.shape[0], len(self.views), self.views.shape[1])
+        self.slice_spacing = self.voxel[0] / self.pixel_size
+
+    @property
+    def voxel(self) -> tuple[float, ...]:
+        """The distances between slices, rows and columns."""
+        return self.grid.size
+
+    @property
+    def pixel_size(self) -> float:
+        """The side of a square as large as a slice's pixel."""
+        return self.voxel[2] * math.sqrt(self.voxel[1] / self.voxel[2])
+
+    def forward(self, images: Array) -> Array:
+        return self._engine.forward(np.require(images, self.dtype, "CW"))
+
+    def adjoint(self, data: Array) -> Array:
+        return self._engine.adjoint(np.require(data, self.dtype, "CW"))
+
+    def subset(self, views: Array) -> Volumetric:
+        return replace(self, views=self.views[views])
+
+    def matrix(self) -> sparse.csr_matrix:
+        return matrix(self.views, self.grid, self.dtype)
+
+    def rows_of(self, slices: range) -> range:
+        """The detector rows that projecting these slices, or their `fbp`, can reach."""
+        rows, columns = self.views.shape
+        part = self.slab(slices, range(rows))
+        shadow = part.views.shadow(part.grid)
+        if shadow is None:
+            return range(rows)
+        reach = 1.0
+        if not (self.views.upright and self.views.level):  # FDK filters along level lines
+            rises = np.abs(self.views.parts[2:, :, 2]) + np.finfo(np.float32).tiny
+            reach += _CUBIC_REACH + columns * (rises[0] / rises[1]).max()
+        first = int(np.clip(shadow[0, 0] - reach, 0, rows - 1))
+        return range(first, int(np.clip(shadow[1, 0] + reach + 2, first + 1, rows)))
+
+    def slab(self, slices: range, rows: range) -> Volumetric:
+        """The system of some slices, where they lie, as some detector rows see them."""
+        height = (slices.start + slices.stop - self.image_shape[0]) / 2 * self.voxel[0]
+        views = self.views.cropped(rows, range(self.views.shape[1]))
+        grid = Voxels((len(slices), *self.image_shape[1:]), self.voxel)
+        return replace(self, views=views.seen_from(np.array([0, 0, height])), grid=grid)
+
+    @functools.cached_property
+    def norm(self) -> float:
+        return self._power_iteration(np.ones(self.image_shape))
+
+    @property
+    def diagonal(self) -> float:
+        rows_per_slice = self.voxel[0] / self._pitches[0]
+        in_plane = RAY_OVERLAP * self._seeing * self.pixel_size**2 * self.bins_per_pixel
+        return in_plane * _AXIAL_OVERLAP * rows_per_slice
+
+    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
+        if not self._side_on:
+            return super().spectrum(in_plane, axial)
+        side = float(np.mean(self.image_shape[1:]))
+        # Rays run nearly along the slices, so only the interpolation between those blurs along z.
+        return scan_spectrum(in_plane, self._seeing, side) * (1 + np.cos(2 * np.pi * axial) / 2)
+
+    @property
+    def bins_per_pixel(self) -> float:
+        return self.pixel_size / self._pitches[1]
+
+    @functools.cached_property
+    def directions(self) -> Array | None:
+        if self._objection:
+            return None
+        x, y, _ = self.views.seen_from(orbit.axis(self.views)).parts[0].T
+        return np.round(np.arctan2(x, -y), 6) % (2 * np.pi)
+
+    def fbp(self, data: fdk.Projections, window: Window) -> Array:
+        if self._objection:
+            raise ValueError(
+                f"fbp needs a circular orbit about the z axis, but {self._objection}: "
+                f"use reconstruct or cgls, which take any orbit"
+            )
+        return fdk.fdk(self.views, self.grid, data, window, self.dtype)
+
+    def first_image(self, data: Array, window: Window) -> Array | None:
+        def for_all_rows(frequency: Array) -> Array:
+            return np.reshape(window(frequency), (-1, len(frequency))).mean(axis=0)
+
+        return None if self._objection else self.fbp(data, for_all_rows)
+
+    def margin_for(self, data: Array) -> int:
+        if not self._side_on:
+            return 0
+        if orbit.sideways(self.views):
+            data = data.T
+        return truncation.margin_for(orbit.mid_plane(self.views), self._slice_grid, data)
+
+    def enlarged(self, margin: int) -> Volumetric:
+        slices, rows, columns = self.image_shape
+        wide = Voxels((slices, rows + 2 * margin, columns + 2 * margin), self.voxel)
+        added = _slices_beyond(self.views, wide) if self._side_on else 0
+        grid = Voxels((slices + 2 * added, *wide.shape[1:]), self.voxel)
+        return self if grid == self.grid else replace(self, grid=grid)
+
+    def field_of_view(self) -> Array | None:
+        if not self._side_on:
+            return None
+        inside = truncation.field_of_view(orbit.mid_plane(self.views), self._slice_grid)
+        return inside.astype(self.dtype)
+
+    def scratch(self, slices: int) -> int:
+        return 2 * slices  # a copy stood on end, with its padding
+
+    @functools.cached_property
+    def _engine(self) -> Upright | Oblique:
+        return (Upright if Upright.suits(self.views, self.grid) else Oblique)(self.views, self.grid)
+
+    @functools.cached_property
+    def _objection(self) -> str | None:
+        return orbit.objection(self.views)
+
+    @functools.cached_property
+    def _side_on(self) -> bool:
+        return orbit.side_on(self.views)
+
+    @functools.cached_property
+    def _pitches(self) -> tuple[float, float]:
+        return self.views.pitches()
+
+    @property
+    def _slice_grid(self) -> Grid:
+        return Grid((self.image_shape[1], self.image_shape[2]), self.pixel_size)
+
+    @functools.cached_property
+    def _seeing(self) -> int:
+        """How many views see a typical slice: all of a circle's, but few of a helix's."""
+        slices = np.arange(self.image_shape[0])
+        middles = np.array(np.broadcast_arrays(slices, *self.grid.middle[1:], 1))
+        row, _, depth = (self.views.maps(self.grid) @ middles).swapaxes(0, 1)
+        counts = ((row > -depth) & (row < self.views.shape[0] * depth)).sum(axis=0)
+        return round(np.median(counts[counts > 0])) if counts.any() else self.n_views
+
+
+def natural_grid(views: Views) -> Voxels:
+    """A voxel for each detector pixel as seen at the origin, over all that a helix travels."""
+    order = slice(None, None, -1 if orbit.sideways(views) else 1)
+    (rows, columns), (height, width) = views.shape[order], views.pitches()[order]
+    if orbit.side_on(views) and orbit.objection(views):
+        rows += round(np.ptp(views.parts[1, :, 2]) / height)
+    return Voxels((rows, columns, columns), (height, width, width))
+
+
+def _slices_beyond(views: Views, grid: Voxels) -> int:
+    """The slices to add at each end, so that no ray leaves the grid's cylinder through one."""
+    rows, columns = np.array([0, views.shape[0] - 1]), np.arange(views.shape[1])
+    rays = views.rays(grid).swapaxes(0, 1)
+    points, runs = (at_pixels(part, rows, columns[:: max(1, len(columns) // 16)]) for part in rays)
+    points, runs = (points - grid.middle) * grid.size, runs * grid.size
+    runs /= np.linalg.norm(runs[..., 1:], axis=-1, keepdims=True)
+    nearest = points - dot(points[..., 1:], runs[..., 1:])[..., None] * runs
+    radius = max(np.multiply(grid.shape, grid.size)[1:]) / 2
+    chords = radius**2 - np.square(nearest[..., 1:]).sum(axis=-1)
+    heights = np.abs(nearest[..., 0]) + np.abs(runs[..., 0]) * np.sqrt(np.maximum(chords, 0))
+    top = heights.max(where=chords > 0, initial=0) / grid.size[0]
+    return max(0, math.ceil(round(top - grid.middle[0], 3)))
