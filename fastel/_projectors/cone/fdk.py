@@ -127,7 +127,7 @@ def _tilt(worker: Worker, weights: Array, rays: Array, out: Array) -> None:
             )
 
 
-def _straight_blocks(views: Views, data: Projections, dtype: np.dtype[np.floating]):
+def straight_blocks(views: Views, data: Projections, dtype: np.dtype[np.floating]):
     flat, resampled = orbit.straightened(views)
     flat, order = flat.rising()
 
@@ -165,7 +165,7 @@ def smeared(views: Views, grid: Voxels, data: Array) -> Array:
     """FDK's back-projection alone, of views that are weighted and filtered already."""
     if not orbit.side_on(views):
         raise ValueError(f"FDK needs a scan about the z axis, but {orbit.objection(views)}")
-    flat, read = _straight_blocks(views, data, data.dtype)
+    flat, read = straight_blocks(views, data, data.dtype)
     flat = flat.cropped(range(flat.shape[0]), range(-1, flat.shape[1] + 1))
     return _smeared(
         flat, grid, lambda part: np.pad(read(part), [(0, 0), (0, 0), (1, 1)]), data.dtype
@@ -176,7 +176,7 @@ def fdk(
     views: Views, grid: Voxels, data: Projections, window: Window, dtype: np.dtype[np.floating]
 ) -> Array:
     """The volume, for a scan to which `orbit.objection` has none."""
-    flat, read = _straight_blocks(views, data, dtype)
+    flat, read = straight_blocks(views, data, dtype)
     rows, columns = flat.shape
     plane = orbit.mid_plane(flat.seen_from(orbit.axis(flat)))
     first, middle, step = flat.parts[:3, :, :2]
