@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import kernels
-from fastel._penalties.frozen import Stencil
+from fastel._penalties.frozen import Banded, Stencil
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 _POSITIVE = ("scale", "slice_spacing", "eps", "delta", "edge")
 TYPICAL_FLATTEN = 5.0
@@ -31,18 +34,18 @@ class Builtin:
                 check = _checks.positive if name in _POSITIVE else _checks.number
                 object.__setattr__(self, name, _checks.number(name, check(name, value), 0))
 
-    def matrix(self, image: ArrayLike) -> Any:
+    def matrix(self, image: ArrayLike) -> csr_matrix:
         """``R(image)`` as a SciPy CSR matrix, whose pattern depends on the image's shape alone."""
         array = _checks.real_array("image", image)
         if array.ndim not in (2, 3):
             raise ValueError(f"image must be a slice or a stack, but has shape {array.shape}")
         return self._freeze(array.reshape(-1, *array.shape[-2:])).matrix()
 
-    def _freeze(self, images: Array) -> Stencil:
+    def _freeze(self, images: Array) -> Banded:
         raise NotImplementedError
 
 
-def _scales(images: Array, scale: float | None, coupled: bool = False) -> Array:
+def slice_scales(images: Array, scale: float | None, coupled: bool = False) -> Array:
     """What stands for the paper's ``max(u)`` in each slice.
 
     It is infinite for an image of zeros, which gives EL unit weights and switches the TVs off. Any
@@ -54,6 +57,9 @@ def _scales(images: Array, scale: float | None, coupled: bool = False) -> Array:
     if coupled:
         peaks[:] = peaks.max()
     return np.where(peaks > 1e-30, peaks, np.inf)
+
+
+_scales = slice_scales
 
 
 def _strengths(images: Array, axial: float) -> Array:
@@ -126,7 +132,7 @@ class EL(Builtin):
 
     def _freeze(self, images: Array) -> Stencil:
         rows, columns = images.shape[1:]
-        scales = _scales(images, self.scale, self.axial > 0)
+        scales = slice_scales(images, self.scale, self.axial > 0)
         widths = np.array([columns, rows, max(rows, columns)])
         inverse_edge = np.sqrt(self.beta) * widths / 2 if self.edge is None else 1 / self.edge
         steps = np.array([2, 2, 2 * self.slice_spacing])  # what a centred difference spans
@@ -160,7 +166,7 @@ class TV(Builtin):
     slice_spacing: float = 1.0
 
     def _freeze(self, images: Array) -> Stencil:
-        scales = _scales(images, self.scale, self.axial > 0)
+        scales = slice_scales(images, self.scale, self.axial > 0)
         axial = self.axial / self.slice_spacing**2
         return Stencil(images, *_gradient_weights(images, scales, 1 / scales, axial, self.eps**2))
 
@@ -182,7 +188,7 @@ class TVL2(Builtin):
     scale: float | None = None
 
     def _freeze(self, images: Array) -> Stencil:
-        scales = _scales(images, self.scale)
+        scales = slice_scales(images, self.scale)
         curvature = 0.6 / scales if self.ratio is None else 2 * self.ratio / scales**3
         weights = _gradient_weights(images, scales, 1 / scales, 0, self.eps**2, 0.0, curvature)
         return Stencil(images, *weights)
@@ -204,7 +210,7 @@ class Huber(Builtin):
     scale: float | None = None
 
     def _freeze(self, images: Array) -> Stencil:
-        scales = _scales(images, self.scale)
+        scales = slice_scales(images, self.scale)
         return Stencil(images, *_gradient_weights(images, scales, 1 / scales, least=self.delta**2))
 
 
