@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, as_penalty, couples_slices, freeze
-from fastel._projectors import Setup
+from fastel._projectors import Setup, System
+from fastel._projectors.response import FWHM
 from fastel._solvers.axial import for_system
 from fastel._solvers.cg import conjugate_gradients
 from fastel._solvers.driver import Callback, Result, Step, drive
@@ -34,6 +36,7 @@ def mlem(
     factors: ArrayLike | None = None,
     background: ArrayLike | None = None,
     subsets: int = 1,
+    post_filter: float | None = None,
     initial: ArrayLike | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -49,7 +52,7 @@ def mlem(
     counts : (views, detectors) or (slices, views, detectors) array_like
         Not negative, and with nothing subtracted.
     A : Projector, geometry or angles in radians
-    penalty : {"el", "tv", "tv-l2", "huber", "tikhonov"} or Penalty, optional
+    penalty : {"el", "tv", "tv-l2", "huber", "tikhonov", "rdp", "patch"} or Penalty, optional
         None gives plain MLEM.
     alpha : float
         The strength of one denoising step.
@@ -63,6 +66,9 @@ def mlem(
         Each bin's expected randoms and scatter.
     subsets : int
         The number of ordered subsets of the views; the image is updated after each.
+    post_filter : float, optional
+        The full width at half maximum, in pixels, of a Gaussian that smooths the last image: each
+        slice of a stack, or a volume in all three directions.
     initial : array_like, optional
         The first image, not negative; uniform by default.
     callback, progress
@@ -73,6 +79,7 @@ def mlem(
     if alpha and rule is None:
         raise ValueError(f"alpha is {alpha:g}, but there is no penalty: give one, such as 'el'")
     iterations, inner = _checks.integer("iterations", iterations), _checks.integer("inner", inner)
+    width = 0.0 if post_filter is None else _checks.number("post_filter", post_filter, minimum=0)
     inputs = Inputs.of("counts", counts, A, check_values=factors is None)
     model, data = Model.of(inputs, psf, factors, background), inputs.data
     if model.factors is not None:
@@ -92,7 +99,7 @@ def mlem(
         images = None if first is None else inputs.start(first, part)
         return mlem_steps(model.part(part), data[part], images, subsets, rule, alpha, inner)
 
-    return drive(
+    result = drive(
         steps,
         inputs,
         iterations=iterations,
@@ -102,6 +109,15 @@ def mlem(
         preconditioner="jacobi" if alpha else None,
         penalty=rule,
     )
+    return replace(result, image=_smoothed(result.image, width, inputs.A)) if width else result
+
+
+def _smoothed(image: Array, fwhm: float, A: System) -> Array:
+    """The image after a Gaussian filter, whose mirrored borders keep the total."""
+    from scipy.ndimage import gaussian_filter
+
+    sigmas = fwhm / FWHM / np.array([A.slice_spacing, 1, 1])[-len(A.image_shape) :]
+    return gaussian_filter(image, sigmas, axes=range(-len(sigmas), 0))
 
 
 class _Subset:
