@@ -79,6 +79,10 @@ class Pairs(Banded):
         return out
 
     def diagonal(self) -> Array:
+        return self._diagonal.copy()
+
+    @functools.cached_property
+    def _diagonal(self) -> Array:
         total = self._weights.sum(axis=0)
         for weights, step in zip(self._weights, LAGS @ (self._shape[2], 1), strict=True):
             if step > 0:
@@ -86,11 +90,11 @@ class Pairs(Banded):
         return np.maximum(total, 0, out=total).reshape(self._shape)
 
     def typical(self) -> Array:
-        return np.outer(_TYP, geometric_mean(self.diagonal()))
+        return np.outer(_TYP, geometric_mean(self._diagonal))
 
     @functools.cached_property
     def bands(self) -> dict[Offset, Array]:
-        bands = {(0, 0, 0): self.diagonal()}
+        bands = {(0, 0, 0): self._diagonal}
         for (down, across), weights in zip(LAGS.tolist(), self._weights, strict=True):
             bands[0, down, across] = band = -weights.reshape(self._shape)
             bands[0, -down, -across] = np.roll(band, (down, across), (1, 2))

@@ -35,10 +35,31 @@ _PAIRS = np.array(
 )
 
 
+# For each pixel of a patch, its place in the window. Adding a patch's own gives any other's.
+_PLACES = np.array([a // 3 * _WINDOW + a % 3 for a in range(_PIXELS)])
+
+
+def _terms() -> Array:
+    """Each pair of each patch, in runs that end where the next is another pair of the window.
+
+    Columns come in order: a load that overlaps a recent store only in part would wait for it.
+    """
+    terms = sorted(
+        (place % _WINDOW, place, lag, a * _PIXELS + b, patch)
+        for a, b, lag in _PAIRS
+        for patch, place in enumerate(_PLACES[a] + _PLACES)
+    )
+    ends = [this[:3] != after[:3] for this, after in itertools.pairwise([*terms, ()])]
+    return np.column_stack([terms, ends])[:, 1:].astype(np.uint8)
+
+
+_TERMS = _terms()
+
+
 @inline
-def _place(places: Array, pixel: int, patch: int) -> int:
-    """Where a pixel of one of a group's patches lies in the scratch rows."""
-    return int(places[np.uint64(pixel * _PIXELS + patch)])
+def _to_boundary(array: Array) -> int:
+    """The number of values before the first whose vector lies in one cache line."""
+    return -(np.int64(array.ctypes.data) // array.itemsize) % v.width(array)
 
 
 @inline
@@ -48,14 +69,14 @@ def _entry(matrix: Array, row: int, column: int) -> int:
 
 
 @inline
-def _variogram(pixels: Array, places: Array, at: int, shares: Array, matrix: Array) -> None:
+def _variogram(window: Array, shares: Array, matrix: Array) -> None:
     """For each pair in a patch, its mean squared difference over the group."""
-    lanes = v.width(pixels)
+    lanes = v.width(window)
     for pair in range(len(_PAIRS)):
-        a, b, total = _PAIRS[pair, 0], _PAIRS[pair, 1], v.zeros(pixels)
+        a, b, total = _PAIRS[pair, 0], _PAIRS[pair, 1], v.zeros(window)
         for patch in range(_PIXELS):
-            step = v.load(pixels, at + _place(places, a, patch))
-            step -= v.load(pixels, at + _place(places, b, patch))
+            step = v.load(window, (_PLACES[a] + _PLACES[patch]) * lanes)
+            step -= v.load(window, (_PLACES[b] + _PLACES[patch]) * lanes)
             total = v.fma(step * v.load(shares, patch * lanes), step, total)
         v.store(matrix, _entry(matrix, a, b), total * 0.25)
 
@@ -104,12 +125,14 @@ def _pair_weights(matrix: Array) -> None:
 def _spread(matrix: Array, places: Array, at: int, shares: Array, sums: Array) -> None:
     """Add the group's weights to the pairs of each of its patches."""
     lanes, plane = v.width(sums), len(sums) // _COUNT
-    for patch in range(_PIXELS):
-        share = v.load(shares, patch * lanes) * (1 / _PIXELS)
-        for pair in range(len(_PAIRS)):
-            a, b, lag = _PAIRS[pair, 0], _PAIRS[pair, 1], _PAIRS[pair, 2]
-            to = lag * plane + at + _place(places, a, patch)
-            v.store(sums, to, v.fma(v.load(matrix, _entry(matrix, a, b)), share, v.load(sums, to)))
+    total = v.zeros(sums)
+    for term in range(len(_TERMS)):
+        entry, patch = np.int64(_TERMS[term, 2]), np.int64(_TERMS[term, 3])
+        total = v.fma(v.load(matrix, entry * lanes), v.load(shares, patch * lanes), total)
+        if _TERMS[term, 4]:
+            to = np.int64(_TERMS[term, 1]) * plane + places[_TERMS[term, 0]] + at
+            v.store(sums, to, v.fma(total, 1 / _PIXELS, v.load(sums, to)))
+            total = v.zeros(sums)
 
 
 @inline
@@ -134,20 +157,24 @@ def _take_row(row: Array, unit: float, scratch: Array) -> None:
 
 @inline
 def _give_row(scratch: Array, row: Array) -> None:
-    """The reverse of `_take_row`."""
-    half = len(scratch) // 2
-    for j in range(len(row) // 2):
-        row[np.uint64(2 * j)] = scratch[np.uint64(half + j)]
-        row[np.uint64(2 * j + 1)] = scratch[np.uint64(j + 1)]
-    row[(len(row) - 1) // 2 * 2] = scratch[half + (len(row) - 1) // 2]
+    """The reverse of `_take_row`, which leaves the scratch zero."""
+    lanes, halves = v.width(row), v.iota(row) * 0.5
+    even = v.fraction(halves) - 0.25
+    for c in range(0, len(row), lanes):
+        first = v.permute(v.load(scratch, (len(scratch) + c) // 2), 0, halves)
+        second = v.permute(v.load(scratch, c // 2 + 1), 0, halves)
+        v.store_some(row, c, v.by_sign(even, first, second), len(row) - c)
+    for c in range(0, len(scratch), lanes):
+        v.store(scratch, c, v.zeros(row))
 
 
 @inline
 def _flatten(a: Array, b: Array, unit: float, gain: float, flat: float, out: Array) -> None:
     """Add the lagged weights of the absolute differences between two rows."""
-    for c in range(len(out)):
-        step = unit * (a[np.uint64(c)] - b[np.uint64(c)])
-        out[np.uint64(c)] += gain / np.sqrt(flat + step * step)
+    for c in range(0, len(out), v.width(out)):
+        left = len(out) - c
+        step = (v.load_some(a, c, left) - v.load_some(b, c, left)) * unit
+        v.store_some(out, c, v.load_some(out, c, left) + gain / v.sqrt(step * step + flat), left)
 
 
 @parallel
@@ -163,11 +190,14 @@ def weights(
     """The weights at ``u * units``, plus ``gains[lag] / sqrt(flat + difference^2)``."""
     slices, rows, columns = shape
     lanes, groups, lines = v.width(u), columns // 2 + 1, rows // 2 + 1
-    half = (groups + 2 * lanes + 1) // lanes * lanes
+    half = ((groups + 2 * lanes - 1) // lanes | 1) * lanes  # odd, to use all sets of the cache
     plane = _RING * 2 * half
-    pixels, sums = np.zeros(plane, u.dtype), np.zeros(_COUNT * plane, u.dtype)
-    shares, matrix = np.empty(_PIXELS * lanes, u.dtype), np.empty(_PIXELS**2 * lanes, u.dtype)
-    places = np.empty(_PIXELS**2, np.int64)
+    pixels, places = np.zeros(plane, u.dtype), np.empty(_WINDOW**2, np.int64)
+    space = np.zeros(_COUNT * plane + (1 + _PIXELS**2 + _WINDOW**2 + _PIXELS) * lanes, u.dtype)
+    sums = space[_to_boundary(space) :][: _COUNT * plane]
+    matrix = space[_to_boundary(space) + len(sums) :]
+    window = matrix[_PIXELS**2 * lanes :]
+    shares = window[_WINDOW**2 * lanes :]
     own = split(worker, slices * lines)
     # The two lines of groups before a worker's own reach into its rows.
     for line in range(max(own.start - 2, 0), own.stop):
@@ -175,14 +205,15 @@ def weights(
         for row in range(max(top, 0), min(top + _WINDOW, rows)):
             at, to = (first_row + row) * columns, (2 * line + row - top) % _RING * 2 * half
             _take_row(u[at : at + columns], unit, pixels[to : to + 2 * half])
-        for index in range(_PIXELS**2):
-            pixel, patch = divmod(index, _PIXELS)
-            row, column = pixel // 3 + patch // 3, pixel % 3 + patch % 3
+        for index in range(_WINDOW**2):
+            row, column = divmod(index, _WINDOW)
             places[index] = ((2 * line + row) % _RING * 2 + column % 2) * half + column // 2
 
         for at in range(0, groups, lanes):
             _shares(top, at, rows, columns, shares)
-            _variogram(pixels, places, at, shares, matrix)
+            for index in range(_WINDOW**2):
+                v.store(window, index * lanes, v.load(pixels, at + places[index]))
+            _variogram(window, shares, matrix)
             _covariance(matrix)
             _pair_weights(matrix)
             _spread(matrix, places, at, shares, sums)
@@ -197,8 +228,9 @@ def weights(
                 if gains[lag] and row + down < rows:
                     low, high = at + max(-across, 0), at + columns - max(across, 0)
                     a, b = u[low:], u[low + down * columns + across :]
-                    _flatten(a, b, unit, gains[lag], u.dtype.type(flat), out[lag, low:high])
-            done[:] = 0
+                    _flatten(a, b, unit, gains[lag], flat, out[lag, low:high])
+            else:
+                done[:] = 0
 
 
 @parallel
