@@ -10,7 +10,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._penalties import patch_kernels
-from fastel._penalties.builtin import Builtin, _scales
+from fastel._penalties.builtin import Builtin, slice_scales
 from fastel._penalties.frozen import Banded, Offset, geometric_mean
 from fastel._penalties.patch_kernels import LAGS
 
@@ -51,7 +51,7 @@ class Patch(Builtin):
     slice_spacing: float = 1.0
 
     def _freeze(self, images: Array) -> Banded:
-        units = 1 / (self.edge * _scales(images, self.scale, self.axial > 0))
+        units = 1 / (self.edge * slice_scales(images, self.scale, self.axial > 0))
         within = Pairs(images, units, self.flatten)
         if not self.axial or len(images) == 1:
             return within

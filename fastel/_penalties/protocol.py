@@ -9,6 +9,7 @@ from fastel._checks import Array
 from fastel._penalties.builtin import EL, TV, TVL2, Builtin, Huber, Tikhonov
 from fastel._penalties.frozen import Frozen, Matrices
 from fastel._penalties.patch import Patch
+from fastel._penalties.relative import RDP
 
 if TYPE_CHECKING:
     from scipy.sparse import spmatrix
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 NAMES: dict[str, type[Builtin]] = {
     "el": EL,
     "patch": Patch,
+    "rdp": RDP,
     "tv": TV,
     "tv-l2": TVL2,
     "huber": Huber,
