@@ -12,7 +12,7 @@ from fastel import _simd
 from fastel._checks import Array
 from fastel._geometry import Geometry
 from fastel._jit import thread_count
-from fastel._projectors import truncation
+from fastel._projectors import gridding, truncation
 from fastel._projectors.backprojection import Backprojector
 from fastel._projectors.filtering import filtered
 from fastel._projectors.lines import KERNELS, Grid
@@ -87,6 +87,10 @@ class Planar(System):
     def first_image(self, data: Array, window: Window) -> Array:
         views = filtered(data, self._ray_weights, window, self._quick_back.margin)
         return np.ascontiguousarray(self._quick_back(views))
+
+    @functools.cached_property
+    def stand_in(self) -> System | None:
+        return gridding.cheaper(self.geometry, self.grid, self.kernel, self.dtype)
 
     def margin_for(self, data: Array) -> int:
         return truncation.margin_for(self.geometry, self.grid, data)
