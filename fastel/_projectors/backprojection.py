@@ -12,6 +12,7 @@ from fastel import _simd as v
 from fastel._checks import MAX_SIDE, Array
 from fastel._geometry import ParallelVectors, cross
 from fastel._jit import Worker, parallel, split
+from fastel._projectors import gridding
 
 if TYPE_CHECKING:
     from fastel._projectors.planar import Planar
@@ -60,7 +61,8 @@ class Backprojector:
         if not self._fan:
             geometry = ParallelVectors(vectors, wide) if self.margin else A.geometry
             same = not self.margin and kernel == A.kernel
-            self._wide = A if same else replace(A, geometry=geometry, kernel=kernel)
+            traced = A if same else replace(A, geometry=geometry, kernel=kernel)
+            self._wide = gridding.cheaper(geometry, A.grid, "strip", A.dtype) or traced
             self._gain = np.asarray(1 / A.pixel_size**2)
             return
         # A pixel's bin is across / depth; both are affine in its row and column.

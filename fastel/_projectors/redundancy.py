@@ -38,19 +38,25 @@ def ray_weights(A: Planar) -> Array:
     geometry = A.geometry
     first, middle, step = np.split(geometry._vectors()[:, None], 3, axis=2)
     bins = np.arange(geometry.n_detectors)[:, None] - (geometry.n_detectors - 1) / 2
-    points = middle + bins * step
-    rays = points - first if geometry._divergent else -first
-    rays = rays / np.hypot(rays[..., :1], rays[..., 1:])
-    offset = cross(points, rays)  # the signed distance of each ray from the axis
+
+    def through(bins: Array) -> tuple[Array, Array]:
+        """The direction of each ray, and its signed distance from the axis."""
+        points = middle + bins * step
+        rays = points - first if geometry._divergent else -first
+        rays = rays / np.hypot(rays[..., :1], rays[..., 1:])
+        return rays, cross(points, rays)
+
+    ends = through(bins[[0, -1]])[1]
     angles = np.arctan2(first[..., 1], first[..., 0])
     widths, start, arc = _coverage(angles[:, 0], 2 * np.pi)
     half = geometry._pixel_size() / 2
-    low, high = np.median(offset.min(axis=1)) - half, np.median(offset.max(axis=1)) + half
+    low, high = np.median(ends.min(axis=1)) - half, np.median(ends.max(axis=1)) + half
     lopsided = abs(low + high) > 4 * half and low < 0 < high
 
     if not geometry._divergent and not (lopsided and arc > 1.9 * np.pi):
         return _coverage(angles[:, 0], np.pi)[0][:, None].astype(A.dtype)
     # Each line is seen again from its other end, unless the scan or the detector stops short.
+    rays, offset = through(bins)
     own, other = np.ones(offset.shape), np.ones(offset.shape)
     if lopsided:
         edge = min(-low, high, max(abs(low + high), 32 * half))

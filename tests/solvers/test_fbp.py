@@ -3,6 +3,7 @@ import pytest
 
 import fastel
 from fastel import simulate
+from fastel._projectors import gridding
 
 
 def degrees(*arguments):
@@ -48,3 +49,15 @@ def test_an_object_past_the_detector_gets_no_bright_rim():
     t = np.arange(80) - 39.5
     image = fastel.fbp(np.tile(2 * np.sqrt(55**2 - t**2), (120, 1)), degrees(0, 180, 1.5))
     assert np.abs(image[np.hypot(t, t[:, None]) < 39] - 1).max() < 0.3
+
+
+def test_a_large_slice_by_gridding_is_as_true_as_by_ray_tracing(monkeypatch):
+    geometry = fastel.ParallelBeam(degrees(0, 360, 0.45), 470, 0.5, 251.3)
+    truth = simulate.ct_phantom(440)[20:]
+    data = fastel.Projector(geometry, truth.shape, 0.5, "strip").forward(truth)
+    gridded = fastel.fbp(data, fastel.Projector(geometry, truth.shape, 0.5))
+    monkeypatch.setattr(gridding, "cheaper", lambda *_: None)
+    traced = fastel.fbp(data, fastel.Projector(geometry, truth.shape, 0.5))
+    assert 1e-4 < simulate.rmse(gridded, traced) < 0.01
+    assert simulate.rmse(gridded, truth) < 1.01 * simulate.rmse(traced, truth)
+    assert gridded.mean() == pytest.approx(traced.mean(), rel=1e-4)
