@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from fastel._geometry3d import ConeBeam, ConeVectors, ParallelVectors3D
     from fastel._io import Scan
     from fastel._io.load import load
-    from fastel._penalties import EL, TV, TVL2, Huber, Penalty, Tikhonov
+    from fastel._penalties import EL, TV, TVL2, Huber, Patch, Penalty, Tikhonov
+    from fastel._penalties.relative import RDP
     from fastel._projectors import Projector
     from fastel._projectors.operator import Operator
+    from fastel._projectors.spect import SpectProjector
     from fastel._reconstruct import reconstruct
     from fastel._scan import reconstruct_scan
     from fastel._solvers.cgls import cgls
@@ -24,11 +26,13 @@ if TYPE_CHECKING:
     from fastel._solvers.fbp import fbp
     from fastel._solvers.lagged import lagged_diffusivity
     from fastel._solvers.mlem import mlem
-    from fastel._volume.api import open_volume, reconstruct_volume
+    from fastel._volume.api import reconstruct_volume
+    from fastel._volume.stored import open_volume
     from fastel.preprocess import find_center
 
 __all__ = [
     "EL",
+    "RDP",
     "TV",
     "TVL2",
     "ConeBeam",
@@ -40,10 +44,12 @@ __all__ = [
     "ParallelBeam",
     "ParallelVectors",
     "ParallelVectors3D",
+    "Patch",
     "Penalty",
     "Projector",
     "Result",
     "Scan",
+    "SpectProjector",
     "Tikhonov",
     "__version__",
     "cgls",
@@ -71,12 +77,15 @@ _SOLVERS = {
 _HOMES = {
     **_SOLVERS,
     **dict.fromkeys(("FanBeam", "FanVectors", "ParallelBeam", "ParallelVectors"), "_geometry"),
-    **dict.fromkeys(("EL", "TV", "TVL2", "Huber", "Penalty", "Tikhonov"), "_penalties"),
+    **dict.fromkeys(("EL", "TV", "TVL2", "Huber", "Patch", "Penalty", "Tikhonov"), "_penalties"),
     **dict.fromkeys(("Scan", "load"), "_io"),
-    **dict.fromkeys(("open_volume", "reconstruct_volume"), "_volume.api"),
+    "open_volume": "_volume.stored",
+    "reconstruct_volume": "_volume.api",
     **dict.fromkeys(("ConeBeam", "ConeVectors", "ParallelVectors3D"), "_geometry3d"),
     "Operator": "_projectors.operator",
     "Projector": "_projectors",
+    "RDP": "_penalties.relative",
+    "SpectProjector": "_projectors.spect",
     "reconstruct_scan": "_scan",
     "Result": "_solvers.driver",
     "find_center": "preprocess",

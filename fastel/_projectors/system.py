@@ -89,6 +89,11 @@ class System(ABC):
         return self._probed.bins_per_pixel
 
     @property
+    def blur(self) -> float:
+        """The sigma, in pixels, of a blur that the system itself holds, at the image's middle."""
+        return 0.0
+
+    @property
     def directions(self) -> Array | None:
         """Each view's angle within one turn, if the views are those of a scan."""
         return None
