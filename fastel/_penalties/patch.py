@@ -45,7 +45,7 @@ class Patch(Builtin):
     """
 
     edge: float = 0.02
-    flatten: float = 0.07
+    flatten: float = 0.09
     scale: float | None = None
     axial: float = 0.0
     slice_spacing: float = 1.0
