@@ -172,21 +172,26 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, types.intp, value), emit) if fits else None
 
 
-@intrinsic
-def prefetch_block(_: Any, array: Any, index: Any) -> Any:
-    """Ask the cache for the block at a flat index, which will be needed soon."""
-    count, line = _vector_of(array, BLOCK_REGISTERS).count, 512 // array.dtype.bitwidth
+def _prefetcher(registers: int) -> Any:
+    def ask(_: Any, array: Any, index: Any) -> Any:
+        count, line = _vector_of(array, registers).count, 512 // array.dtype.bitwidth
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1], count)
-        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_INT32] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        for offset in range(0, count, line):
-            pointer = builder.bitcast(builder.gep(address, [_INT32(offset)]), cgutils.voidptr_t)
-            builder.call(hint, [pointer, _INT32(0), _INT32(3), _INT32(1)])  # to read, L1, data
-        return context.get_dummy_value()
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            data = context.make_array(array)(context, builder, args[0]).data
+            for offset in range(0, count, line):
+                address = builder.gep(data, [builder.add(args[1], args[1].type(offset))])
+                pointer = builder.bitcast(address, cgutils.voidptr_t)
+                hints = _INT32(0), _INT32(3), _INT32(1)  # to read, into the first cache, as data
+                _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+            return context.get_dummy_value()
 
-    return (types.none(array, types.intp), emit) if array.layout == "C" else None
+        return (types.none(array, types.intp), emit) if array.layout == "C" else None
+
+    return intrinsic(ask)
+
+
+prefetch, prefetch_block = _prefetcher(1), _prefetcher(BLOCK_REGISTERS)
+"""``prefetch(array, index)``: ask the cache for what will be loaded soon. Any index is harmless."""
 
 
 @intrinsic
@@ -258,7 +263,7 @@ def permute(_: Any, window: Any, base: Any, offsets: Any) -> Any:
 
 @intrinsic
 def fraction(_: Any, vector: Any) -> Any:
-    """``vector - floor(vector)``, in one instruction where the CPU has it."""
+    """``vector - floor(vector)``, in one instruction where the CPU has it. Exact if positive."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (value,) = args
@@ -454,6 +459,17 @@ def _between(builder: Any, before: Any, after: Any) -> Any:
 
 between = _binary(_between)
 """``between(load(a, i - 1), load(a, i + 1))`` is ``load(a, i)``, without an unaligned load."""
+
+
+def _inverse_sqrt(builder: Any, value: Any) -> Any:
+    # These flags let LLVM refine the CPU's estimate in float32, which is far quicker than dividing.
+    root = _llvm("sqrt")(builder, value)
+    root.fastmath.add("fast")
+    return builder.fdiv(value.type([1.0] * value.type.count), root, flags=["fast"])
+
+
+inverse_sqrt = _unary(_inverse_sqrt)
+"""``inverse_sqrt(x)`` of positive, finite values, to two units in the last place."""
 absolute, floor, sqrt = (_unary(_llvm(name)) for name in ("fabs", "floor", "sqrt"))
 minimum, maximum = _binary(_lesser), _binary(_greater)
 copysign = _binary(_llvm("copysign"))
