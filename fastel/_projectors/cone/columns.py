@@ -92,9 +92,8 @@ def place_windows(table: Table, index: int, low: int, high: int) -> None:
     for term in range(0, TERMS, v.width(table.start)):
         place = v.fma(v.load(table.step, term), index, v.load(table.start, term))
         place = v.minimum(v.maximum(place, low), high)
-        phase = v.fraction(place)
-        v.store(table.window, term, place - phase)
-        v.store(table.phase, term, phase)
+        v.store(table.window, term, v.floor(place))
+        v.store(table.phase, term, place - v.floor(place))
 
 
 @inline
