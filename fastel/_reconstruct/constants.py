@@ -15,3 +15,42 @@ START_REACH = 2.5
 """Where the first image's Hann filter ends, over the band that the data resolve."""
 PEAK_MASS = 0.95
 """The share of an image's mass under its edge scale, so that a few hot pixels cannot move it."""
+
+# The guess at alpha. `python -m asv_benchmarks.peers.constants` refits these, and the risk's below.
+
+GUESS_FACTOR, GUESS_BAND_POWER, GUESS_VIEWS_POWER = 0.024, -4.5, -0.2
+"""Alpha over the data term's diagonal is about ``factor * band**power * (views / bins)**power``.
+For a Wiener filter on second differences the band's power would be -5."""
+GUESS_FOR_COUNTS = 1.8
+"""The factor on that for counts, whose noise lies on the object rather than around it."""
+GUESS_FOR_FIRST_DIFFERENCES = 4.3
+"""The factor on their weight. They let go at edges, so they can be stiffer in between."""
+GUESS_MATCHED_BAND = (0.1, 0.5)
+"""The range of frequencies, over the highest, at which other penalties are matched to that law."""
+GUESS_IN_VIEWS = 3.0
+"""The result is a weighted mean of the search's and the guess, which counts as so many held-out
+views. A handful of angles say as much about the object's shape as about alpha."""
+
+# The search.
+
+SEARCH_STEP = 3.0
+"""The factor between trials. Over two such steps the error is still close to a parabola."""
+MOST_TRIALS = 12
+"""Enough to get from the guess to where a weaker penalty no longer changes even noise-free data."""
+
+# The risk, which estimates a trial's squared error.
+
+PIXEL_BLUR = 0.1
+"""The variance, in pixels squared, by which projecting pixel averages blurs them once more. It is
+close to that of a pixel's own square, 1 / 12."""
+INVERSE_CRIME = 0.22
+"""Data are taken as simulated on the same grid if the error at edges in held-out views is under
+this share of what that blur changes there. No image of pixels predicts a real edge so well."""
+CLEAR_OF_BOUND = 0.5
+"""The share of an image's mass, away from any zero pixel, from which that blur counts in full.
+Undoing a blur needs negative lobes, so points on an empty ground cannot come out too sharp."""
+FITTED_NOISE = 1.25
+"""The factor on the noise that sparse views fit without any held-out view showing it. It is 5 / 4
+as the whole scan has that many more views to fit noise in."""
+DETECTOR_IN_USE = 0.8
+"""The share of the field of view that an object is taken to span, which sets how sparse that is."""
