@@ -96,7 +96,9 @@ class Risk:
         """The estimates, which are comparable within one call."""
         _, unseen, overlap, seen, _, _ = map(np.array, zip(*trials, strict=True))
         # What no solution explains is noise, or detail finer than a pixel.
-        noise = max(unseen[:, self._band >= _NOISE_BAND * self._band[-1]].mean(axis=1).min(), 1e-300)
+        noise = max(
+            unseen[:, self._band >= _NOISE_BAND * self._band[-1]].mean(axis=1).min(), 1e-300
+        )
         fitted = noise * np.maximum(1 - np.sqrt(seen / noise), 0) ** 2
         error = unseen + 2 * extended(trials) * overlap
         return (error + constants.FITTED_NOISE * self._unshared * fitted) @ self._ramp

@@ -41,7 +41,12 @@ def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
     return float(misfit.curvature.diagonal.mean() * relative / (stiffness or 1))
 
 
-def search(
+def search(holdout: Holdout, descent_at: Callable[[float], Descent], first: float) -> float:
+    """The alpha of `minimise_risk`."""
+    return minimise_risk(holdout, Risk(holdout), descent_at, first).alpha
+
+
+def minimise_risk(
     holdout: Holdout, risk: Risk, descent_at: Callable[[float], Descent], first: float
 ) -> Search:
     """The alpha of least risk, drawn towards the guess ``first`` if few views were held out."""
@@ -51,7 +56,9 @@ def search(
     found = trials[best].alpha
     if 0 < best < len(trials) - 1:  # the lowest point of a parabola
         low, high = scores[[best - 1, best + 1]] - scores[best]
-        found *= constants.SEARCH_STEP ** (round(_FINEST / 2 * (low - high) / (low + high)) / _FINEST)
+        found *= constants.SEARCH_STEP ** (
+            round(_FINEST / 2 * (low - high) / (low + high)) / _FINEST
+        )
     # The guess takes points for noise, and knows nothing of an inverse crime.
     prior = constants.GUESS_IN_VIEWS * round(_FINEST * extended(trials)) / _FINEST
     share = prior / (prior + holdout.test.data.shape[1])
