@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import logging
-import threading
-from typing import Any
+from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fastel
 from fastel import _checks
@@ -24,7 +24,9 @@ _METHODS = {
 }
 
 
-def algorithm(tomo: Array, center: Any, recon: Array, theta: Any, **kwargs: Any) -> None:
+def algorithm(
+    tomo: Array, center: ArrayLike | None, recon: Array, theta: ArrayLike, **kwargs: object
+) -> None:
     """Fill ``recon``, for ``tomopy.recon(tomo, theta, algorithm=algorithm, options={...})``.
 
     Parameters
@@ -34,8 +36,8 @@ def algorithm(tomo: Array, center: Any, recon: Array, theta: Any, **kwargs: Any)
     center : array_like, shape (slices,)
         The axis as TomoPy counts, from the detector's edge: its middle is ``detectors / 2``.
     recon : ndarray, shape (slices, num_gridx, num_gridy)
-        Overwritten with the result, or with NaN if there is an error. Unless it is uniform, which
-        is TomoPy's default, an iterative method starts from it.
+        Overwritten with the result. Unless it is uniform, which is TomoPy's default, an iterative
+        method starts from it. An error leaves it as it was.
     theta : array_like, shape (views,)
         Angles in radians.
     **kwargs
@@ -43,26 +45,15 @@ def algorithm(tomo: Array, center: Any, recon: Array, theta: Any, **kwargs: Any)
         ``options``: ``method`` ("reconstruct", the default, "fbp", "cgls", "mlem" or
         "lagged_diffusivity"), the projector's ``kernel``, ``num_iter``, and the method's keywords.
     """
-    try:
-        _fill(np.asarray(tomo), center, recon, theta, kwargs)
-    except Exception as error:
-        # TomoPy drops what its threads raise, and would return the starting image as a result.
-        if isinstance(recon, np.ndarray) and recon.dtype.kind == "f" and recon.flags.writeable:
-            recon[...] = np.nan
-        if threading.current_thread() is not threading.main_thread():
-            logging.getLogger(__name__).error("fastel failed, and left NaN: %s", error)
-        raise
-
-
-def _fill(tomo: Array, center: Any, recon: Array, theta: Any, kwargs: dict[str, Any]) -> None:
-    options = {**(kwargs.pop("options", None) or {}), **kwargs}
+    tomo, nested = np.asarray(tomo), cast(Mapping[str, object], kwargs.pop("options", None) or {})
+    options = {**nested, **kwargs}
     if tomo.ndim != 3 or recon.ndim != 3:
         raise ValueError(f"tomo and recon must be 3D, but have shapes {tomo.shape}, {recon.shape}")
     grid = options.pop("num_gridx", recon.shape[1]), options.pop("num_gridy", recon.shape[2])
     if recon.shape != (len(tomo), *grid):
         raise ValueError(f"recon has shape {recon.shape}, but must have {(len(tomo), *grid)}")
     method = _checks.choice("method", options.pop("method", "reconstruct"), _METHODS)
-    kernel = options.pop("kernel", "linear")
+    kernel = str(options.pop("kernel", "linear"))
     if "num_iter" in options:
         if (name := _METHODS[method]) is None:
             raise ValueError(f"num_iter does not apply to the method {method!r}")
@@ -70,13 +61,14 @@ def _fill(tomo: Array, center: Any, recon: Array, theta: Any, kwargs: dict[str, 
     center = tomo.shape[2] / 2 if center is None else center
     centers = _checks.broadcast("center", _checks.real_array("center", center), (len(tomo),))
 
-    solve = getattr(fastel, method)
+    solve, images = getattr(fastel, method), np.empty_like(recon)
     for value in np.unique(centers):
         chosen = centers == value
         geometry = fastel.ParallelBeam(theta, tomo.shape[2], center=value - 0.5)
         A = fastel.Projector(geometry, recon.shape[1:], kernel=kernel)
         if method == "fbp":
-            recon[chosen] = solve(tomo[chosen], A, **options)
+            images[chosen] = solve(tomo[chosen], A, **options)
         else:
             start = {"initial": recon[chosen]} if np.ptp(recon[chosen]) > 0 else {}
-            recon[chosen] = solve(tomo[chosen], A, **start | options).image
+            images[chosen] = solve(tomo[chosen], A, **start | options).image
+    recon[...] = images

@@ -25,7 +25,7 @@ def recon(centers, grid=(BINS, BINS), start=1e-6, **kwargs):
     with ThreadPoolExecutor(2) as pool:
         for part in (slice(0, 3), slice(3, None))[: (len(centers) + 2) // 3]:
             tomo = projections(centers)[part]
-            pool.submit(algorithm, tomo, centers[part], out[part], THETA, **kwargs)
+            pool.submit(algorithm, tomo, centers[part], out[part], THETA, **kwargs).result()
     return out
 
 
@@ -55,8 +55,14 @@ def test_init_recon_is_the_start():
     ("options", "message"),
     [({"method": "gridrec"}, "gridrec"), ({"num_iter": 5}, "num_iter"), ({"alhpa": 1}, "alhpa")],
 )
-def test_an_error_that_tomopy_drops_still_shows(options, message, caplog):
-    assert np.isnan(recon(CENTERS, options=options)).all()
-    assert message in caplog.text
+def test_an_error_reaches_the_caller(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        algorithm(projections(CENTERS), CENTERS, np.zeros((4, 9, 9)), THETA, options=options)
+        recon(CENTERS, options=options)
+
+
+def test_an_error_leaves_the_start_as_it_was():
+    start, tomo = np.full((4, 9, 9), 1e-6), projections(CENTERS)
+    tomo[2] = np.nan  # the slices with the two smaller centres come first
+    with pytest.raises(ValueError, match="finite"):
+        algorithm(tomo, CENTERS, start, THETA, method="fbp")
+    assert (start == 1e-6).all()
