@@ -1,9 +1,11 @@
-"""A tally of the work that the drop-in modules have done, for the report of ``fastel run``."""
+"""What the drop-in modules have done, for the report of ``fastel run``."""
 
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -11,13 +13,57 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 calls: collections.Counter[str] = collections.Counter()
-left_to_astra: dict[str, str] = {}
-"""The algorithms that an installed ASTRA ran itself, and why."""
+notes: dict[str, None] = {}
+"""What did not run on fastel and why, once each and in order."""
+
+swapped = False
+"""Whether fastel stands in for libraries in a script that does not know of it."""
+use_cuda = False
+"""What ``astra.use_cuda()`` answers where there is no GPU."""
+
+journal: str | None = None
+"""The file in which workers leave their tally, since a pool may end them without notice."""
+reporter = 0
+"""The process that reads the journal."""
 
 
 def record(name: str) -> None:
     """Count one call."""
     calls[name] += 1
+    _pass_on("call", name)
+
+
+def note(text: str) -> None:
+    """Keep a line for the report."""
+    if (line := " ".join(text.split())) not in notes:
+        notes[line] = None
+        _pass_on("note", line)
+
+
+def _pass_on(kind: str, line: str) -> None:
+    if journal and os.getpid() != reporter:
+        with contextlib.suppress(OSError), open(journal, "a", encoding="utf-8") as file:
+            file.write(f"{kind} {line}\n")
+
+
+def open_journal() -> None:
+    """Have this process's workers report to it. The file is made by the first that does."""
+    global journal, reporter
+    # `tempfile` would remember its folder before the script could choose one.
+    folder = os.environ.get("TMPDIR") or os.environ.get("TEMP") or "/tmp"
+    journal = os.path.join(os.path.abspath(folder), f"fastel-run-{os.urandom(12).hex()}")
+    reporter = os.getpid()
+
+
+def close_journal() -> None:
+    """Add the workers' tally to this process's."""
+    if journal is None or not os.path.exists(journal):
+        return
+    with open(journal, encoding="utf-8") as file:
+        for line in file:
+            kind, _, text = line.rstrip().partition(" ")
+            (record if kind == "call" else note)(text)
+    os.remove(journal)
 
 
 def counted(function: Callable[P, T]) -> Callable[P, T]:

@@ -106,7 +106,7 @@ def test_neither_library_need_be_installed(tmp_path):
         projector = astra.create_projector("linear", scan, astra.create_vol_geom(4))
         print(create_sino(np.ones((4, 4)), projector)[1].sum(), radon(np.eye(3), [0], False).sum())
         try:
-            import astra.data3d
+            import astra.guess
         except ImportError as error:
             print(error)
         sys.exit(7)
@@ -122,7 +122,7 @@ def test_neither_library_need_be_installed(tmp_path):
     """
     done = python("-c", textwrap.dedent(launcher), cwd=tmp_path)
     assert done.returncode == 7, done.stderr
-    assert done.stdout.startswith("16.0 3.0\nastra.data3d is not among")
+    assert done.stdout.startswith("16.0 3.0\nastra.guess is not among")
     assert (
         done.stderr == "fastel: accelerated astra FP (1 call), skimage.transform.radon (1 call)\n"
     )

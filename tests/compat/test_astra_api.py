@@ -122,11 +122,10 @@ def test_unused_options_are_named():
 @pytest.mark.parametrize(
     ("name", "call"),
     [
-        ("cone", lambda: astra.create_proj_geom("cone", 1, 1, 4, 4, TURN, 9, 9)),
-        ("3D", lambda: astra.create_vol_geom(4, 4, 4)),
-        ("data3d", lambda: astra.data3d),
+        ("cyl_cone_vec", lambda: astra.create_proj_geom("cyl_cone_vec", 4, 4, np.ones((1, 13)))),
+        ("plugin", lambda: astra.plugin),
         ("distance_driven", lambda: astra.create_projector("distance_driven", PARALLEL, VOLUME)),
-        ("FDK_CUDA", lambda: astra.algorithm.create(astra.astra_dict("FDK_CUDA"))),
+        ("SIRT-PLUGIN", lambda: astra.algorithm.create(astra.astra_dict("SIRT-PLUGIN"))),
         (
             "non-square",
             lambda: astra.create_projector("line", PARALLEL, VOLUME | {"GridRowCount": 9}),
@@ -212,3 +211,15 @@ def test_delete_takes_any_kind():
     for getter, number in ((astra.matrix.get, matrix), (astra.data2d.get, data)):
         with pytest.raises(AstraError):
             getter(number)
+
+
+def test_experimental_calls_write_into_arrays():
+    projector = astra.create_projector("strip", PARALLEL, VOLUME)
+    expected = astra.create_sino(DISC, projector)[1]
+    image, data = DISC.astype(np.float32), np.ones_like(expected)
+    astra.experimental.direct_FP2D(projector, image, data)
+    np.testing.assert_array_equal(data, expected)
+    astra.experimental.direct_FPBP2D(projector, image, data, "BP")
+    np.testing.assert_array_equal(image, astra.create_backprojection(data, projector)[1])
+    with pytest.raises(ValueError, match="array of floats"):
+        astra.experimental.direct_BP2D(projector, image.astype(int), data)

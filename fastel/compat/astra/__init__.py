@@ -1,28 +1,31 @@
-"""The 2D API of the ASTRA Toolbox, on fastel's projectors. ASTRA itself is not needed.
+"""The API of the ASTRA Toolbox, on fastel's projectors. ASTRA itself is not needed.
 
 Use it as ``import fastel.compat.astra as astra``. What it lacks raises an error that names it.
 """
-
-from typing import Any
 
 from fastel.compat.astra import (
     algorithm,
     astra,
     creators,
     data2d,
+    data3d,
+    experimental,
     functions,
     log,
     matrix,
     projector,
+    projector3d,
 )
 from fastel.compat.astra.astra import get_gpu_info, has_feature, set_gpu_index, use_cuda
 from fastel.compat.astra.creators import (
     astra_dict,
     create_backprojection,
+    create_backprojection3d_gpu,
     create_proj_geom,
     create_projector,
     create_reconstruction,
     create_sino,
+    create_sino3d_gpu,
     create_vol_geom,
 )
 from fastel.compat.astra.functions import (
@@ -45,13 +48,17 @@ __all__ = [
     "astra_dict",
     "clear",
     "create_backprojection",
+    "create_backprojection3d_gpu",
     "create_proj_geom",
     "create_projector",
     "create_reconstruction",
     "create_sino",
+    "create_sino3d_gpu",
     "create_vol_geom",
     "creators",
     "data2d",
+    "data3d",
+    "experimental",
     "functions",
     "geom_2vec",
     "geom_postalignment",
@@ -62,12 +69,13 @@ __all__ = [
     "matrix",
     "move_vol_geom",
     "projector",
+    "projector3d",
     "set_gpu_index",
     "use_cuda",
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("OpTomo", "optomo"):  # SciPy's solvers are slow to import
         import importlib
 

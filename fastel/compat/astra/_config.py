@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastel._checks import warn
-from fastel.compat.astra.log import AstraError
+from fastel._checks import Array
+from fastel.compat.astra.log import AstraError, warn
+
+Entries: TypeAlias = dict[str, Any]
+"""One of ASTRA's dictionaries. Scripts put anything in them, and index into what they get back."""
 
 _OPTION_KEYS = ("option", "options", "Option", "Options")
 _TRUTH = {"yes": True, "true": True, "on": True, "1": True}
@@ -18,19 +22,22 @@ _TRUTH |= {"no": False, "false": False, "off": False, "0": False}
 class Config:
     """A dictionary's fields and options. Reading one removes it, so the rest can be reported."""
 
-    def __init__(self, owner: str, entries: Mapping[str, Any]) -> None:
+    def __init__(self, owner: str, entries: object) -> None:
         if not isinstance(entries, Mapping):
             raise AstraError(f"{owner} must be a dictionary, not {type(entries).__name__}")
         self.owner = owner
-        self.fields = dict(entries)
-        self.options: dict[str, Any] = {}
+        self.fields: dict[str, object] = dict(entries)
+        self.options: dict[str, object] = {}
         for key in _OPTION_KEYS:
-            self.options |= self.fields.pop(key, None) or {}
+            if options := self.fields.pop(key, None):
+                if not isinstance(options, Mapping):
+                    raise self.error(f"{key} must be a dictionary")
+                self.options.update(options)
 
     def error(self, problem: str) -> AstraError:
         return AstraError(f"Configuration error in {self.owner}: {problem}")
 
-    def field(self, name: str) -> Any:
+    def field(self, name: str) -> object:
         if name not in self.fields:
             raise self.error(f"{name} is missing")
         return self.fields.pop(name)
@@ -39,10 +46,10 @@ class Config:
         """An option if it has a default, else a field."""
         value = self.field(name) if default is None else self.options.pop(name, default)
         try:
-            number = float(np.asarray(value).item())
+            number = float(value if isinstance(value, int | float) else np.asarray(value).item())
         except (TypeError, ValueError):
-            number = np.nan
-        if np.isnan(number):
+            number = math.nan
+        if math.isnan(number):
             raise self.error(f"{name} must be a number, not {value!r}")
         return number
 
@@ -51,6 +58,23 @@ class Config:
         if value < 1 or not value.is_integer():
             raise self.error(f"{name} must be a positive integer, not {value:g}")
         return int(value)
+
+    def id(self, name: str) -> int:
+        """A field that refers to an object."""
+        return int(self.number(name))
+
+    def optional_id(self, name: str | None) -> int | None:
+        """An option that refers to an object."""
+        if name is None or self.options.get(name) is None:
+            return None
+        return int(self.number(name, 0))
+
+    def array(self, name: str) -> Array:
+        """A copy of a field, in float64."""
+        values = np.array(self.field(name), np.float64, order="C")
+        if values.size == 0 or not np.isfinite(values).all():
+            raise self.error(f"{name} must be finite and not empty")
+        return values
 
     def flag(self, name: str) -> bool:
         value = self.options.pop(name, False)

@@ -1,4 +1,4 @@
-"""Filtered backprojection with ASTRA's filters and scale."""
+"""FBP and FDK with ASTRA's filters and scale."""
 
 from __future__ import annotations
 
@@ -6,28 +6,35 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._geometry import FanVectors
-from fastel._projectors import Projector
-from fastel._projectors.backprojection import Backprojector
-from fastel._solvers.redundancy import ray_weights
+from fastel._jit import thread_count
+from fastel._projectors.lines import Grid
+from fastel._projectors.planar import Planar
+from fastel._projectors.redundancy import ray_weights
 from fastel.compat.astra import _filters
 from fastel.compat.astra._config import Config
+from fastel.compat.astra._geometries import Scan
 from fastel.compat.astra._method import Method
-from fastel.compat.astra._system import TracedSystem
+from fastel.compat.astra._models import Model
+from fastel.compat.astra.log import AstraError
+
+_BLOCK = 2**20  # the values that are filtered at once, as their spectra take far more room
 
 
 class Fbp(Method):
-    """FBP. Unlike ASTRA's on the CPU, it also takes vector and fan geometries."""
+    """FBP or FDK. Unlike ASTRA's on the CPU, it also takes vector and fan geometries."""
 
     pixel_mask_option = ray_mask_option = None
 
     def configure(self, config: Config) -> None:
-        if self.system.kind == "sparse_matrix":
+        if self.model.kind == "sparse_matrix":
             raise config.error("a 'sparse_matrix' geometry has no filter")
+        if self.ndim == 3:
+            _check_orbit(self.model.scan)
         # Older scripts give these beside the ids, and not among the options.
         for name in ("FilterType", "FilterD", "FilterParameter", "FilterSinogramId"):
             if name in config.fields and name not in config.options:
                 config.options[name] = config.fields.pop(name)
-        self.length = _filters.padded_length(self.system.scan.shape[1])
+        self.length = _filters.padded_length(self.model.scan.shape[-1])
         name = str(config.options.pop("FilterType", "ram-lak")).lower()
         if name not in _filters.NAMES:
             raise config.error(
@@ -36,7 +43,7 @@ class Fbp(Method):
         read = self._custom_response if name in _filters.CUSTOM else self._named_response
         self.response = read(config, name)
         # A GPU weights a fan as a full turn unless told otherwise. ASTRA's CPU has no rule to keep.
-        self.short_scan = self.system.scan.fan and (config.flag("ShortScan") or not self.cuda)
+        self.short_scan = self.model.scan.divergent and (config.flag("ShortScan") or not self.cuda)
 
     def _named_response(self, config: Config, name: str) -> Array:
         cutoff = 1.0 if name == "none" else config.number("FilterD", 1.0)
@@ -50,10 +57,10 @@ class Fbp(Method):
         )
 
     def _custom_response(self, config: Config, name: str) -> Array:
-        if "FilterSinogramId" not in config.options:
+        if (number := config.optional_id("FilterSinogramId")) is None:
             raise config.error(f"the filter {name!r} needs FilterSinogramId")
-        table = self.store.array(config.options.pop("FilterSinogramId")).astype(np.float64)
-        rows = self.system.scan.shape[0] if name.endswith("sinogram") else 1
+        table = self.store.array(number, 2).astype(np.float64)
+        rows = self.model.scan.shape[-2] if name.endswith("sinogram") else 1
         columns = table.shape[1] if name.startswith("r") else self.length // 2 + 1
         if table.shape != (rows, columns):
             raise config.error(
@@ -61,27 +68,90 @@ class Fbp(Method):
             )
         return _filters.custom_response(name, self.length, table)
 
-    def _filtered(self, sinogram: Array) -> Array:
-        spectrum = np.fft.rfft(sinogram.astype(np.float64), self.length) * self.response
-        return np.fft.irfft(spectrum, self.length)[:, : sinogram.shape[1]]
-
     def iterate(self, sinogram: Array, image: Array, iterations: int) -> None:
-        system = self.system
-        if isinstance(system, TracedSystem) and system.scan.fan:
-            back = system.fine._cached(Backprojector)
-            views = self._filtered(sinogram * self._fan_weights() / 2).astype(np.float32)
-            views = np.pad(views, ((0, 0), (back.margin, back.margin)))
-            image[...] = system.coarsened(back(views[None])[0]) / system.sampling[1] ** 2
-        else:
-            scale = np.pi / (2 * len(sinogram)) / np.prod(system.volume.pixel)
-            image[...] = system.adjoint((scale * self._filtered(sinogram)).astype(np.float32))
+        image[...] = _reconstruct(self.model, sinogram, self.response, self.short_scan)
 
-    def _fan_weights(self) -> Array:
-        vectors, (views, bins) = self.system.scan.vectors(), self.system.scan.shape
-        if self.short_scan:
-            return ray_weights(Projector(FanVectors(vectors, bins)))
-        source, middle, step = (
-            vectors[:, k, None] + 1j * vectors[:, k + 1, None] for k in (0, 2, 4)
-        )
-        rays = middle + (np.arange(bins) - (bins - 1) / 2) * step - source
-        return np.pi / views * -(source.conj() * rays).real / np.abs(rays)
+
+def plain_fdk(model: Model, data: Array) -> Array:
+    """FDK with no options."""
+    _check_orbit(model.scan)
+    ramp = _filters.named_response("ram-lak", _filters.padded_length(data.shape[-1]), 1.0, 0.0)
+    return _reconstruct(model, data, ramp, short_scan=False)
+
+
+def _check_orbit(scan: Scan) -> None:
+    if not scan.divergent:
+        raise AstraError(f"FDK needs a cone beam, not a {scan.kind!r} geometry")
+    source, _, u, v = scan.vectors().swapaxes(0, 1)
+    moves = np.diff(source, axis=0)
+    along_u, along_v = (abs(np.sum(moves * _unit(step[1:]), axis=1)).sum() for step in (u, v))
+    if along_v > along_u:
+        raise AstraError("FDK filters the detector's rows, but the source moves along its columns")
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _reconstruct(model: Model, data: Array, response: Array, short_scan: bool) -> Array:
+    scan, views = model.scan, data.shape[-2]
+    if not scan.divergent:
+        width, height = model.volume.pixel
+        return model.adjoint(_filtered(data, response * (np.pi / (2 * views * width * height))))
+    vectors = scan.vectors()
+    flat = _mid_plane(vectors)
+    weights = _fan_weights(flat, data.shape[-1], short_scan).astype(np.float32)
+    response = np.broadcast_to(response / 2, (views, response.shape[-1]))
+    filtered, at_once = np.empty(data.shape, np.float32), _BLOCK * views // data.size + 1
+    for start in range(0, views, at_once):
+        part = slice(start, start + at_once)
+        block = data[..., part, :] * weights[part]
+        if data.ndim == 3:
+            block *= _slope_cosines(vectors, part, data.shape)
+        filtered[..., part, :] = _filtered(block, response[part])
+    return model.smear(filtered)
+
+
+def _filtered(data: Array, response: Array) -> Array:
+    from scipy import fft
+
+    length = 2 * (response.shape[-1] - 1)
+    workers = thread_count() if data.size > _BLOCK // 16 else 1
+    spectrum = fft.rfft(data, length, workers=workers)
+    spectrum *= response.astype(spectrum.dtype)
+    return fft.irfft(spectrum, length, workers=workers, overwrite_x=True)[..., : data.shape[-1]]
+
+
+def _axis(vectors: Array) -> Array:
+    """The direction of the rotation axis: that of the detector's columns, on average."""
+    return _unit(vectors[:, 3].sum(axis=0))
+
+
+def _mid_plane(vectors: Array) -> Array:
+    """The fan beam that a scan shows when seen along its axis, as complex numbers."""
+    if vectors.shape[2] == 3:
+        vectors = vectors[:, :3] @ np.linalg.svd(_axis(vectors)[None])[2][1:].T
+    return vectors.view(complex)[..., 0]
+
+
+def _fan_weights(flat: Array, bins: int, short_scan: bool) -> Array:
+    """What each ray stands for: its view's angle, times how far it runs to pass the axis."""
+    if short_scan:
+        geometry = FanVectors(flat.view(float), bins)
+        return ray_weights(Planar(geometry, Grid((1, 1), 1.0), "linear", np.dtype(np.float32)))
+    source, middle, step = flat.T[:, :, None]
+    rays = middle + (np.arange(bins) - (bins - 1) / 2) * step - source
+    return np.pi / len(flat) * -(source.conj() * rays).real / np.abs(rays)
+
+
+def _slope_cosines(vectors: Array, part: slice, shape: tuple[int, ...]) -> Array:
+    """For some views, the cosine of the angle between each ray and the plane of the orbit."""
+    source, middle, u, v = vectors[part].swapaxes(0, 1)
+    rows, columns = (np.arange(count) - (count - 1) / 2 for count in shape[::2])
+    starts = (middle - source + rows[:, None, None] * v).astype(np.float32)
+    steps, axis = (
+        (u[:, None] * columns[:, None]).astype(np.float32),
+        _axis(vectors).astype(np.float32),
+    )
+    squares = sum(np.square(starts[..., None, k] + steps[..., k]) for k in range(3))
+    return np.sqrt(1 - np.square((starts @ axis)[..., None] + steps @ axis) / squares)

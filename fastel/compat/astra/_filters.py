@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -64,6 +65,7 @@ def padded_length(bins: int) -> int:
     return 1 << (2 * bins - 1).bit_length()
 
 
+@functools.lru_cache(maxsize=16)
 def named_response(name: str, length: int, cutoff: float, parameter: float) -> Array:
     """The response of a built-in filter at the frequencies of ``rfft``."""
     x = np.linspace(0, 1, length // 2 + 1)

@@ -2,121 +2,163 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel.compat.astra._config import Config
+from fastel.compat.astra._config import Config, Entries
 from fastel.compat.astra.log import NotSupported
 
+_LINE = ("DetectorWidth", "DetectorCount", "ProjectionAngles")
+_COUNTS = ("DetectorRowCount", "DetectorColCount")
+_PANEL = ("DetectorSpacingX", "DetectorSpacingY", *_COUNTS, "ProjectionAngles")
+_DISTANCES = ("DistanceOriginSource", "DistanceOriginDetector")
 FIELDS = {
-    "parallel": ("DetectorWidth", "DetectorCount", "ProjectionAngles"),
-    "fanflat": (
-        "DetectorWidth",
-        "DetectorCount",
-        "ProjectionAngles",
-        "DistanceOriginSource",
-        "DistanceOriginDetector",
-    ),
+    "parallel": _LINE,
+    "fanflat": (*_LINE, *_DISTANCES),
     "parallel_vec": ("DetectorCount", "Vectors"),
     "fanflat_vec": ("DetectorCount", "Vectors"),
-    "sparse_matrix": ("DetectorWidth", "DetectorCount", "ProjectionAngles", "MatrixID"),
+    "sparse_matrix": (*_LINE, "MatrixID"),
+    "parallel3d": _PANEL,
+    "cone": (*_PANEL, *_DISTANCES),
+    "parallel3d_vec": (*_COUNTS, "Vectors"),
+    "cone_vec": (*_COUNTS, "Vectors"),
 }
 """The entries of each projection geometry, in the order of ``create_proj_geom``'s arguments."""
 
-WINDOW = ("WindowMinX", "WindowMaxX", "WindowMinY", "WindowMaxY")
+GRID = ("GridSliceCount", "GridRowCount", "GridColCount")
+WINDOW = tuple(f"Window{end}{axis}" for axis in "XYZ" for end in ("Min", "Max"))
 
 
-def fields_of(kind: Any) -> tuple[str, ...]:
+def fields_of(kind: object) -> tuple[str, ...]:
     """The entries of a kind of projection geometry, if it is supported."""
-    if kind not in FIELDS:
+    if not isinstance(kind, str) or kind not in FIELDS:
         raise NotSupported(f"The projection geometry {kind!r}", f"use one of {', '.join(FIELDS)}")
     return FIELDS[kind]
 
 
-def centred_window(rows: int, columns: int) -> dict[str, float]:
+def vector_length(kind: str) -> int:
+    """How many numbers describe a view."""
+    return 6 if "DetectorCount" in FIELDS[kind] else 12
+
+
+def centred_window(shape: Sequence[int]) -> dict[str, float]:
     """The window of unit pixels about the origin."""
-    return dict(zip(WINDOW, (-columns / 2, columns / 2, -rows / 2, rows / 2), strict=True))
+    limits = [end * side / 2 for side in shape[::-1] for end in (-1, 1)]
+    return dict(zip(WINDOW, limits, strict=False))
 
 
-def circle_vectors(geometry: Mapping[str, Any], angles: Array) -> Array:
-    """The six numbers of each view of a ``parallel`` or ``fanflat`` geometry."""
-    cos, sin = np.cos(angles), np.sin(angles)
-    source = geometry.get("DistanceOriginSource", 1.0)
-    detector, width = geometry.get("DistanceOriginDetector", 0.0), geometry["DetectorWidth"]
-    columns = [sin * source, -cos * source, -sin * detector, cos * detector]
-    return np.stack([*columns, cos * width, sin * width], axis=1).astype(np.float64)
-
-
+@dataclass(frozen=True)
 class Volume:
-    """A grid of pixels in a window."""
+    """A grid of pixels or voxels. Its shape is in the array's order, and the rest is x, y, z."""
 
-    def __init__(self, geometry: Mapping[str, Any]) -> None:
+    shape: tuple[int, ...]
+    window: tuple[float, ...]
+
+    @classmethod
+    def read(cls, geometry: object) -> Volume:
         config = Config("the volume geometry", geometry)
-        if "GridSliceCount" in config.fields:
-            raise NotSupported("A 3D volume geometry")
-        self.shape = config.count("GridRowCount"), config.count("GridColCount")
-        self.window = tuple(config.number(*entry) for entry in centred_window(*self.shape).items())
-        left, right, bottom, top = self.window
-        if not (np.isfinite(self.window).all() and left < right and bottom < top):
-            raise config.error(f"the window {self.window} must be finite, with each minimum first")
-        self.pixel = (right - left) / self.shape[1], (top - bottom) / self.shape[0]
-        self.centre = (left + right) / 2, (bottom + top) / 2
+        shape = tuple(map(config.count, GRID[GRID[0] not in config.fields :]))
+        window = tuple(config.number(*entry) for entry in centred_window(shape).items())
+        volume = cls(shape, window)
+        if not all(0 < side < math.inf for side in volume.pixel):
+            raise config.error(f"the window {window} must be finite, with each minimum first")
         config.report_unused()
+        return volume
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Volume) and vars(self) == vars(other)
+    @property
+    def pixel(self) -> list[float]:
+        ends = zip(self.window[::2], self.window[1::2], self.shape[::-1], strict=True)
+        return [(high - low) / count for low, high, count in ends]
 
-    def as_dict(self) -> dict[str, Any]:
-        window = dict(zip(WINDOW, self.window, strict=True))
-        return {"GridColCount": self.shape[1], "GridRowCount": self.shape[0], "options": window}
+    @property
+    def centre(self) -> list[float]:
+        return [sum(ends) / 2 for ends in zip(self.window[::2], self.window[1::2], strict=True)]
+
+    def finer(self, factor: int) -> Volume:
+        return Volume(tuple(side * factor for side in self.shape), self.window)
+
+    def as_dict(self) -> Entries:
+        grid = dict(zip(GRID[::-1], self.shape[::-1], strict=False))
+        return {**grid, "options": dict(zip(WINDOW, self.window, strict=False))}
 
 
 class Scan:
-    """A projection geometry."""
+    """A projection geometry. ``views`` holds its angles or vectors, and ``numbers`` the rest."""
 
-    def __init__(self, geometry: Mapping[str, Any]) -> None:
+    def __init__(self, kind: str, numbers: dict[str, float], views: Array) -> None:
+        self.kind, self.numbers, self.views = kind, numbers, views
+        self.divergent = kind.startswith(("fanflat", "cone"))
+        *rows, columns = (int(value) for name, value in numbers.items() if name.endswith("Count"))
+        self.shape = (*rows, len(views), columns)
+
+    @classmethod
+    def read(cls, geometry: object) -> Scan:
         config = Config("the projection geometry", geometry)
-        self.kind = config.field("type")
-        self.entries = {name: self._read(config, name) for name in fields_of(self.kind)}
-        self.fan = self.kind.startswith("fanflat")
-        views = self.entries["Vectors" if self.kind.endswith("_vec") else "ProjectionAngles"]
-        self.shape = len(views), self.entries["DetectorCount"]
-        config.report_unused()
-
-    @staticmethod
-    def _read(config: Config, name: str) -> Any:
-        if name in ("DetectorCount", "MatrixID"):
-            return config.count(name)
-        if name in ("ProjectionAngles", "Vectors"):
-            value: Any = np.array(config.field(name), np.float64)
+        kind, numbers = str(config.field("type")), dict[str, float]()
+        for name in fields_of(kind):
             if name == "ProjectionAngles":
-                value = value.reshape(-1)
-            elif value.shape[1:] != (6,):
-                raise config.error(f"Vectors must have shape (views, 6), not {value.shape}")
-        else:
-            value = config.number(name)
-        if np.size(value) == 0 or not np.isfinite(value).all():
-            raise config.error(f"{name} must be finite and not empty")
-        if name == "DetectorWidth" and value <= 0:
-            raise config.error(f"DetectorWidth must be positive, not {value:g}")
-        return value
+                views = config.array(name).reshape(-1)
+            elif name == "Vectors":
+                views = config.array(name)
+                if views.shape[1:] != (length := vector_length(kind),):
+                    raise config.error(
+                        f"{name} must have shape (views, {length}), not {views.shape}"
+                    )
+            elif name.endswith(("Count", "ID")):
+                numbers[name] = config.count(name)
+            else:
+                numbers[name] = value = config.number(name)
+                if not (-math.inf if name in _DISTANCES else 0) < value < math.inf:
+                    wanted = "finite" if name in _DISTANCES else "positive and finite"
+                    raise config.error(f"{name} must be {wanted}, not {value:g}")
+        config.report_unused()
+        return cls(kind, numbers, views)
 
     def vectors(self) -> Array:
-        """Six numbers for each view, from entries rounded to ASTRA's single precision."""
-        if "Vectors" in self.entries:
-            return self.entries["Vectors"].copy()
-        rounded = {name: np.float32(value) for name, value in self.entries.items()}
-        angles = np.asarray(rounded["ProjectionAngles"] % np.float32(2 * np.pi), np.float64)
-        return circle_vectors(rounded, angles)
+        """A new (views, vectors, coordinates) array: the ray or source, the detector, u and v."""
+        ndim, numbers = len(self.shape), self.numbers
+        if self.views.ndim == 2:
+            return self.views.reshape(-1, ndim + 1, ndim).copy()
+        source, detector = numbers.get(_DISTANCES[0], 1.0), numbers.get(_DISTANCES[1], 0.0)
+        width = numbers["DetectorWidth" if ndim == 2 else "DetectorSpacingX"]
+        turned = np.exp(1j * self.views)[:, None] * (-1j * source, 1j * detector, width)
+        plane = turned.view(float).reshape(-1, 3, 2)
+        if ndim == 2:
+            return plane
+        vectors = np.pad(plane, ((0, 0), (0, 1), (0, 1)))
+        vectors[:, 3, 2] = numbers["DetectorSpacingY"]
+        return vectors
+
+    def with_vectors(self, vectors: Array, factor: int = 1) -> Scan:
+        """A vector geometry of this beam, with ``factor`` times the detector's rows and columns."""
+        kind = self.kind.removesuffix("_vec") + "_vec"
+        counts = {name: self.numbers[name] * factor for name in fields_of(kind)[:-1]}
+        return Scan(kind, counts, vectors.reshape(len(vectors), -1))
+
+    def finer(self, factor: int) -> Scan:
+        if factor == 1:
+            return self
+        vectors = self.vectors()
+        vectors[:, 2:] /= factor
+        return self.with_vectors(vectors, factor)
+
+    def subset(self, views: Array) -> Scan:
+        return Scan(self.kind, self.numbers, self.views[views])
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Scan) or self.kind != other.kind:
+        if not isinstance(other, Scan) or (self.kind, self.numbers) != (other.kind, other.numbers):
             return False
-        return all(map(np.array_equal, self.entries.values(), other.entries.values()))
+        return np.array_equal(self.views, other.views)
 
-    def as_dict(self) -> dict[str, Any]:
-        return {"type": self.kind, **copy.deepcopy(self.entries)}
+    def as_dict(self) -> Entries:
+        views = "Vectors" if self.views.ndim == 2 else "ProjectionAngles"
+        return {"type": self.kind, **self.numbers, views: self.views.copy()}
+
+
+def read_geometry(geometry: Entries) -> Volume | Scan:
+    """A geometry of either kind."""
+    return Volume.read(geometry) if "GridRowCount" in geometry else Scan.read(geometry)

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from fastel._checks import Array, warn
+from fastel._checks import Array
+from fastel.compat import _usage
 from fastel.compat.astra._config import Config
+from fastel.compat.astra._cuda import SINGLE, read_sampling
 from fastel.compat.astra._geometries import Scan, Volume
-from fastel.compat.astra._system import System, TracedSystem, sampling_options
-from fastel.compat.astra.log import AstraError
+from fastel.compat.astra._models import Model
+from fastel.compat.astra._projectors import cuda_model
+from fastel.compat.astra._store import Store
+from fastel.compat.astra.log import AstraError, warn
 
-
-class Store(NamedTuple):
-    """Where ids are looked up: among our own objects, or among those of an installed ASTRA."""
-
-    array: Callable[[int], Array]
-    geometry: Callable[[int], dict[str, Any]]
-    system: Callable[[int], System]
+_Geometry = TypeVar("_Geometry", Volume, Scan)
 
 
 class Method:
@@ -33,14 +30,13 @@ class Method:
     def __init__(self, config: Config, store: Store) -> None:
         self.name, self.store = config.owner, store
         self.cuda = self.name.endswith("_CUDA")
-        self._sinogram, self._image = (
-            config.field("ProjectionDataId"),
-            config.field(self.image_field),
-        )
-        self._pixel_mask = config.options.pop(self.pixel_mask_option or "", None)
-        self._ray_mask = config.options.pop(self.ray_mask_option or "", None)
-        self.system = self._system(config)
-        self._check_data(config)
+        self.ndim = 3 if self.name.endswith(("3D_CUDA", "FDK_CUDA")) else 2
+        self._sinogram, self._image = config.id("ProjectionDataId"), config.id(self.image_field)
+        self._pixel_mask = config.optional_id(self.pixel_mask_option)
+        self._ray_mask = config.optional_id(self.ray_mask_option)
+        volume = self._geometry(config, self.image_field, self._image, Volume)
+        self.model = self._model(config, volume)
+        self._check_data(config, volume)
         self.low, self.high = -math.inf, math.inf
         self.configure(config)
         config.report_unused()
@@ -48,42 +44,47 @@ class Method:
     def __str__(self) -> str:
         return self.name
 
-    def _system(self, config: Config) -> System:
+    def _geometry(self, config: Config, name: str, number: int, kind: type[_Geometry]) -> _Geometry:
+        if not isinstance(geometry := self.store.geometry(number, self.ndim), kind):
+            raise config.error(f"{name} must be {'-vol' if kind is Volume else '-sino'} data")
+        return geometry
+
+    def _model(self, config: Config, volume: Volume) -> Model:
         if not self.cuda:
-            return self.store.system(config.field("ProjectorId"))
-        # On a GPU the data's geometry counts, and a projector only supplies defaults.
-        scan = Scan(self.store.geometry(self._sinogram))
+            return self.store.model(config.id("ProjectorId"))
+        scan = self._geometry(config, "ProjectionDataId", self._sinogram, Scan)
         if scan.kind == "sparse_matrix":
             raise config.error("a 'sparse_matrix' geometry needs a CPU algorithm")
-        volume = Volume(self.store.geometry(self._image))
-        has_projector = "ProjectorId" in config.fields
-        given = self.store.system(config.field("ProjectorId")) if has_projector else None
-        if given is None or given.kind != "cuda":
-            return TracedSystem("cuda", scan, volume, sampling_options(config))
-        sampling = sampling_options(config, given.sampling)
-        same = (given.sampling, given.scan, given.volume) == (sampling, scan, volume)
-        return given if same else TracedSystem("cuda", scan, volume, sampling)
+        # A projector only supplies defaults.
+        if config.fields.get("ProjectorId") is None:
+            config.fields.pop("ProjectorId", None)
+        known = (
+            self.store.model(config.id("ProjectorId")) if "ProjectorId" in config.fields else None
+        )
+        sampling = read_sampling(config, known.sampling if known else SINGLE)
+        return cuda_model(scan, volume, sampling, known)
 
-    def _check_data(self, config: Config) -> None:
-        rays, pixels = self.system.scan.shape, self.system.volume.shape
-        for name, number, shape, is_image in (
-            ("ProjectionDataId", self._sinogram, rays, False),
-            (self.image_field, self._image, pixels, True),
-            (self.ray_mask_option, self._ray_mask, rays, False),
-            (self.pixel_mask_option, self._pixel_mask, pixels, True),
+    def _check_data(self, config: Config, volume: Volume) -> None:
+        rays, pixels = self.model.scan.shape, self.model.volume.shape
+        for name, number, shape, kind in (
+            ("ProjectionDataId", self._sinogram, rays, Scan),
+            (self.image_field, self._image, pixels, Volume),
+            (self.ray_mask_option, self._ray_mask, rays, Scan),
+            (self.pixel_mask_option, self._pixel_mask, pixels, Volume),
         ):
-            if number is None and name not in ("ProjectionDataId", self.image_field):
+            if number is None or name is None:
                 continue
-            if ("GridRowCount" in self.store.geometry(number)) != is_image:
-                raise config.error(f"{name} must be {'-vol' if is_image else '-sino'} data")
-            if (found := self.store.array(number).shape) != shape:
+            # Reading a geometry is slow, and only needed where the shape leaves a doubt.
+            if (found := self.store.array(number, self.ndim).shape) != shape or rays == pixels:
+                self._geometry(config, name, number, kind)
+            if found != shape:
                 raise config.error(f"{name} has shape {found}, but the projector needs {shape}")
-        volume = self.system.volume
-        window = Volume(self.store.geometry(self._image)).window
-        if not np.allclose(window, volume.window, rtol=1e-5, atol=1e-4 * volume.pixel[0]):
-            raise config.error(
-                f"{self.image_field} has the window {window}, but the projector {volume.window}"
-            )
+        wanted, slack = self.model.volume.window, 1e-4 * volume.pixel[0]
+        for given, limit in zip(volume.window, wanted, strict=True):
+            if not math.isclose(given, limit, rel_tol=1e-5, abs_tol=slack):
+                raise config.error(
+                    f"{self.image_field} has the window {volume.window}, but the projector {wanted}"
+                )
 
     def configure(self, config: Config) -> None:
         """Read this algorithm's own options."""
@@ -111,16 +112,20 @@ class Method:
 
     def run(self, iterations: int) -> None:
         """Go on from the present data."""
+        if iterations != int(iterations):
+            warn(f"iterations is {iterations}, of which only the whole part counts")
         sinogram, image = self._load()
         if not np.isfinite(self.input(sinogram, image)).all():
             warn(f"The input of {self.name} holds NaN or infinite values, so its output will too")
         with np.errstate(invalid="ignore", over="ignore"):
-            self.iterate(sinogram, image, iterations)
+            self.iterate(sinogram, image, int(iterations))
+        _usage.record(f"astra {self.name}")
 
     def _load(self) -> tuple[Array, Array]:
         masks = (self._pixel_mask, self._ray_mask)
-        self.free, self.active = (None if i is None else self.store.array(i) != 0 for i in masks)
-        return self.store.array(self._sinogram), self.store.array(self._image)
+        array, ndim = self.store.array, self.ndim
+        self.free, self.active = (None if i is None else array(i, ndim) != 0 for i in masks)
+        return array(self._sinogram, ndim), array(self._image, ndim)
 
     def input(self, sinogram: Array, image: Array) -> Array:
         """The values that a run reads."""
@@ -132,11 +137,11 @@ class Method:
 
     def forward(self, image: Array) -> Array:
         """Project as if masked pixels and rays did not exist."""
-        return masked(self.system.forward(masked(image, self.free)), self.active)
+        return masked(self.model.forward(masked(image, self.free)), self.active)
 
     def adjoint(self, sinogram: Array) -> Array:
         """The transpose of `forward`."""
-        return masked(self.system.adjoint(masked(sinogram, self.active)), self.free)
+        return masked(self.model.adjoint(masked(sinogram, self.active)), self.free)
 
     def residual_norm(self) -> float:
         """The 2-norm of the data less the projection of the image."""

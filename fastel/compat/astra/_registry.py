@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any, Generic, TypeVar
-
-import numpy as np
+from collections.abc import Iterable
+from typing import Generic, TypeAlias, TypeVar
 
 from fastel.compat.astra.log import AstraError
 
 T = TypeVar("T")
+Ids: TypeAlias = int | Iterable[int]
 
 # Far from ASTRA's own numbers, so that the two can be told apart when both are in use.
 _numbers = itertools.count(2**20)
@@ -29,24 +29,30 @@ class Registry(Generic[T]):
         self.objects[number] = item
         return number
 
-    def __getitem__(self, number: Any) -> T:
+    def __getitem__(self, number: int) -> T:
         try:
             return self.objects[number]
         except (KeyError, TypeError):
             raise AstraError(f"No {self.kind} object has the id {number!r}") from None
 
-    def delete(self, ids: Any) -> None:
+    def delete(self, ids: Ids) -> None:
+        """Free one object or several."""
         for number in listed(ids):
             self.objects.pop(number, None)
 
-    def print_table(self) -> None:
+    def clear(self) -> None:
+        """Free all objects of this kind."""
+        self.objects.clear()
+
+    def info(self) -> None:
+        """Print a table of the objects."""
         rows = [f"{number} \tv     {item}" for number, item in self.objects.items()]
         print("id  init  description", "-" * 41, *rows, "-" * 41, "", sep="\n")
 
 
-REGISTRIES: list[Registry[Any]] = []
+REGISTRIES: list[Registry] = []
 
 
-def listed(ids: Any) -> list[Any]:
+def listed(ids: Ids) -> list[int]:
     """One id or several, as a list."""
-    return list(ids) if np.iterable(ids) else [ids]
+    return list(ids) if isinstance(ids, Iterable) else [ids]

@@ -5,25 +5,37 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
+from fastel._projectors.direct import Step
 from fastel.compat.astra._config import Config
 from fastel.compat.astra._method import Method, masked
-from fastel.compat.astra._rows import SartImage, art_rays, sart_view
+from fastel.compat.astra._planar import PlanarModel
+from fastel.compat.astra._projectors import make_model
+from fastel.compat.astra._rows import art_rays, sart_views
 
-_RAYS_AT_ONCE = 128
+_WEIGHTS_AT_ONCE = 2**16  # so that a list of weights stays in cache
+# ASTRA's SART is seen to leave a pixel alone if its weight times its ray's length is below this.
+_LEAST = 1e-3
 
 
 class _Sequential(Method):
     """Remembers its place in the order from run to run."""
 
+    order: Array
+
     def configure(self, config: Config) -> None:
         self.read_bounds(config)
         self.done = 0
 
+    def upcoming(self, iterations: int) -> Array:
+        """The next views or rays in the order."""
+        self.done += (count := max(iterations, 0))
+        return self.order[np.arange(self.done - count, self.done) % len(self.order)]
+
     def flags(self) -> tuple[Array, Array]:
-        """The masks of pixels, flat, and of rays."""
-        free = np.ones(self.system.volume.shape, bool) if self.free is None else self.free
-        active = np.ones(self.system.scan.shape, bool) if self.active is None else self.active
-        return free.reshape(-1), active
+        """The masks of pixels and of rays."""
+        free = np.ones(self.model.volume.shape, bool) if self.free is None else self.free
+        active = np.ones(self.model.scan.shape, bool) if self.active is None else self.active
+        return free, active
 
 
 def _order_list(config: Config, name: str, limits: tuple[int, ...]) -> Array:
@@ -43,7 +55,7 @@ class Sart(_Sequential):
     def configure(self, config: Config) -> None:
         super().configure(config)
         self.relaxation = config.number("Relaxation", 1.0)
-        views = self.system.scan.shape[0]
+        views = self.model.scan.shape[0]
         order = config.options.pop("ProjectionOrder", "random" if self.cuda else "sequential")
         if order == "sequential":
             self.order = np.arange(views)
@@ -57,31 +69,47 @@ class Sart(_Sequential):
             )
 
     def iterate(self, sinogram: Array, image: Array, iterations: int) -> None:
-        free, active = self.flags()
-        views = [self.order[(self.done + k) % len(self.order)] for k in range(iterations)]
-        self.done += len(views)
-        if self.system.sampling != (1, 1):
-            for view in views:
-                self._supersampled_step(view, sinogram[view], active[view], image)
-                self.clip(image)
+        if not len(views := self.upcoming(iterations)):
             return
-        work, bins = SartImage(image, free), sinogram.shape[1]
-        settings = self.relaxation, self.low, self.high
-        for view in views:
-            rows = self.system.rows(slice(view * bins, (view + 1) * bins))
-            sart_view(*rows, sinogram[view], active[view], *settings, work.state)
-        image[...] = work.values().reshape(image.shape)
+        if isinstance(self.model, PlanarModel):
+            self._traced(self.model, views, sinogram, image)
+        elif self.cuda:
+            for view in views:
+                self._supersampled(view, sinogram[view], image)
+        else:
+            csr, (free, active) = self.model.matrix(), self.flags()
+            problem = views, sinogram, active, free.reshape(-1), self.relaxation, _LEAST
+            sart_views(
+                csr.data, csr.indices, csr.indptr, *problem, self.low, self.high, image.reshape(-1)
+            )
 
-    def _supersampled_step(self, view: int, measured: Array, active: Array, image: Array) -> None:
-        """Supersampling makes the two directions differ, so there are no rows to use."""
-        system = self.system.single_view(view)
-        lengths = system.forward(masked(np.ones_like(image), self.free))
-        usable = active & (lengths > 1e-6)
-        residual = measured - system.forward(masked(image, self.free))
-        update = system.adjoint(np.divide(residual, lengths, out=0 * lengths, where=usable))
-        coverage = system.adjoint(active[None])
-        seen = masked(coverage, self.free) > 1e-6
+    def _traced(self, model: PlanarModel, views: Array, sinogram: Array, image: Array) -> None:
+        free, active = self.flags()
+        ones = free.astype(np.float32)
+        if len(views) < len(sinogram):
+            lengths = np.zeros_like(sinogram)
+            lengths[views] = model.direct.forward(ones, views)
+        else:
+            lengths = model.forward(ones)
+        lengths[~active | (lengths * model.volume.pixel[0] < _LEAST)] = 0
+        work, step = masked(image, self.free), Step(self.relaxation, _LEAST, self.low, self.high)
+        model.direct.sart(views, sinogram, lengths, ones, step, work)
+        if self.free is not None:
+            np.copyto(self.clip(image), work, where=self.free)
+
+    def _supersampled(self, view: int, measured: Array, image: Array) -> None:
+        """Supersampling makes the two directions differ, so there are no weights to share."""
+        scan, volume = self.model.scan.subset(np.array([view])), self.model.volume
+        model = make_model("cuda", scan, volume, self.model.sampling)
+        (free, active), least = self.flags(), _LEAST * volume.pixel[0]
+        lengths = model.forward(free)
+        usable = active[view] & (lengths > least)
+        residual = measured - model.forward(masked(image, self.free))
+        update = model.adjoint(np.divide(residual, lengths, out=0 * lengths, where=usable))
+        coverage = model.adjoint(usable)
+        seen = free & (coverage > least)
         image[seen] += self.relaxation * update[seen] / coverage[seen]
+        self.clip(image)
 
 
 class Art(_Sequential):
@@ -91,7 +119,7 @@ class Art(_Sequential):
         super().configure(config)
         former = "Relaxation" not in config.options
         self.relaxation = config.number("Lambda" if former else "Relaxation", 1.0)
-        views, bins = self.system.scan.shape
+        views, bins = self.model.scan.shape
         order = config.options.pop("RayOrder", "sequential")
         if order == "sequential":
             self.order = np.arange(views * bins)
@@ -102,12 +130,9 @@ class Art(_Sequential):
 
     def iterate(self, sinogram: Array, image: Array, iterations: int) -> None:
         free, active = self.flags()
-        settings = self.relaxation, self.low, self.high
-        goal = self.done + iterations
-        while self.done < goal:
-            rays = self.order[self.done % len(self.order) :][: min(goal - self.done, _RAYS_AT_ONCE)]
-            self.done += len(rays)
+        settings = free.reshape(-1), self.relaxation, self.low, self.high, image.reshape(-1)
+        at_once = _WEIGHTS_AT_ONCE // sum(image.shape) + 1
+        for done in range(0, iterations, at_once):
+            rays = self.upcoming(min(iterations - done, at_once))
             rays = rays[active.flat[rays]]
-            art_rays(
-                *self.system.rows(rays), sinogram.flat[rays], free, *settings, image.reshape(-1)
-            )
+            art_rays(*self.model.rows(rays), sinogram.flat[rays], *settings)

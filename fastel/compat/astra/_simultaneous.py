@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import serial
 from fastel.compat.astra._config import Config
 from fastel.compat.astra._method import Method, masked
-from fastel.compat.astra._system import StoredSystem
+from fastel.compat.astra._models import Stored
 
-_SMALL_SYSTEM = 2**22  # rays times the image's longer side
+_TINY = 1e-7  # a sum of unknown scale that is not divided by
+_ROUNDING = 2e-6  # in pixels: what rounding leaves on a pixel that no ray meets, or the other way
 
 
-def _reciprocal(values: Array) -> Array:
-    """One over each value, or zero where ASTRA takes the value for zero."""
-    return np.divide(1, values, out=np.zeros_like(values), where=np.abs(values) > 1e-7)
+def _reciprocal(values: Array, least: float) -> Array:
+    """One over each value, or zero where it is no larger than ``least``."""
+    return np.divide(1, values, out=np.zeros_like(values), where=np.abs(values) > least)
+
+
+def _squared_norm(values: Array) -> float:
+    return float(np.square(values).sum(dtype=np.float64))
 
 
 class Forward(Method):
@@ -47,14 +49,12 @@ class _Weighted(Method):
 
     def weights(self) -> tuple[Array, Array]:
         masks = [None if mask is None else mask.tobytes() for mask in (self.free, self.active)]
-        if masks != self._masks or self.system.kind == "sparse_matrix":
-            lengths = self.forward(np.ones(self.system.volume.shape, np.float32))
-            coverage = self.adjoint(np.ones(self.system.scan.shape, np.float32))
-            if (
-                self.system.kind != "sparse_matrix"
-            ):  # rounding leaves this on pixels that no ray meets
-                coverage[coverage < 2e-6 * self.system.volume.pixel[0]] = 0
-            self._weights, self._masks = (_reciprocal(lengths), _reciprocal(coverage)), masks
+        if (stored := isinstance(self.model, Stored)) or masks != self._masks:
+            least = _TINY if stored else _ROUNDING * min(self.model.volume.pixel)
+            lengths = self.forward(np.ones(self.model.volume.shape, np.float32))
+            coverage = self.adjoint(np.ones(self.model.scan.shape, np.float32))
+            self._weights = _reciprocal(lengths, least), _reciprocal(coverage, least)
+            self._masks = masks
         return self._weights
 
 
@@ -85,15 +85,7 @@ class Em(_Weighted):
     def iterate(self, sinogram: Array, image: Array, iterations: int) -> None:
         by_pixel = self.weights()[1]
         for _ in range(iterations):
-            image *= by_pixel * self.adjoint(sinogram * _reciprocal(self.forward(image)))
-
-
-@serial
-def _running_sum(values: Array) -> float:
-    total = np.float32(0)
-    for value in values:
-        total += value
-    return float(total)
+            image *= by_pixel * self.adjoint(sinogram * _reciprocal(self.forward(image), _TINY))
 
 
 class Cgls(Method):
@@ -104,37 +96,27 @@ class Cgls(Method):
     def configure(self, config: Config) -> None:
         if not self.cuda:
             self.read_bounds(config)
-        # CGLS magnifies rounding, most of all in small systems: one bit can move the 30th iterate
-        # by a per cent. They take little time anyway, so they get ASTRA's arithmetic exactly.
-        steps = math.prod(self.system.scan.shape) * max(self.system.volume.shape)
-        if self.system.kind.startswith("line") and steps <= _SMALL_SYSTEM:
-            self.system = StoredSystem(self.system)
 
     def iterate(self, sinogram: Array, image: Array, iterations: int) -> None:
-        if self._residual is None or (self.cuda and self._was_changed(sinogram, image)):
+        # In 3D, ASTRA's documentation has it start afresh in every run.
+        if self._residual is None or self.ndim == 3 or self._was_changed(sinogram, image):
             self._residual = sinogram - self.forward(image) if self.cuda else sinogram.copy()
             self._direction = self.clip(self.adjoint(self._residual))
-            self._gamma = self._squared_norm(self._direction)
+            self._gamma = _squared_norm(self._direction)
         for _ in range(iterations):
             projected = self.forward(self._direction)
-            curvature = self._squared_norm(projected)
+            curvature = _squared_norm(projected)
             if self._gamma == 0 or curvature == 0:
                 break  # solved; ASTRA would divide zero by zero
             step = self._gamma / curvature
             image += step * self._direction
             self._residual -= step * projected
             gradient = self.clip(self.adjoint(self._residual))
-            before, self._gamma = self._gamma, self._squared_norm(gradient)
-            self._direction *= np.float32(1 / before) * self._gamma
+            before, self._gamma = self._gamma, _squared_norm(gradient)
+            self._direction *= self._gamma / before
             self._direction += gradient
-        if self.cuda:
+        if self.name == "CGLS_CUDA":
             self._left = sinogram.copy(), image.copy()
 
     def _was_changed(self, sinogram: Array, image: Array) -> bool:
-        return not all(map(np.array_equal, self._left, (sinogram, image)))
-
-    def _squared_norm(self, values: Array) -> float:
-        squares = np.square(values).reshape(-1)
-        # ASTRA sums in float32, term by term. That slows its convergence enough to move the 30th
-        # iterate by a few per cent, so its numbers need its sum.
-        return float(squares.sum(dtype=np.float64)) if self.cuda else _running_sum(squares)
+        return self.cuda and not all(map(np.array_equal, self._left, (sinogram, image)))

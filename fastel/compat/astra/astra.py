@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
-from fastel.compat.astra import log
-from fastel.compat.astra._registry import REGISTRIES, listed
+from fastel.compat import _usage
+from fastel.compat.astra import _cuda
+from fastel.compat.astra._registry import REGISTRIES, Ids, listed
 
 
 def credits() -> None:
     """Say what this is."""
-    print("fastel's own implementation of the 2D API of the ASTRA Toolbox (astra-toolbox.com).")
+    print("fastel's own implementation of the API of the ASTRA Toolbox (astra-toolbox.com).")
 
 
 def use_cuda() -> bool:
-    """False: everything runs on the CPU."""
-    return False
+    """False, unless ``accelerate`` or ``fastel run`` was told otherwise. No GPU is used."""
+    return _usage.use_cuda
 
 
-def set_gpu_index(idx: Any, memory: int = 0) -> None:
+def set_gpu_index(idx: int | Sequence[int], memory: int = 0) -> None:
     """Warn that there is no GPU to choose."""
-    log._warn_about_cuda()
+    _cuda.warn_once()
 
 
 def get_gpu_info(idx: int = -1) -> str:
@@ -36,14 +37,14 @@ def has_feature(feature: str) -> bool:
     )
 
 
-def delete(ids: Any) -> None:
+def delete(ids: Ids) -> None:
     """Free objects of any kind."""
     numbers = listed(ids)
     for registry in REGISTRIES:
         registry.delete(numbers)
 
 
-def info(ids: Any) -> None:
+def info(ids: Ids) -> None:
     """Print a line about each object."""
     for number in listed(ids):
         for registry in REGISTRIES:

@@ -3,132 +3,138 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastel.compat.astra import algorithm, data2d, log, projector
-from fastel.compat.astra._geometries import WINDOW, centred_window, fields_of
+from fastel._checks import Array
+from fastel.compat.astra import _cuda
+from fastel.compat.astra._config import Entries
+from fastel.compat.astra._geometries import (
+    GRID,
+    WINDOW,
+    Scan,
+    Volume,
+    centred_window,
+    fields_of,
+    vector_length,
+)
+from fastel.compat.astra._one_call import Temporary, compute, with_projector
+from fastel.compat.astra._projectors import PROJECTORS
+from fastel.compat.astra.log import AstraError
+
+_Made: TypeAlias = int | tuple[int, Array]
 
 
-def astra_dict(intype: str) -> dict[str, Any]:
+def astra_dict(intype: str) -> Entries:
     """Start the configuration of an algorithm or a projector."""
     return {"type": intype}
 
 
-def create_vol_geom(*varargin: Any) -> dict[str, Any]:
-    """Describe an image by ``size``, ``(rows, columns)`` or ``rows, columns``.
+def create_vol_geom(*varargin: float | Sequence[int]) -> Entries:
+    """Describe an image by ``size`` or ``rows, columns``, or a volume by ``rows, columns, slices``.
 
-    The last form may go on with ``min_x, max_x, min_y, max_y``; otherwise pixels have size 1.
+    The counts may come as a tuple, or go on with ``min_x, max_x, min_y, max_y`` and, for a volume,
+    ``min_z, max_z``. Otherwise pixels have size 1.
     """
-    values = varargin
+    values = list(varargin)
     if len(values) == 1:
-        values = tuple(values[0]) if np.ndim(values[0]) else values * 2
-    if len(values) in (3, 9):
-        raise log.NotSupported("A 3D volume geometry")
-    if len(values) not in (2, 6):
-        raise log.AstraError(f"create_vol_geom takes 1, 2 or 6 numbers, not {len(values)}")
-    rows, columns, *limits = values
-    window = dict(zip(WINDOW, limits, strict=True)) if limits else centred_window(rows, columns)
-    return {"option": window, "GridRowCount": rows, "GridColCount": columns}
+        values = np.ravel(values[0]).tolist() * (1 if np.ndim(values[0]) else 2)
+    if len(values) not in (2, 3, 6, 9):
+        raise AstraError(f"create_vol_geom takes 1, 2, 3, 6 or 9 numbers, not {len(values)}")
+    ndim = 3 if len(values) in (3, 9) else 2
+    counts, limits = values[:ndim], values[ndim:]
+    window = dict(zip(WINDOW, limits, strict=False)) or centred_window(counts[2:] + counts[:2])
+    return {"option": window, **dict(zip((*GRID[1:], GRID[0]), counts, strict=False))}
 
 
-def create_proj_geom(intype: str, *args: Any) -> dict[str, Any]:
+def create_proj_geom(intype: str, *args: ArrayLike) -> Entries:
     """Describe a scan.
 
     - ``"parallel", width, count, angles``
     - ``"fanflat", width, count, angles, source_origin, origin_detector``
     - ``"parallel_vec"`` or ``"fanflat_vec"``, ``count, vectors``
     - ``"sparse_matrix", width, count, angles, matrix_id``
+    - ``"parallel3d", width, height, rows, columns, angles``
+    - ``"cone", width, height, rows, columns, angles, source_origin, origin_detector``
+    - ``"parallel3d_vec"`` or ``"cone_vec"``, ``rows, columns, vectors``
     """
     names = fields_of(intype)
     if len(args) < len(names):
-        raise log.AstraError(f"A {intype!r} geometry needs {', '.join(names)}")
-    geometry = {"type": intype, **dict(zip(names, args, strict=False))}
-    if "Vectors" in geometry and np.shape(args[1])[1:] != (6,):
-        raise log.AstraError(f"Vectors must have shape (views, 6), not {np.shape(args[1])}")
+        raise AstraError(f"A {intype!r} geometry needs {', '.join(names)}")
+    geometry: Entries = {"type": intype, **dict(zip(names, args, strict=False))}
+    if "Vectors" in geometry:
+        shape, length = np.shape(geometry["Vectors"]), vector_length(intype)
+        if shape[1:] != (length,):
+            raise AstraError(f"Vectors must have shape (views, {length}), not {shape}")
     return geometry
 
 
 def create_projector(
-    proj_type: str, proj_geom: dict[str, Any], vol_geom: dict[str, Any], options: Any = None
+    proj_type: str, proj_geom: Entries, vol_geom: Entries, options: Entries | None = None
 ) -> int:
-    """Make a projector, such as ``"line"``, ``"linear"``, ``"strip"`` or ``"line_fanflat"``."""
+    """Make a projector, such as ``"line"``, ``"linear"``, ``"line_fanflat"`` or ``"cuda3d"``."""
     geometries = {"ProjectionGeometry": proj_geom, "VolumeGeometry": vol_geom}
-    return projector.create({"type": proj_type, **geometries, "options": options})
+    held = PROJECTORS[3 if proj_type == "cuda3d" else 2]
+    return held.create({"type": proj_type, **geometries, "options": options})
 
 
-def _geometry(datatype: str, proj_id: int) -> dict[str, Any]:
-    describe = projector.volume_geometry if datatype == "-vol" else projector.projection_geometry
-    return describe(proj_id)
-
-
-@contextlib.contextmanager
-def _as_id(data: Any, datatype: str, geometry: dict[str, Any]) -> Iterator[int]:
-    """An id as it is, or a short-lived one for an array."""
-    if np.ndim(data) == 0:
-        yield data
-        return
-    number = data2d.create(datatype, geometry, data)
-    try:
-        yield number
-    finally:
-        data2d.delete(number)
-
-
-def _compute(
-    config: dict[str, Any], proj_id: int, data: Any, return_data: bool, iterations: int = 1
-) -> Any:
-    """Run an algorithm from ``data`` into a new object."""
-    source, target = ("-sino", "ProjectionDataId"), ("-vol", "ReconstructionDataId")
-    if config["type"] in ("FP", "FP_CUDA"):
-        source, target = ("-vol", "VolumeDataId"), source
-    start = 1.0 if config["type"] == "EM_CUDA" else 0.0
-    with contextlib.ExitStack() as cleanup, contextlib.ExitStack() as on_failure:
-        given = cleanup.enter_context(_as_id(data, source[0], _geometry(source[0], proj_id)))
-        result = data2d.create(target[0], _geometry(target[0], proj_id), start)
-        on_failure.callback(data2d.delete, result)
-        ids = {"ProjectorId": proj_id, source[1]: given, target[1]: result}
-        method = algorithm.create(config | ids)
-        cleanup.callback(algorithm.delete, method)
-        algorithm.run(method, iterations)
-        on_failure.pop_all()
-    return (result, data2d.get(result)) if return_data else result
-
-
-def create_sino(data: Any, proj_id: int, returnData: bool = True, gpuIndex: Any = None) -> Any:
+def create_sino(
+    data: ArrayLike, proj_id: int, returnData: bool = True, gpuIndex: int | None = None
+) -> _Made:
     """Project an array or an id. Returns the sinogram's id, and its values if ``returnData``."""
     if gpuIndex is not None:
-        log._warn_about_cuda()
-    return _compute(astra_dict("FP"), proj_id, data, returnData)
+        _cuda.warn_once()
+    return with_projector(astra_dict("FP"), proj_id, data, returnData)
 
 
-def create_backprojection(data: Any, proj_id: int, returnData: bool = True) -> Any:
+def create_backprojection(data: ArrayLike, proj_id: int, returnData: bool = True) -> _Made:
     """Back-project an array or an id. Returns the image's id, and its values if ``returnData``."""
-    return _compute(astra_dict("BP"), proj_id, data, returnData)
+    return with_projector(astra_dict("BP"), proj_id, data, returnData)
+
+
+def create_sino3d_gpu(
+    data: ArrayLike,
+    proj_geom: Entries,
+    vol_geom: Entries,
+    returnData: bool = True,
+    gpuIndex: int | None = None,
+) -> _Made:
+    """Project a volume or an id. Returns the result's id, and its values if ``returnData``."""
+    geometries = Scan.read(proj_geom), Volume.read(vol_geom)
+    return compute(astra_dict("FP3D_CUDA"), *geometries, data, returnData)
+
+
+def create_backprojection3d_gpu(
+    data: ArrayLike, proj_geom: Entries, vol_geom: Entries, returnData: bool = True
+) -> _Made:
+    """Back-project an array or an id. Returns the volume's id, and its values if ``returnData``."""
+    geometries = Scan.read(proj_geom), Volume.read(vol_geom)
+    return compute(astra_dict("BP3D_CUDA"), *geometries, data, returnData)
 
 
 def create_reconstruction(
     rec_type: str,
     proj_id: int,
-    sinogram: Any,
+    sinogram: ArrayLike,
     iterations: int = 1,
     use_mask: str = "no",
-    mask: Any = (),
+    mask: ArrayLike = (),
     use_minc: str = "no",
     minc: float = 0,
     use_maxc: str = "no",
     maxc: float = 255,
     returnData: bool = True,
     filterType: str | None = None,
-    filterData: Any = None,
-) -> Any:
+    filterData: ArrayLike | None = None,
+) -> _Made:
     """Reconstruct an array or an id. Returns the image's id, and its values if ``returnData``.
 
     The ``use_`` switches are ``"yes"`` or ``"no"``. SART takes its views in random order.
     """
-    options: dict[str, Any] = {"ProjectionOrder": "random"} if rec_type.startswith("SART") else {}
+    options: Entries = {"ProjectionOrder": "random"} if rec_type.startswith("SART") else {}
     for side, switch, value in (("Min", use_minc, minc), ("Max", use_maxc, maxc)):
         if switch != "no":
             options |= {f"Use{side}Constraint": switch, f"{side}ConstraintValue": value}
@@ -136,12 +142,12 @@ def create_reconstruction(
         options["FilterType"] = filterType
     with contextlib.ExitStack() as stack:
         if use_mask == "yes":
-            held = _as_id(mask, "-vol", _geometry("-vol", proj_id))
+            held = Temporary(mask, PROJECTORS[2][proj_id].volume)
             options["ReconstructionMaskId"] = stack.enter_context(held)
         if filterData is not None:
             table = np.atleast_2d(filterData)
             geometry = create_proj_geom("parallel", 1.0, table.shape[1], np.zeros(len(table)))
-            held = _as_id(table if np.ndim(filterData) else filterData, "-sino", geometry)
+            held = Temporary(table if np.ndim(filterData) else filterData, Scan.read(geometry))
             options["FilterSinogramId"] = stack.enter_context(held)
         config = {"type": rec_type, "options": options}
-        return _compute(config, proj_id, sinogram, returnData, iterations)
+        return with_projector(config, proj_id, sinogram, returnData, iterations)

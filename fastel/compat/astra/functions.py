@@ -3,72 +3,76 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel.compat.astra import algorithm, data2d, log, projector
-from fastel.compat.astra._geometries import WINDOW, centred_window, circle_vectors, fields_of
+from fastel.compat.astra import algorithm, data2d, data3d, projector, projector3d
+from fastel.compat.astra._config import Entries
+from fastel.compat.astra._geometries import GRID, WINDOW, Scan, centred_window, fields_of
+from fastel.compat.astra.log import AstraError
 
 
 def clear() -> None:
     """Free all data, projectors and algorithms."""
-    for module in (data2d, projector, algorithm):
+    for module in (data2d, data3d, projector, projector3d, algorithm):
         module.clear()
 
 
-def geom_size(geom: dict[str, Any], dim: int | None = None) -> Any:
-    """The shape of the arrays that fit a geometry, or its entry ``dim``."""
-    if "GridSliceCount" in geom:
-        raise log.NotSupported("A 3D volume geometry")
+def _shape(geom: Entries) -> tuple[int, ...]:
     if "GridRowCount" in geom:
-        shape = geom["GridRowCount"], geom["GridColCount"]
-    else:
-        views = "Vectors" if "Vectors" in fields_of(geom["type"]) else "ProjectionAngles"
-        shape = len(geom[views]), geom["DetectorCount"]
-    return shape if dim is None else shape[dim]
+        return tuple(geom[name] for name in GRID if name in geom)
+    names = fields_of(geom["type"])
+    *rows, columns = (geom[name] for name in names if name.endswith("Count"))
+    return *rows, len(geom["Vectors" if "Vectors" in names else "ProjectionAngles"]), columns
 
 
-def geom_2vec(proj_geom: dict[str, Any]) -> dict[str, Any]:
-    """A new ``parallel_vec`` or ``fanflat_vec`` geometry with the same rays."""
-    kind = proj_geom["type"]
-    if "Vectors" in fields_of(kind):
+def geom_size(geom: Entries, dim: int | None = None) -> tuple[int, ...] | int:
+    """The shape of the arrays that fit a geometry, or its entry ``dim``."""
+    return _shape(geom) if dim is None else _shape(geom)[dim]
+
+
+def geom_2vec(proj_geom: Entries) -> Entries:
+    """A new vector geometry with the same rays."""
+    if "Vectors" in fields_of(proj_geom["type"]):
         return copy.deepcopy(proj_geom)
-    if kind == "sparse_matrix":
-        raise log.AstraError("A 'sparse_matrix' geometry has no vector form")
-    vectors = circle_vectors(proj_geom, np.reshape(proj_geom["ProjectionAngles"], -1))
-    return {"type": f"{kind}_vec", "DetectorCount": proj_geom["DetectorCount"], "Vectors": vectors}
+    if proj_geom["type"] == "sparse_matrix":
+        raise AstraError("A 'sparse_matrix' geometry has no vector form")
+    scan = Scan.read({name: proj_geom[name] for name in ("type", *fields_of(proj_geom["type"]))})
+    return scan.with_vectors(scan.vectors()).as_dict()
 
 
-def geom_postalignment(proj_geom: dict[str, Any], factor: Any) -> dict[str, Any]:
-    """A new vector geometry whose detector has moved along itself by ``factor`` bins."""
-    moved = geom_2vec(proj_geom)
+def geom_postalignment(proj_geom: Entries, factor: float | Sequence[float]) -> Entries:
+    """A new vector geometry whose detector has moved by so many columns, or (columns, rows)."""
+    moved, ndim = geom_2vec(proj_geom), len(_shape(proj_geom))
     vectors = moved["Vectors"] = np.asarray(moved["Vectors"], np.float64)
-    vectors[:, 2:4] += factor * vectors[:, 4:]
+    if len(shifts := np.ravel(factor)) >= ndim:
+        raise AstraError(f"factor has {len(shifts)} numbers, but the detector {ndim - 1} axes")
+    for axis, shift in enumerate(shifts, 2):
+        vectors[:, ndim : 2 * ndim] += shift * vectors[:, axis * ndim : (axis + 1) * ndim]
     return moved
 
 
-def move_vol_geom(geom: dict[str, Any], pos: Any, is_relative: bool = False) -> dict[str, Any]:
-    """A volume geometry moved by ``(x, y)``, or else one of unit pixels centred there."""
-    if len(pos) != 2:
-        raise log.NotSupported("A position that is not (x, y)")
-    window = geom["option"] if is_relative else centred_window(*geom_size(geom))
-    shifted = {name: window[name] + pos[k // 2] for k, name in enumerate(WINDOW)}
+def move_vol_geom(geom: Entries, pos: Sequence[float], is_relative: bool = False) -> Entries:
+    """A volume geometry moved by ``(x, y[, z])``, or else one of unit pixels centred there."""
+    if not 2 <= len(pos) <= len(_shape(geom)):
+        raise AstraError("pos must be (x, y), or (x, y, z) for a volume")
+    window = geom["option"] if is_relative else centred_window(_shape(geom))
+    shifted = {name: window[name] + pos[k // 2] for k, name in enumerate(WINDOW[: 2 * len(pos)])}
     return {**geom, "option": {**geom["option"], **shifted}}
 
 
-def add_noise_to_sino(sinogram_in: Any, I0: float, seed: int | None = None) -> Array:
+def add_noise_to_sino(sinogram_in: Array | int, I0: float, seed: int | None = None) -> Array:
     """Add the noise of ``I0`` photons a ray, the largest value counting as an attenuation of 1.
 
     Given an id, the object is overwritten too. Without a seed, NumPy's global generator is used.
     """
-    is_array = isinstance(sinogram_in, np.ndarray)
-    clean = sinogram_in if is_array else data2d.get(sinogram_in)
-    generator: Any = np.random if seed is None else np.random.RandomState(seed)
+    clean = sinogram_in if isinstance(sinogram_in, np.ndarray) else data2d.get(sinogram_in)
+    poisson = (np.random if seed is None else np.random.RandomState(seed)).poisson
     peak = clean.max()
     expected = I0 * np.exp(-(clean / peak))
-    noisy = -peak * np.log(generator.poisson(expected).astype(expected.dtype) / I0)
-    if not is_array:
+    noisy = -peak * np.log(poisson(expected).astype(expected.dtype) / I0)
+    if not isinstance(sinogram_in, np.ndarray):
         data2d.store(sinogram_in, noisy)
     return noisy

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import Any
+import sys
 
-from fastel._checks import warn
+from fastel import _checks
+from fastel.compat import _usage
 
 
 class AstraError(Exception):
@@ -13,7 +13,7 @@ class AstraError(Exception):
 
 
 class NotSupported(AstraError, NotImplementedError):
-    """Something outside the 2D API that fastel provides."""
+    """A part of ASTRA that fastel lacks."""
 
     @property
     def subject(self) -> str:
@@ -21,26 +21,20 @@ class NotSupported(AstraError, NotImplementedError):
         return self.args[0][0].lower() + self.args[0][1:]
 
     def __str__(self) -> str:
-        return (
-            f"{self.args[0]} is not supported by fastel.compat.astra, which covers ASTRA's 2D API"
-            + "".join(f": {detail}" for detail in self.args[1:])
-        )
+        details = "".join(f": {detail}" for detail in self.args[1:])
+        return f"{self.args[0]} is not supported by fastel.compat.astra{details}"
 
 
 class MissingName(NotSupported, AttributeError):
     """A function or module that is not provided."""
 
 
-_warned_under: Any = None
-
-
-def _warn_about_cuda() -> None:
-    """Warn once. As with Python's own rule, a ``catch_warnings`` block has its own count."""
-    global _warned_under
-    if _warned_under is warnings.filters:
-        return
-    _warned_under = warnings.filters
-    warn(
-        "ASTRA's CUDA projectors and algorithms run on the CPU in fastel: values differ slightly "
-        "from a GPU's, and the choice of GPU has no effect"
-    )
+def warn(message: str) -> None:
+    """Warn of something that ASTRA would log, or pass over."""
+    try:
+        _checks.warn(message)
+    except UserWarning:
+        if not _usage.swapped:
+            raise
+        # The script makes errors of warnings, and ran on ASTRA all the same.
+        print(f"fastel: warning: {message}", file=sys.stderr)

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastel.compat.astra._registry import Registry
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
 @dataclass
 class _Matrix:
-    csr: Any
+    csr: csr_matrix
 
     def __str__(self) -> str:
         return "{}x{} sparse matrix".format(*self.csr.shape)
 
 
-_matrices: Registry[_Matrix] = Registry("matrix")
+matrices: Registry[_Matrix] = Registry("matrix")
 
 
-def _converted(data: Any, dtype: Any) -> Any:
+def _converted(data: object, dtype: DTypeLike) -> csr_matrix:
     from scipy import sparse
 
     if not sparse.issparse(data):
@@ -29,39 +33,27 @@ def _converted(data: Any, dtype: Any) -> Any:
     return sparse.csr_matrix(data, dtype=dtype, copy=True)
 
 
-def create(data: Any) -> int:
+def create(data: object) -> int:
     """Keep a float32 copy of a SciPy sparse matrix."""
-    return _matrices.add(_Matrix(_converted(data, np.float32)))
+    return matrices.add(_Matrix(_converted(data, np.float32)))
 
 
-def store(i: int, data: Any) -> None:
+def store(i: int, data: object) -> None:
     """Overwrite a matrix with another of the same shape."""
     csr = _converted(data, np.float32)
     if csr.shape != get_size(i):
         raise ValueError(f"data has shape {csr.shape}, but the matrix has {get_size(i)}")
-    _matrices[i].csr = csr
+    matrices[i].csr = csr
 
 
-def get(i: int) -> Any:
+def get(i: int) -> csr_matrix:
     """A float64 copy of a matrix, as ``scipy.sparse.csr_matrix``."""
-    return _converted(_matrices[i].csr, np.float64)
+    return _converted(matrices[i].csr, np.float64)
 
 
 def get_size(i: int) -> tuple[int, int]:
     """A matrix's shape."""
-    return _matrices[i].csr.shape
+    return matrices[i].csr.shape
 
 
-def delete(ids: Any) -> None:
-    """Free one matrix or several."""
-    _matrices.delete(ids)
-
-
-def clear() -> None:
-    """Free all matrices."""
-    _matrices.objects.clear()
-
-
-def info() -> None:
-    """Print a table of the matrices."""
-    _matrices.print_table()
+delete, clear, info = matrices.delete, matrices.clear, matrices.info

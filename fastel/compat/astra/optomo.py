@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from fastel._checks import Array
-from fastel.compat import _usage
-from fastel.compat.astra import creators, data2d, projector
+from fastel.compat.astra import projector
+from fastel.compat.astra._config import Entries
+from fastel.compat.astra._data import DATA
+from fastel.compat.astra._one_call import with_projector
+from fastel.compat.astra._store import OWN
 
 
-def _shaped(values: Any, shape: tuple[int, int]) -> Array:
+def _shaped(values: ArrayLike, shape: tuple[int, ...]) -> Array:
     array = np.asarray(values)
     if array.shape in ((math.prod(shape),), (math.prod(shape), 1)):
         return array.reshape(shape)
@@ -23,19 +28,21 @@ def _shaped(values: Any, shape: tuple[int, int]) -> Array:
 class _Direction(LinearOperator):
     """One direction of a projector. Products also take unflattened arrays, and give flat ones."""
 
-    def __init__(self, apply: Any, source: tuple[int, int], target: tuple[int, int]) -> None:
+    def __init__(
+        self, apply: Callable[[ArrayLike], Array], source: tuple[int, ...], target: tuple[int, ...]
+    ) -> None:
         super().__init__(np.float32, (math.prod(target), math.prod(source)))
         self._apply, self._source = apply, source
         self._opposite: _Direction
 
-    def _matvec(self, x: Any) -> Array:
+    def _matvec(self, x: ArrayLike) -> Array:
         return self._apply(x).reshape(-1)
 
-    def rmatvec(self, x: Any) -> Array:
+    def rmatvec(self, x: ArrayLike) -> Array:
         """Apply the transpose."""
         return self._opposite._matvec(x)
 
-    def dot(self, x: Any) -> Any:
+    def dot(self, x: ArrayLike | LinearOperator) -> Array | LinearOperator:
         """Apply the operator."""
         if isinstance(x, np.ndarray) and x.shape == self._source:
             return self._matvec(x)
@@ -53,36 +60,33 @@ class OpTomo(_Direction):
     Parameters
     ----------
     proj_id : int
-        The projector.
+        The projector, 2D or 3D.
     """
 
     def __init__(self, proj_id: int) -> None:
-        system = projector._projectors[proj_id]
-        self.proj_id, self.vg, self.pg = proj_id, system.volume.as_dict(), system.scan.as_dict()
-        self.vshape, self.sshape = system.volume.shape, system.scan.shape
+        model = OWN.model(proj_id)
+        self.proj_id, self.vg, self.pg = proj_id, model.volume.as_dict(), model.scan.as_dict()
+        self.vshape, self.sshape = model.volume.shape, model.scan.shape
         super().__init__(self.FP, self.vshape, self.sshape)
         self.ssize, self.vsize = self.shape
         self._opposite = _Direction(self.BP, self.sshape, self.vshape)
         self._opposite._opposite = self
 
-    def FP(self, v: Any, out: Array | None = None) -> Array:
+    def FP(self, v: ArrayLike, out: Array | None = None) -> Array:
         """Project an image, flat or not, into ``out`` or a new sinogram."""
         out = np.empty(self.sshape, np.float32) if out is None else out
-        _usage.record("astra FP")
         return projector.direct_FP(self.proj_id, _shaped(v, self.vshape), out=out)
 
-    def BP(self, s: Any, out: Array | None = None) -> Array:
+    def BP(self, s: ArrayLike, out: Array | None = None) -> Array:
         """Back-project a sinogram, flat or not, into ``out`` or a new image."""
         out = np.empty(self.vshape, np.float32) if out is None else out
-        _usage.record("astra BP")
         return projector.direct_BP(self.proj_id, _shaped(s, self.sshape), out=out)
 
     def reconstruct(
-        self, method: str, s: Any, iterations: int = 1, extraOptions: Any = None
+        self, method: str, s: ArrayLike, iterations: int = 1, extraOptions: Entries | None = None
     ) -> Array:
         """Run the algorithm named ``method`` on a sinogram, with options."""
         config = {"type": method, "options": extraOptions}
         sinogram = _shaped(s, self.sshape)
-        number, image = creators._compute(config, self.proj_id, sinogram, True, iterations)
-        data2d.delete(number)
-        return image
+        made = with_projector(config, self.proj_id, sinogram, False, iterations)
+        return DATA[len(self.vshape)].objects.pop(cast(int, made)).array

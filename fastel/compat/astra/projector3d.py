@@ -1,0 +1,10 @@
+"""3D projectors, held by number."""
+
+from fastel.compat.astra._calls import Calls
+from fastel.compat.astra._projectors import PROJECTORS
+from fastel.compat.astra._store import OWN
+
+_held, _calls = PROJECTORS[3], Calls(OWN)
+create, delete, clear, info = _held.create, _held.delete, _held.clear, _held.info
+projection_geometry, volume_geometry = _held.projection_geometry, _held.volume_geometry
+is_cuda, direct_FP, direct_BP = _held.is_cuda, _calls.direct_FP, _calls.direct_BP
