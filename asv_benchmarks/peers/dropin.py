@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 import subprocess
 import sys
 import time
@@ -11,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .timing import table
 
 SIZE, VIEWS, ITERATIONS = 512, 360, 10
 SCRIPT = Path(__file__).parents[2] / "examples" / "dropin_skimage.py"
@@ -97,3 +101,82 @@ def rows() -> Iterator[Row]:
     yield from _skimage_rows()
     yield from _astra_rows()
     yield _whole_process_row()
+
+
+def _script(astra: Any, method: str, kernel: str, size: int, views: int, iterations: int) -> Any:
+    """All that a script does for one call, from the geometries to freeing the objects."""
+    angles, bins = np.arange(views) * (np.pi / views), size + size // 2 + 1
+    image, data = np.ones((size, size), np.float32), np.ones((views, bins), np.float32)
+    beam = ("fanflat", 1.5, bins, angles, 2 * size, size)
+
+    def call() -> None:
+        volume = astra.create_vol_geom(size, size)
+        scan = astra.create_proj_geom(*beam if "fan" in kernel else ("parallel", 1.0, bins, angles))
+        projector = astra.create_projector(kernel, scan, volume)
+        if method == "FP":
+            astra.data2d.delete(astra.create_sino(image, projector)[0])
+        elif method == "direct_BP":
+            astra.projector.direct_BP(projector, data, out=image)
+        else:
+            ids = astra.data2d.create("-sino", scan, data), astra.data2d.create("-vol", volume)
+            config = {"ProjectionDataId": ids[0], "ReconstructionDataId": ids[1]}
+            algorithm = astra.algorithm.create({"type": method, "ProjectorId": projector, **config})
+            astra.algorithm.run(algorithm, iterations)
+            astra.algorithm.delete(algorithm)
+            astra.data2d.delete(ids)
+        astra.projector.delete(projector)
+
+    return call
+
+
+def _three_ways(case: tuple[Any, ...], rounds: int, clock: Callable[[], float]) -> np.ndarray:
+    """Median seconds of ASTRA, of the module, and of the swap over ASTRA, which take turns."""
+    import astra
+
+    import fastel.compat.astra as ours
+    from fastel.compat import accelerate
+
+    plain = contextlib.nullcontext
+    ways = [(astra, plain), (ours, plain), (astra, accelerate)]
+    times = np.empty((rounds, len(ways)))
+    for turn, way in np.ndindex(times.shape):
+        library, swap = ways[way]
+        call = _script(library, *case)
+        with swap():
+            if turn == 0 or times[0, 0] < 0.01:  # compile, or warm the caches for a short call
+                call()
+            start = clock()
+            call()
+            times[turn, way] = clock() - start
+    return np.median(times, axis=0)
+
+
+def small_calls(rounds: int = 9, clock: Callable[[], float] = time.perf_counter) -> None:
+    """For each algorithm, the size at which fastel compares worst with ASTRA, set-up included."""
+    sizes = [(32, 1), (32, 10), (32, 360), (64, 30), (64, 90), (128, 1), (128, 30), (512, 1)]
+    kernels = ("line", "linear", "strip", "line_fanflat")
+    found = []
+    for method in ("FP", "BP", "direct_BP", "FBP", "SIRT", "CGLS", "SART", "ART"):
+        runs = [1, 300] if method.endswith("ART") else [1]
+        cases = [
+            (method, kernel, *size, iterations)
+            for kernel, size, iterations in itertools.product(kernels, sizes, runs)
+            if not (method == "FBP" and "fan" in kernel)
+            and not (method == "SART" and iterations > 1 and size[0] > 32)
+        ]
+        times = np.array([_three_ways(case, rounds, clock) for case in cases])
+        for way, name in ((1, "module"), (2, "over ASTRA")):
+            worst = (times[:, way] / times[:, 0]).argmax()
+            case = "{}, {}, {} x {}, {} views, {} iterations".format(*cases[worst][:3], *cases[worst][2:])
+            peer, own = times[worst, [0, way]].tolist()
+            found.append((case, name, 1e3 * peer, 1e3 * own, own / peer))
+    table(("worst case", "as", "ASTRA (ms)", "fastel (ms)", "fastel / ASTRA"), found)
+
+
+def sart(rounds: int = 3, clock: Callable[[], float] = time.perf_counter, views: int = 180) -> None:
+    """One sweep of SART at 512 x 512, set-up included."""
+    found = []
+    for kernel in ("line", "linear", "strip", "line_fanflat"):
+        peer, own, swapped = _three_ways(("SART", kernel, SIZE, views, views), rounds, clock).tolist()
+        found.append((kernel, peer, own, peer / own, peer / swapped))
+    table(("projector", "ASTRA (s)", "fastel (s)", "ratio", "ratio over ASTRA"), found)

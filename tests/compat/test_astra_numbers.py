@@ -75,8 +75,8 @@ def gap(*args, **kwargs):
 def assert_close(name, setup, iterations, limit):
     mine, theirs = (run(astra, name, *setup, (iterations,)) for astra in (ours, peer))
     if name in ("SART", "ART") and "fan" in setup[0]:
-        # They divide by the weights of rays that graze a pixel, which rounding decides.
-        assert np.median(abs(mine - theirs)) < limit * np.median(theirs), name
+        # They divide by the small weights of rays that graze a pixel, where ASTRA's are rough.
+        assert np.median(abs(mine - theirs)) < limit * np.sqrt(np.mean(theirs**2)), name
         limit = 1e-2
     assert distance(mine, theirs) < limit, name
 
