@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from typing import Any
 
 import numpy as np
 
@@ -12,75 +11,59 @@ from fastel._checks import Array
 from fastel._geometry import Geometry
 from fastel._jit import thread_count
 from fastel._projectors import parallel_kernels as kernels
-from fastel._projectors.lines import MIN_SPREAD, STRIP, Grid, trace
+from fastel._projectors.lines import LEAST_SLOPE, STRIP, Grid, in_pixels
 
 _VIEWS_PER_TASK = 12
 
 
-def _odd_lines(count: int, dtype: np.dtype[Any]) -> int:
+def _odd_lines(count: int, dtype: np.dtype[np.floating]) -> int:
     """Round up to an odd number of cache lines, so that rows fall into different cache sets."""
     line = 64 // dtype.itemsize
     return (-(-count // line) | 1) * line
 
 
-def _rank_in_cell(cell: Array) -> Array:
-    """How many earlier rays of the view lie in the same cell."""
-    index = np.arange(cell.shape[1], dtype=np.int32)
-    starts = np.where(np.diff(cell, axis=1, prepend=-1) != 0, index, 0)
-    return index - np.maximum.accumulate(starts, axis=1)
-
-
 class ParallelSlice:
     """Projects one slice at a time. Its tables are a few sinograms in size."""
 
-    def __init__(self, geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[Any]) -> None:
+    def __init__(
+        self, geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[np.floating]
+    ) -> None:
         self._kernel, self._dtype = kernel, dtype
         self._block = _simd.lanes(dtype) * _simd.BLOCK_REGISTERS
         self._scratch = threading.local()
         self._lay_out(grid.shape)
 
-        bins = np.arange(geometry.n_detectors + (kernel == STRIP)) - 0.5 * (kernel == STRIP)
-        lines = trace(geometry, grid, bins)
-        self._views = np.argsort(lines.transposed[:, 0], kind="stable")
-        axis = lines.transposed[self._views, 0].astype(np.intp)
-        position, slope = lines.position[self._views], lines.slope[self._views]
-        rows, columns = self._layout[axis, :1], self._layout[axis, 1:2]
+        count = geometry.n_detectors + (kernel == STRIP)  # of rays, or of the edges of bins
+        vectors = in_pixels(geometry, grid)
+        transposed = np.abs(vectors[:, 0]) > np.abs(vectors[:, 1])
+        self._views = np.argsort(transposed, kind="stable")
+        upright, vectors = len(vectors) - np.count_nonzero(transposed), vectors[self._views]
+        vectors[upright:] = vectors[upright:, [1, 0, 3, 2, 5, 4]]
+        ray_x, ray_y, x, y, step_x, step_y = vectors.T
+        slope = ray_x / ray_y
+        slope[np.abs(slope) < LEAST_SLOPE] = 0
+        step = step_x - slope * step_y
+        sides = np.repeat(self._layout[:, :2], (upright, len(step) - upright), axis=0)
+        start = x - slope * (y - (sides[:, 0] - 1) / 2) - step * ((count - 1) / 2)
+        lines = np.column_stack([start, step, slope, sides])
 
-        offset = -slope * (np.minimum(np.arange(max(grid.shape)), rows - 1) - (rows - 1) / 2)
-        shift = np.floor(offset)
-        row_phase = (offset - shift).astype(dtype)
-        lowest = shift.min(axis=1, keepdims=True)
-        shift = (shift - lowest).astype(np.int32)
+        # The allowance keeps rays that are one pixel apart in one pass despite rounding.
+        rays_per_cell = np.minimum(np.ceil((1 - 1e-12) / np.abs(step)), count)
+        self._passes = np.zeros(len(step) + 1, np.intp)
+        np.cumsum(rays_per_cell.astype(np.intp), out=self._passes[1:])
+        self._n_upright, passes = int(self._passes[upright]), int(self._passes[-1])
+        reach = int((np.abs(slope) * sides[:, 0] + sides[:, 1]).max())
+        self._phase = _simd.aligned_zeros(
+            (passes, _odd_lines(reach + self._block + 6, dtype)), dtype
+        )
+        self._slots = np.empty((1 + (kernel == STRIP), len(step), count), np.uint32)
+        by_row = (passes, _odd_lines(max(grid.shape), dtype))
+        spread = np.empty((passes, 2), dtype)
+        self._tables = (self._phase, spread, np.empty(by_row, np.int32), np.empty(by_row, dtype))
+        kernels.tabulate(lines, self._passes, self._slots, *self._tables)
 
-        # The nudge keeps rays that are one pixel apart in separate cells despite rounding.
-        whole = np.floor(position + 1e-12)
-        cell = whole - (lowest - 1)
-        reach = shift.max(axis=1, keepdims=True) + columns + 2
-        cells = _odd_lines(int(reach.max()) + self._block + 2, dtype)
-        inside = (cell >= 0) & (cell < reach)
-        # Rays that miss the image go to spare cells, which no pixel meets.
-        cell = np.where(inside, cell, np.where(cell < 0, cells - 1, cells - 2)).astype(np.int32)
-        rank = np.where(inside, _rank_in_cell(cell), 0)
-        counts = rank.max(axis=1) + 1
-        self._passes = np.concatenate([[0], np.cumsum(counts)])
-        self._n_upright = int(counts[axis == 0].sum())
-        slots = [rank * cells + cell, cell] if kernel == STRIP else [rank * cells + cell]
-        self._slots = np.stack(slots).astype(np.uint32)
-
-        self._phase = _simd.aligned_zeros((int(self._passes[-1]), cells), dtype)
-        flat = self._passes[:-1, None] * cells + self._slots[0]
-        self._phase.reshape(-1)[flat] = np.where(inside, position - whole, 0)
-        spread = np.repeat(np.maximum(np.abs(slope[:, 0]), MIN_SPREAD), counts)
-        self._spread = np.stack([spread, 1 / spread], axis=1).astype(dtype)
-        self._by_pass = tuple(np.repeat(table, counts, axis=0) for table in (shift, row_phase))
-        self._by_row = tuple(table.T.copy() for table in self._by_pass)
-
-        scale = grid.pixel_size * np.hypot(1, slope[:, 0])
-        if kernel == STRIP:
-            scale *= geometry.n_detectors / (position[:, -1] - position[:, 0])
-            # An edge left of the image has no mass before it, like cell 0, which holds none.
-            self._slots[1][self._slots[1] == cells - 1] = 0
-        self._scale = scale.astype(dtype)
+        scale = grid.pixel_size * np.hypot(1, slope)
+        self._scale = (scale / step if kernel == STRIP else scale).astype(dtype)
 
     def _lay_out(self, shape: tuple[int, int]) -> None:
         """Rows, columns, first index and row stride of the padded image and of its transpose."""
@@ -106,7 +89,7 @@ class ParallelSlice:
         tasks = threads * -(-len(self._views) // (threads * _VIEWS_PER_TASK))
         kernels.forward(self._kernel, self._block)(
             padded, self._layout, self._views, self._passes, self._slots, self._scale,
-            self._phase, self._spread, *self._by_pass, self._n_upright, tasks, out,
+            *self._tables, self._n_upright, tasks, out,
         )  # fmt: skip
 
     def adjoint(self, sinogram: Array, out: Array) -> None:
@@ -115,7 +98,7 @@ class ParallelSlice:
             sinogram, self._views, self._passes, self._slots, self._scale, values
         )
         back_project = kernels.adjoint(self._kernel, self._block // 2)
-        tables = (values, self._phase, self._spread, *self._by_row)
+        tables = (values, *self._tables)
         back_project(*tables, 0, self._n_upright, False, out)
         if self._n_upright < len(self._phase):
             back_project(*tables, self._n_upright, len(self._phase), True, out)

@@ -20,7 +20,7 @@ import numpy as np
 from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import Worker, inline, parallel, split
-from fastel._projectors.lines import LINEAR, SIDDON, STRIP
+from fastel._projectors.lines import LINEAR, MIN_SPREAD, SIDDON, STRIP
 
 ROWS = 16
 """Rows that are summed in registers before a sum goes back to memory."""
@@ -40,27 +40,64 @@ def _neighbour_share(kernel: int, distance: Any, spread: Any, inverse: Any) -> A
 
 
 @parallel
+def tabulate(
+    worker: Worker,
+    lines: Array,
+    passes: Array,
+    slots: Array,
+    phase: Array,
+    spread: Array,
+    shift: Array,
+    row_phase: Array,
+) -> None:
+    """Fill the tables from each view's first position, step, slope, rows and columns.
+
+    A ray's slot is its place in its view's passes. For the edges of bins, it has its cell too.
+    """
+    count, cells = slots.shape[2], phase.shape[1]
+    for view in split(worker, len(lines)):
+        start, step, slope = lines[view, 0], lines[view, 1], lines[view, 2]
+        first, last, middle = passes[view], passes[view + 1], (lines[view, 3] - 1) / 2
+        lowest = np.floor(-abs(slope) * middle)
+        for p in range(first, last):
+            spread[p, 0] = max(abs(slope), MIN_SPREAD)
+            spread[p, 1] = 1 / spread[p, 0]
+            for row in range(shift.shape[1]):
+                offset = slope * (middle - row)
+                shift[p, row] = np.floor(offset) - lowest
+                row_phase[p, row] = offset - np.floor(offset)
+        reach = np.floor(abs(slope) * middle) - lowest + lines[view, 4] + 2
+        whole, rank = -np.inf, 0
+        for i in range(count):
+            k = i if step > 0 else count - 1 - i
+            position, rank = start + k * step, rank + 1
+            if position >= whole + 1 or rank == last - first:
+                whole, rank = max(np.floor(position), whole + 1), 0
+            cell = whole - lowest + 1
+            # Rays that miss the image go to a spare cell, which no pixel meets.
+            slot = cells - 1
+            if 0 <= cell < reach:
+                slot = rank * cells + np.int64(cell)
+                phase[first + rank, np.int64(cell)] = position - whole
+            slots[-1, view, k] = min(max(cell, 0.0), cells - 1.0)
+            slots[0, view, k] = slot
+
+
+@parallel
 def pack(worker: Worker, image: Array, padded: Array, layout: Array) -> None:
     """Copy the image and its transpose between the zeros of ``padded``."""
     rows, columns = image.shape
-    for band in split(worker, (rows + ROWS - 1) // ROWS):
-        first = band * ROWS
-        count = min(ROWS, rows - first)
-        for row in range(first, first + count):
-            start = np.uint64(layout[0, 2] + row * layout[0, 3])
-            for column in range(columns):
-                padded[start + np.uint64(column)] = image[row, column]
-        lanes, downwards = v.width(image), v.iota(image) * columns
-        whole = count // lanes * lanes
+    lanes = v.width(image)
+    for band in split(worker, (rows + lanes - 1) // lanes):
+        top = band * lanes
+        for row in range(top, min(top + lanes, rows)):
+            for column in range(0, columns, lanes):
+                values = v.load_some(image, row * columns + column, columns - column)
+                v.store(padded, layout[0, 2] + row * layout[0, 3] + column, values)
+        downwards = v.minimum(v.iota(image), rows - top - 1) * columns
         for column in range(columns):
-            at = layout[1, 2] + column * layout[1, 3] + first
-            for row in range(0, whole, lanes):
-                v.store(
-                    padded, at + row, v.gather(image, (first + row) * columns + column, downwards)
-                )
-        for row in range(first + whole, first + count):
-            for column in range(columns):
-                padded[np.uint64(layout[1, 2] + column * layout[1, 3] + row)] = image[row, column]
+            values = v.gather(image, top * columns + column, downwards)
+            v.store_some(padded, layout[1, 2] + column * layout[1, 3] + top, values, rows - top)
 
 
 @functools.cache
@@ -122,7 +159,6 @@ def forward(kernel: int, block: int) -> Any:
                         v.store(sums, at, v.load_block(sums, at) + total)
                         if kernel == STRIP:
                             v.store(sums, size + at, v.load_block(sums, size + at) + mass)
-            before = np.empty(cells if kernel == STRIP else 0)
             for index in range(first, last):
                 start = (passes[index] - passes[first]) * cells
                 view, factor = views[index], scale[index]
@@ -130,7 +166,7 @@ def forward(kernel: int, block: int) -> Any:
                     for k in range(out.shape[1]):
                         out[view, k] = factor * sums[np.uint64(start + slots[0, index, k])]
                     continue
-                running = 0.0
+                before, running = np.empty(cells), 0.0
                 for cell in range(cells):
                     here = sums[np.uint64(size + start + cell)]
                     before[cell] = running + 0.5 * here
@@ -160,19 +196,19 @@ def spread_views(kernel: int) -> Any:
         values: Array,
     ) -> None:
         bins, cells = sinogram.shape[1], values.shape[2]
-        flat = values.reshape(-1)
+        flat = values.flat
         for index in split(worker, len(views)):
             p, view, factor = passes[index], views[index], scale[index]
             start = p * cells
             if kernel != STRIP:
                 for k in range(bins):
-                    flat[np.uint64(start + slots[0, index, k])] = factor * sinogram[view, k]
+                    flat[start + slots[0, index, k]] = factor * sinogram[view, k]
                 continue
             steps = np.zeros(cells)
             previous = 0.0
             for k in range(bins + 1):
                 value = factor * np.float64(sinogram[view, k]) if k < bins else 0.0
-                flat[np.uint64(start + slots[0, index, k])] = previous - value
+                flat[start + slots[0, index, k]] = previous - value
                 steps[slots[1, index, k]] += previous - value
                 previous = value
             running = 0.0
@@ -205,27 +241,35 @@ def adjoint(kernel: int, block: int) -> Any:
         out: Array,
     ) -> None:
         rows, columns = (out.shape[1], out.shape[0]) if transposed else out.shape
-        cells = phase.shape[1]
+        cells, lanes = phase.shape[1], v.width(out)
+        # A band's part of the tables, turned so that the inner loop reads it in order.
+        starts, phases = np.zeros(ROWS * _PASSES, np.intp), np.zeros(ROWS * _PASSES, out.dtype)
         width = (columns + 2 + block - 1) // block * block
         for band in split(worker, (rows + ROWS - 1) // ROWS):
             top = band * ROWS
             count = min(ROWS, rows - top)
             # What each pixel gets, the part that it hands on, and that part signed by its side.
-            sums = np.zeros((3, ROWS, width), out.dtype)
             plane = ROWS * width
+            sums = np.zeros(3 * plane + 2, out.dtype)
             for begin in range(first, last, _PASSES):
-                end = min(begin + _PASSES, last)
+                group = min(_PASSES, last - begin)
+                for p in range(group):
+                    for line in range(count):
+                        starts[line * _PASSES + p] = (begin + p) * cells + shift[
+                            begin + p, top + line
+                        ]
+                        phases[line * _PASSES + p] = row_phase[begin + p, top + line]
                 for column in range(0, width, block):
                     for line in range(count):
-                        row, at = np.uint64(top + line), line * width + column
+                        at = line * width + column
                         whole = v.load_pair(sums, at)
                         handed = v.load_pair(sums, plane + at)
                         signed = v.load_pair(sums, 2 * plane + at)
-                        p, start = np.uint64(begin), begin * cells + column
-                        while start < end * cells:  # not a `for`, as in `forward`
-                            cell = start + shift[row, p]
+                        p, entry = np.uint64(begin), np.uint64(line * _PASSES)
+                        while entry != np.uint64(line * _PASSES + group):  # as in `forward`
+                            cell = column + starts[entry]
                             value = v.load_pair(values, cell)
-                            d = v.load_pair(phase, cell) - row_phase[row, p]
+                            d = v.load_pair(phase, cell) - phases[entry]
                             distance = v.absolute(d)
                             share = _neighbour_share(kernel, distance, spread[p, 0], spread[p, 1])
                             sided = d if kernel == LINEAR else v.copysign(share, d)
@@ -236,31 +280,24 @@ def adjoint(kernel: int, block: int) -> Any:
                                 whole += value
                             handed = v.fma(value, share, handed)
                             signed = v.fma(value, sided, signed)
-                            p, start = p + np.uint64(1), start + cells
+                            p, entry = p + np.uint64(1), entry + np.uint64(1)
                         v.store(sums, at, whole)
                         v.store(sums, plane + at, handed)
                         v.store(sums, 2 * plane + at, signed)
-            half = out.dtype.type(0.5)
             for line in range(count):
-                for c in range(columns):
-                    from_left = sums[1, line, c] + sums[2, line, c]
-                    from_right = sums[1, line, c + 2] - sums[2, line, c + 2]
-                    kept = sums[0, line, c + 1] - sums[1, line, c + 1]
-                    sums[0, line, c] = kept + half * (from_left + from_right)
-                if not transposed:
-                    for c in range(columns):
-                        out[top + line, c] = sums[0, line, c]
-            if transposed:
-                lanes, downwards = v.width(out), v.iota(out) * width
-                even = count // lanes * lanes
-                for c in range(columns):
-                    for line in range(0, even, lanes):
-                        at = c * rows + top + line
-                        v.store(
-                            out, at, v.load(out, at) + v.gather(sums, line * width + c, downwards)
-                        )
-                for line in range(even, count):
-                    for c in range(columns):
-                        out[c, top + line] += sums[0, line, c]
+                for column in range(0, columns, lanes):
+                    at = line * width + column
+                    from_left = v.load(sums, plane + at) + v.load(sums, 2 * plane + at)
+                    from_right = v.load(sums, plane + at + 2) - v.load(sums, 2 * plane + at + 2)
+                    kept = v.load(sums, at + 1) - v.load(sums, plane + at + 1)
+                    pixels = v.fma(from_left + from_right, 0.5, kept)
+                    v.store(sums, at, pixels)
+                    if not transposed:
+                        v.store_some(out, (top + line) * columns + column, pixels, columns - column)
+            for line in range(0, count if transposed else 0, lanes):
+                for column in range(columns):
+                    at = column * rows + top + line
+                    pixels = v.gather(sums, line * width + column, v.iota(out) * width)
+                    v.store_some(out, at, v.load_some(out, at, count - line) + pixels, count - line)
 
     return back_project

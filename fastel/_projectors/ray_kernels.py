@@ -1,7 +1,9 @@
 """Kernels for one slice and rays of any direction.
 
-The image is cut into bands one vector tall, stored column by column. A ray crosses few columns of
-a band, and each is one aligned vector, so neither direction needs a gather or a scatter.
+The image is cut into bands one vector tall, stored column by column. For each group of rays the
+bands are sheared: every row is moved by whole pixels, so that those rays run nearly straight down.
+A thin ray then meets just four columns of a band, and each is one aligned vector, so neither
+direction needs a gather or a scatter.
 """
 
 from __future__ import annotations
@@ -13,140 +15,192 @@ import numpy as np
 
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, serial, split
-from fastel._projectors import footprints
+from fastel._jit import Kernel, Worker, inline, parallel, serial, split
+from fastel._projectors import footprints, wedges
 from fastel._projectors.footprints import taps, weight
-from fastel._projectors.lines import STRIP
+from fastel._projectors.lines import LINEAR, STRIP
 
 _POINT = 46  # the binary point of positions, which step from band to band as integers
 _ONE = float(1 << _POINT)
-_RUN = 256
+_SLAB = 32  # bands that a ray crosses in one go, while they are in cache
 
 
 @inline
-def margin(lanes: int) -> int:
-    """The columns on each side of a band, which a thin ray may cross as it enters or leaves."""
-    return 2 * lanes + 8
+def _shear(lanes: int, group: int, like: Array) -> Any:
+    """How far each row of a band is moved to the left for a group's rays."""
+    return v.floor(v.iota(like) * (2 * group / lanes - 1))
 
 
 @inline
-def _touch(adjoint: bool, bands: Array, at: int, share: Any, value: Any) -> Any:
+def _shear_further(lanes: int, group: int, slab: Array, size: int) -> None:
+    """From the shear of the group before to this one's, which moves each row by 0, 1 or 2."""
+    move = _shear(lanes, group, slab) - _shear(lanes, group - 1, slab)
+    for at in range(0, size, lanes):
+        moved = v.by_sign(move - 1.5, v.load(slab, at + lanes), v.load(slab, at + 2 * lanes))
+        v.store(slab, at, v.by_sign(move - 0.5, v.load(slab, at), moved))
+
+
+@inline
+def _copy(
+    adjoint: bool, lanes: int, image: Array, strides: Array, slab: Array, place: Any, group: int
+) -> None:
+    """Copy some bands of the image into a slab with a group's shear, or add them back."""
+    low, high, origin, width, rows, columns = place
+    for band in range(low, high):
+        for left in range(0, columns, lanes):
+            for lane in range(min(lanes, rows - band * lanes)):
+                shift = lane * (2 * group - lanes) // lanes
+                for column in range(left, min(left + lanes, columns)):
+                    pixel = np.uint64((band * lanes + lane) * strides[0] + column * strides[1])
+                    at = np.uint64(origin + (band * width + column - shift) * lanes + lane)
+                    if adjoint:
+                        image[pixel] += slab[at]
+                    else:
+                        slab[at] = image[pixel]
+
+
+@inline
+def _touch(adjoint: bool, slab: Array, at: int, share: Any, value: Any) -> Any:
     """Add ``value`` to a column, or the column to ``value``."""
     if not adjoint:
-        return v.fma(share, v.load(bands, at), value)
-    v.store(bands, at, v.fma(share, value, v.load(bands, at)))
+        return v.fma(share, v.load(slab, at), value)
+    v.store(slab, at, v.fma(share, value, v.load(slab, at)))
     return value
 
 
 @inline
-def _walk_thin(
-    kernel: int,
-    adjoint: bool,
-    lanes: int,
-    bands: Array,
-    rays: Array,
-    ray: int,
-    run: Any,
-    value: Any,
+def _beyond(kernel: int, x: Any, border: int, inverse: Any) -> Any:
+    """The share of a thin ray at ``x``, in [0, 3), that falls right of column ``border``."""
+    share = x - border if kernel == LINEAR else v.fma(x, inverse, 0.5 - (border + 0.5) * inverse)
+    return v.minimum(v.maximum(share, 0.0), 1.0)
+
+
+@inline
+def _walk(
+    kernel: int, adjoint: bool, lanes: int, slab: Array, frame: Any, line: Any, value: Any
 ) -> Any:
     """Follow a thin ray through a run of bands."""
-    slope, inverse = rays[ray, 1], footprints.spreads(kernel, rays, ray, bands)[1]
-    back = min(slope * (lanes - 1), 0.0)
-    rows, step = v.fma(v.iota(bands), slope, -back), np.int64(slope * lanes * _ONE)
-    position = np.int64((rays[ray, 0] + back) * _ONE) + run[0] * step
-    # One count for all bands wastes half a column, but its branch is predicted.
-    count, width = (np.int64(abs(slope) * (lanes - 1)) + 3) * lanes, bands.shape[1]
-    for band in range(run[0], run[1]):
-        at = (band * width + margin(lanes) + (position >> _POINT)) * lanes
-        x = v.fma(v.zeros(bands) + (position & ((1 << _POINT) - 1)), 1 / _ONE, rows)
-        position, stop = position + step, at + count
-        part = value if adjoint else v.zeros(bands)
-        while True:
-            part = _touch(adjoint, bands, at, footprints.thin_weight(kernel, x, inverse), part)
-            x, at = x - 1.0, at + lanes
-            if at == stop:
-                break
-        value = value if adjoint else value + part
-    return value
+    (origin, width, _, tilt, residual), (rays, ray, first, last) = frame, line
+    slope, inverse = rays[ray, 1], footprints.spreads(kernel, rays, ray, slab)[1]
+    back = min((slope - tilt) * (lanes - 1), 0.0)
+    rows = v.fma(v.iota(slab), slope - tilt, residual - back)
+    step = np.int64(slope * lanes * _ONE)
+    position = np.int64((rays[ray, 0] + back) * _ONE) + first * step
+    start, stop = origin + first * width * lanes, origin + last * width * lanes
+    other = value  # a second sum hides the first one's latency
+    while start != stop:
+        at = start + (position >> _POINT) * lanes
+        x = v.fma(v.zeros(slab) + (position & ((1 << _POINT) - 1)), 1 / _ONE, rows)
+        position, start = position + step, start + width * lanes
+        a, b = _beyond(kernel, x, 0, inverse), _beyond(kernel, x, 1, inverse)
+        c = _beyond(kernel, x, 2, inverse)
+        value = _touch(adjoint, slab, at, 1.0 - a, value)
+        other = _touch(adjoint, slab, at + lanes, a - b, other)
+        value = _touch(adjoint, slab, at + 2 * lanes, b - c, value)
+        other = _touch(adjoint, slab, at + 3 * lanes, c, other)
+    return value + other
 
 
 @inline
-def _walk_strip(
-    fan: bool, adjoint: bool, lanes: int, bands: Array, rays: Array, ray: int, run: Any, value: Any
-) -> Any:
-    """Follow a strip through a run of bands."""
-    spread, width = footprints.spreads(STRIP, rays, ray, bands), bands.shape[1]
-    for band in range(run[0], run[1]):
-        low, high = footprints.span(STRIP, rays, ray, band * lanes, lanes)
-        first = max(int(low), 0)
-        located = footprints.locate(STRIP, rays, ray, band * lanes, first, bands)
-        border, start = v.zeros(bands) - 0.5, band * width + margin(lanes)
-        before = footprints.corners(located, spread, border)
-        part = value if adjoint else v.zeros(bands)
-        for column in range(first, min(int(high + 2), width - 2 * margin(lanes))):
-            after = footprints.corners(located, spread, border + 1.0)
-            share = footprints.strip_weight(fan, located, border, before - after)
-            part = _touch(adjoint, bands, (start + column) * lanes, share, part)
-            border, before = border + 1.0, after
-        value = value if adjoint else value + part
-    return value
+def _thin_rays(
+    kernel: int, adjoint: bool, lanes: int, slab: Array, frame: Any, tables: Any, part: Any
+) -> None:
+    """Add a slab's bands to some rays of one group, or the other way round."""
+    (rays, reach, scale, index, sinogram), (begin, end, low, high) = tables, part
+    for ray in range(np.uint64(begin), np.uint64(end)):
+        first, last = max(reach[ray, 0], low), min(reach[ray, 1], high)
+        if first < last:
+            values, at = sinogram.flat, index[ray]
+            value = v.zeros(slab) + scale[ray] * values[at] if adjoint else v.zeros(slab)
+            value = _walk(kernel, adjoint, lanes, slab, frame, (rays, ray, first, last), value)
+            if not adjoint:
+                values[at] += scale[ray] * v.total(value)
+
+
+@inline
+def _strips(
+    adjoint: bool, lanes: int, buffers: Any, frame: Any, tables: Any, part: Any, group: range
+) -> None:
+    """As `_thin_rays`, for the runs of adjacent bins that start among those rays."""
+    (rays, reach, scale, index, sinogram), (begin, end, low, high) = tables, part
+    for first in range(begin, end):
+        view, k = divmod(index[first], sinogram.shape[1])
+        if k % wedges.RUN and first > group.start and index[first - 1] == index[first] - 1:
+            continue
+        last, top, bottom = first, reach[first, 0], reach[first, 1]
+        stop = first + min(wedges.RUN - k % wedges.RUN, sinogram.shape[1] - k, group.stop - first)
+        while last + 1 < stop and index[last + 1] == index[last] + 1:
+            last += 1
+            top, bottom = min(top, reach[last, 0]), max(bottom, reach[last, 1])
+        bands, run = range(max(top, low), min(bottom, high)), (rays, first, last)
+        wedges.cross(adjoint, lanes, buffers, frame, run, bands, scale, sinogram[view, k:])
+
+
+@inline
+def _first_aligned(array: Array, lanes: int) -> int:
+    return -np.intp(array.ctypes.data) // array.itemsize % lanes
 
 
 @functools.cache
-def forward(kernel: int, fan: bool, lanes: int) -> Any:
-    """The kernel that sums ``bands`` along each ray."""
+def sweep(kernel: int, lanes: int, adjoint: bool) -> Kernel:
+    """The kernel that adds a flat image along one family of a fan's rays to a sinogram, or back.
+
+    A worker owns what it writes: some rays forwards, and some bands in the adjoint.
+    """
 
     @parallel
-    def project(
+    def sweep_slabs(
         worker: Worker,
-        bands: Array,
+        image: Array,
+        shape: Array,
+        strides: Array,
+        margin: int,
+        groups: Array,
         rays: Array,
         reach: Array,
         scale: Array,
         index: Array,
-        tasks: int,
-        out: Array,
+        sinogram: Array,
     ) -> None:
-        for task in split(worker, tasks):
-            # Short runs in turn: neighbours share cache lines, and tasks get equal work.
-            for begin in range(task * _RUN, len(rays), tasks * _RUN):
-                for ray in range(np.uint64(begin), np.uint64(min(begin + _RUN, len(rays)))):
-                    run, total = (reach[ray, 0], reach[ray, 1]), v.zeros(bands)
-                    if kernel == STRIP:
-                        total = _walk_strip(fan, False, lanes, bands, rays, ray, run, total)
-                    else:
-                        total = _walk_thin(kernel, False, lanes, bands, rays, ray, run, total)
-                    out[index[ray]] = scale[ray] * v.total(total)
-
-    return project
-
-
-@functools.cache
-def adjoint(kernel: int, fan: bool, lanes: int) -> Any:
-    """The kernel that adds each ray's value along it. A task owns some adjacent bands."""
-
-    @parallel
-    def back_project(
-        worker: Worker, values: Array, rays: Array, reach: Array, tasks: int, bands: Array
-    ) -> None:
-        for task in split(worker, tasks):
-            low, high = (
-                task * len(bands) // tasks,
-                (task + 1) * len(bands) // tasks,
-            )
-            for ray in range(len(rays)):
-                run = max(reach[ray, 0], low), min(reach[ray, 1], high)
-                value = v.zeros(bands) + values[ray]
+        rows, columns, alone = shape[0], shape[1], (np.intp(0), np.intp(1))
+        bands = split(worker if adjoint else alone, (rows + lanes - 1) // lanes)
+        own = split(alone if adjoint else worker, len(rays))
+        lowest = highest = 0
+        for group in range(lanes + 1):
+            lowest = group if groups[group] <= own.start else lowest
+            highest = group if groups[group] < own.stop else highest
+        width = (columns + 2 * margin) | 1  # odd, so that bands fall into different cache sets
+        tables = (rays, reach, scale, index, sinogram)
+        for low in range(bands.start, bands.stop, _SLAB):
+            high = min(low + _SLAB, bands.stop)
+            size = (high - low) * width * lanes
+            room = np.zeros((size + 2 * lanes) * (2 if kernel == STRIP else 1) + lanes, image.dtype)
+            slab = room[_first_aligned(room, lanes) :]
+            if kernel == STRIP:
+                buffers = slab, slab[size + 2 * lanes :], np.zeros(high * lanes, image.dtype)
+            origin = (margin - low * width) * lanes  # of band 0, column 0
+            place = (low, high, origin, width, rows, columns)
+            if not adjoint:
+                _copy(adjoint, lanes, image, strides, slab, place, lowest)
+            for group in range(lowest, highest + 1):
+                if group > lowest:
+                    _shear_further(lanes, group, slab, size)
+                tilt = 2 * group / lanes - 1
+                frame = (origin, width, margin, tilt, v.fraction(v.iota(slab) * tilt))
+                begin, end = groups[group], groups[group + 1]
+                part = (max(begin, own.start), min(end, own.stop), low, high)
                 if kernel == STRIP:
-                    _walk_strip(fan, True, lanes, bands, rays, ray, run, value)
+                    _strips(adjoint, lanes, buffers, frame, tables, part, range(begin, end))
                 else:
-                    _walk_thin(kernel, True, lanes, bands, rays, ray, run, value)
+                    _thin_rays(kernel, adjoint, lanes, slab, frame, tables, part)
+            if adjoint:
+                _copy(adjoint, lanes, image, strides, slab, place, highest)
 
-    return back_project
+    return sweep_slabs
 
 
 @functools.cache
-def entries(kernel: int, fan: bool, lanes: int) -> Any:
+def entries(kernel: int, fan: bool, lanes: int) -> Kernel:
     """The kernel that lists each ray's pixels and weights. With no room for them it only counts."""
 
     @serial
@@ -172,9 +226,8 @@ def entries(kernel: int, fan: bool, lanes: int) -> Any:
                         column = base + offsets[lane]
                         if shares[lane] > 0 and 0 <= column < shape[1]:
                             if len(weights):
-                                pixels[cursor[ray]] = (top + lane) * strides[0] + column * strides[
-                                    1
-                                ]
+                                row = top + lane
+                                pixels[cursor[ray]] = row * strides[0] + column * strides[1]
                                 weights[cursor[ray]] = shares[lane] * scale[ray]
                             cursor[ray] += 1
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fastel
+from fastel._jit import thread_limit
 
 KERNELS = ("linear", "siddon", "strip")
 SPECIAL = np.deg2rad([0, 45, 90, 135, 180, 270])
@@ -195,3 +196,32 @@ def test_vectors_may_differ_from_view_to_view(kernel):
         found = fastel.Projector(kind(vectors, 31), (20, 24), 1.0, kernel).forward(image)
         found[::2] = found[::2, ::-1].copy()
         assert relative(found, expected) < 1e-5
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(
+    ("bins", "distance", "spacing"),
+    [(5, 40, 24.0), (150, 38, 1.0), (700, 60, 0.2), (200, 1e6, 0.5)],
+    ids=["bins of 34 degrees", "a fan of 126 degrees", "fine bins", "a distant source"],
+)
+def test_extreme_fans_equal_the_matrix(kernel, bins, distance, spacing):
+    rng = np.random.default_rng(10)
+    geometry = fastel.FanBeam([*SPECIAL, *rng.uniform(0, 7, 9)], bins, distance, 0, spacing)
+    A = fastel.Projector(geometry, (45, 58), 1.0, kernel)
+    x, y, matrix = rng.random(A.image_shape), rng.random(A.sinogram_shape), A.matrix()
+    assert relative(A.forward(x), matrix @ x.ravel()) < 1e-5
+    assert relative(A.adjoint(y), y.ravel() @ matrix) < 1e-5
+
+
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_threads_change_no_bit(beam, kernel):
+    rng = np.random.default_rng(11)
+    geometry = scan(beam, rng.uniform(0, 7, 31), 700, 0.9, distance=900)
+    x, y = rng.random((600, 530)), rng.random((31, 700))
+    results = []
+    for threads in (1, None):
+        with thread_limit(threads):
+            A = fastel.Projector(geometry, x.shape, 1.0, kernel)
+            results.append(np.append(A.forward(x), A.adjoint(y)))
+    np.testing.assert_array_equal(*results)
