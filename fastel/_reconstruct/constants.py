@@ -54,3 +54,6 @@ FITTED_NOISE = 1.25
 as the whole scan has that many more views to fit noise in."""
 DETECTOR_IN_USE = 0.8
 """The share of the field of view that an object is taken to span, which sets how sparse that is."""
+
+MOST_FLATTEN = 200.0
+"""EL's ``flatten`` grows as alpha falls. By here its second differences no longer matter."""

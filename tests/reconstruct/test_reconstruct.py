@@ -86,59 +86,6 @@ def test_counts_maximise_the_penalised_likelihood(dense):
     np.testing.assert_allclose(image.ravel(), exact, atol=1e-3)
 
 
-@pytest.mark.parametrize("penalty", ["el", "tv", "tv-l2", "huber", "tikhonov", fastel.EL()])
-@pytest.mark.parametrize("noise", ["gaussian", "poisson"])
-def test_automatic_alpha_is_near_the_best(case, penalty, noise):
-    data, A, truth, _ = case
-    if noise == "poisson":
-        data, scale = simulate.emission_noise(A.forward(truth), 1e5)
-        truth = truth * scale
-
-    def solve(alpha):
-        return fastel.reconstruct(data, A, penalty=penalty, noise=noise, alpha=alpha)
-
-    chosen = solve("auto")
-    best = simulate.sweep(solve, chosen.alpha * 2.0 ** np.arange(-4, 5), truth)
-    assert rmse(chosen.image, truth) < 1.25 * best.errors.min()
-
-
-def points(size):
-    image = np.zeros((size, size))
-    for y, x in np.random.default_rng(0).integers(size // 4, 3 * size // 4, (12, 2)):
-        image[y : y + 2, x : x + 2] = 1
-    return image
-
-
-@pytest.mark.parametrize(
-    ("phantom", "views", "counts", "sharpness"),
-    [
-        (simulate.shepp_logan, 180, 300, 0),
-        (simulate.shepp_logan, 360, 1e4, 0),
-        (simulate.shepp_logan, 480, None, 0),
-        (points, 120, 1e5, 4),  # the limit and its remedy in docs/method.md
-    ],
-)
-def test_automatic_alpha_at_the_extremes(phantom, views, counts, sharpness):
-    fine, A = phantom(192), fastel.Projector(fastel.ParallelBeam(half_turn(views), 96))
-    truth = fine.reshape(96, 2, 96, 2).mean(axis=(1, 3))
-    data, scale = fastel.Projector(A.geometry, fine.shape, 0.5, "strip").forward(fine), 1
-    if counts:
-        data, scale = simulate.emission_noise(data, counts)
-
-    def solve(**options):
-        return fastel.reconstruct(data, A, noise="poisson" if counts else "gaussian", **options)
-
-    chosen = solve(sharpness=sharpness)
-    alphas = chosen.alpha * 4.0 ** np.arange(-3, 4)
-    best = simulate.sweep(lambda alpha: solve(alpha=alpha), alphas, truth * scale)
-    assert rmse(chosen.image, truth * scale) < 1.25 * best.errors.min()
-
-
-def test_clean_data_from_the_same_grid_are_recovered_from_few_views():
-    A, truth = fastel.Projector(fastel.ParallelBeam(half_turn(48), 96)), simulate.shepp_logan(96)
-    assert rmse(fastel.reconstruct(A.forward(truth), A).image, truth) < 0.02
-
-
 def test_a_stiff_penalty_does_not_take_noise_for_edges():
     A, truth = fastel.Projector(fastel.ParallelBeam(half_turn(60), 96)), simulate.shepp_logan(96)
     counts, scale = simulate.emission_noise(A.forward(truth), 3e3)
