@@ -45,6 +45,8 @@ def numeric(name: str, value: Any) -> Array:
 
 def native(array: Array, dtype: DTypeLike) -> Array:
     """The array as kernels take it: C-ordered, aligned, writable, of ``dtype``. May copy."""
+    if type(array) is np.ndarray and array.dtype == dtype and array.flags.carray:
+        return array  # the common case, which `require` takes microseconds to find
     with np.errstate(over="ignore"):  # `finite` reports what does not fit
         return np.require(array, dtype, ("C", "A", "W", "E"))
 

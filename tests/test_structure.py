@@ -23,6 +23,7 @@ LAYERS = [
         "_geometry3d",
         "_checks",
         "_progress",
+        "_threads",
         "_spelling",
         "_jit",
         "_launch",

@@ -42,7 +42,7 @@ def frequencies(bins: int) -> Array:
 
 def residual(misfit: Misfit, images: Array) -> Array:
     """What the images leave unexplained, weighted."""
-    return weighted(misfit, misfit.model.mean(images) - misfit.data)
+    return weighted(misfit, misfit.rough.residual(images))
 
 
 def weighted(misfit: Misfit, sinograms: Array) -> Array:

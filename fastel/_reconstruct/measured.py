@@ -63,7 +63,7 @@ class Measured:
 
     def misfit(self, slices: slice | list[int], A: System) -> Misfit:
         """The data term of some slices, on the grid of ``A``."""
-        weights = None if self.weights is None else np.ascontiguousarray(self.weights[slices])
+        weights = None if self.weights is None else _checks.native(self.weights[slices], A.dtype)
         model = replace(self.model.part(slices), A=A)
         return Misfit(model, self.inputs.data[slices], weights, self.poisson)
 

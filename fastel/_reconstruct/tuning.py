@@ -151,7 +151,9 @@ class Tuning:
         name = preconditioners.resolve("auto", self._misfit.curvature, penalty, alpha)
         watched = self._A.enlarged(margin).field_of_view() if margin else None
         tolerance = constants.SEARCH_TOLERANCE * (constants.MARGIN_LOOSENESS if margin else 1)
-        return Descent(penalty, alpha, name, self._given.nonnegative, tolerance, watched)
+        return Descent(
+            penalty, alpha, name, self._given.nonnegative, tolerance, watched, corrected=False
+        )
 
     def _margin(self) -> int:
         """A margin if the data suggest one and, where it can be tried, it predicts them better."""

@@ -16,16 +16,18 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._jit import Worker, parallel, split_elements
-from fastel._penalties import Frozen, Penalty, couples_slices, freeze
+from fastel._penalties import Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
+from fastel._solvers.data_term import DataTerm, stand_in_is_safe
 from fastel._solvers.driver import Step
 from fastel._solvers.misfit import Misfit
 from fastel._solvers.stopping import Stopping
-from fastel._solvers.vectors import by_slice, combine, dot, flat, pooled, ratio
+from fastel._solvers.vectors import by_slice, combine, dot, flat, pooled, product, ratio
 
 _EAGER = 40  # iterations in which the penalty's weights follow the image at once
 _FULL_STEP = 0.75  # of the planned step: if this much is best, all is taken, to reach the bound
 _BLOCKED = 0.3  # of the planned step: if less is best, the bound has blocked the direction
+_FIRST_TRIAL = 2.0**-10  # of the first direction: so short that the bound does not bend it
 _PROBE_VIEWS = 20
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -40,6 +42,7 @@ class Descent:
     nonnegative: bool
     tolerance: float
     watched: Array | None = None  # the pixels on which convergence is judged, if not all
+    corrected: bool = True  # or else a stand-in's own solution will do
 
     def steps(self, misfit: Misfit, images: Array, mask: Array | None) -> Iterator[Step]:
         """Improve feasible ``images`` in place, without end."""
@@ -49,9 +52,11 @@ class Descent:
             state.freeze_weights(iteration)
             gradient, cost = state.gradient()
             direction = state.conjugate_direction(gradient)
-            step = state.planned_step(gradient, direction, stopping.running)
-            change = state.take(gradient, step)
-            stopping.record(change, state.energy)
+            change = state.take(state.planned_step(gradient, direction, stopping.running), gradient)
+            left = stopping.record(change, state.energy)
+            if not self.corrected or state.data.review(images, change.max(), left, self.tolerance):
+                stopping.release()
+            del gradient
             yield Step(images, cost, change, not stopping.running.any())
 
 
@@ -59,7 +64,7 @@ class _State:
     """What the iteration carries from one step to the next. Its numbers are by problem."""
 
     def __init__(self, descent: Descent, misfit: Misfit, images: Array, mask: Array | None) -> None:
-        self._descent, self._misfit, self._images, self._mask = descent, misfit, images, mask
+        self._descent, self._images, self._mask = descent, images, mask
         self._coupled = misfit.model.A.whole or couples_slices(descent.penalty)
         self.problems = 1 if self._coupled else len(images)
         self._helper = preconditioners.create(
@@ -67,11 +72,13 @@ class _State:
         )
         self._bound = images.dtype.type(0 if descent.nonnegative else -np.inf)
         self._unit = 1 / misfit.curvature.diagonal
+        self._lagging, self._frozen = images, freeze(descent.penalty, images)
+        self.data = DataTerm(misfit, images, stand_in_is_safe(misfit, self._frozen, descent.alpha))
         self._probe_views = _probe_views(misfit)
         self._probe = misfit.model.part(slice(None), self._probe_views)
-        self._residual = misfit.model.mean(images) - misfit.data
-        self._direction, self._last_search = np.zeros_like(images), np.zeros_like(images)
-        self._lagging = images
+        self._probed_share = len(self._probe_views) / misfit.model.A.n_views
+        self._direction, self._last_search = np.zeros((2, *images.shape), images.dtype)
+        self._length = np.full(self.problems, _FIRST_TRIAL)
         self._since_blocked = np.full(self.problems, 2)
         self.energy = np.zeros(self.problems)
         """The squared norm of the preconditioned gradient."""
@@ -84,17 +91,16 @@ class _State:
         elif iteration > _EAGER:
             rate = max(_EAGER / (3 * iteration - 2 * _EAGER), 0.1)
             combine(self._lagging, 1 - rate, self._images, rate)
-        self._frozen: Frozen = freeze(self._descent.penalty, self._lagging)
+        if iteration:
+            del self._frozen  # so that two sets of weights are never held
+            self._frozen = freeze(self._descent.penalty, self._lagging)
 
     def gradient(self) -> tuple[Array, Array]:
         """``A* W (A u - b) + alpha R u`` on the free pixels, and the squared misfit."""
-        force, self._weights = self._misfit.derivatives(self._residual)
-        gradient = self._misfit.model.adjoint(force)
+        gradient, cost = self.data.gradient()
         pull = self._frozen.apply(self._images, self._descent.alpha)
         _free_gradient(flat(gradient), flat(pull), flat(self._images), self._bound)
-        if self._mask is not None:
-            gradient *= self._mask
-        return gradient, dot(force, self._residual)
+        return gradient if self._mask is None else product(gradient, self._mask), cost
 
     def conjugate_direction(self, gradient: Array) -> Array:
         """The preconditioned gradient, mixed with the last direction by Polak and Ribiere."""
@@ -104,8 +110,8 @@ class _State:
         overlap = pooled(self._unit * dot(gradient, self._last_search), self._coupled)
         # The bound can block a preconditioned step again and again, but never a plain one.
         keep = np.maximum(ratio(self.energy - overlap, before), 0) * (self._since_blocked > 1)
-        plain = np.broadcast_to(self._since_blocked == 0, len(gradient))
-        search[plain] = gradient[plain]
+        if (plain := self._since_blocked == 0).any():
+            np.copyto(search, gradient, where=plain[:, None, None])
         arrays = map(flat, (self._direction, search, gradient, self._images))
         _turn(*arrays, by_slice(gradient, keep, -self._unit), self._bound)
         self._last_search = search
@@ -113,36 +119,44 @@ class _State:
 
     def planned_step(self, gradient: Array, direction: Array, running: Array) -> Array:
         """The step to the lowest point along the direction, projected onto the bound."""
-        # That needs one number of the projection, which a few views tell well enough.
-        views, seen = self._probe_views, self._probe.forward(direction)
-        weights = None if self._weights is None else self._weights.take(views, axis=1)
-        bend = self._dot(seen, seen, weights) * self._residual.shape[1] / len(views)
-        length = running * np.maximum(self._best_length(gradient, direction, bend), 0)
-        step = direction * length.astype(direction.dtype)[:, None, None]
-        return np.maximum(step, -self._images, out=step) if self._descent.nonnegative else step
+        # A trial at the last length shows how the bound will bend the path.
+        step = self._projected(direction, self._length)
+        # The curvature needs one number of the projection, which a few views tell well enough.
+        seen, weights = self._probe.forward(step), self.data.weights
+        weights = None if weights is None else weights.take(self._probe_views, axis=1)
+        bend = self._dot(seen, seen, weights) / self._probed_share
+        length = running * self._length * np.maximum(self._best_share(step, gradient, bend), 0)
+        self._length = np.where(length > 0, length, self._length)
+        return self._projected(direction, length)
 
-    def take(self, gradient: Array, step: Array) -> Array:
+    def take(self, step: Array, gradient: Array) -> Array:
         """Move by as much of the step as helps, and return that move over the image's norm."""
-        seen = self._misfit.model.forward(step)
-        share = best = self._best_length(gradient, step, self._dot(seen, seen, self._weights))
+        seen = self.data.project(step)
+        share = best = self._best_share(step, gradient, self._dot(seen, seen, self.data.weights))
         if self._descent.nonnegative:
             share = np.where(best > _FULL_STEP, 1, np.maximum(best, 0))
         blocked = (best < _BLOCKED) & (self._since_blocked > 0)
         self._since_blocked = np.where(blocked, 0, self._since_blocked + 1)
         combine(self._images, 1, step, share)
-        combine(self._residual, 1, seen, share)
+        self.data.move(seen, share)
         watched = self._descent.watched
         moved = share**2 * self._dot(step, step, watched)
         size = np.maximum(self._dot(self._images, self._images, watched), moved)
         return np.sqrt(ratio(moved, size))
 
-    def _best_length(self, gradient: Array, along: Array, data_bend: Array) -> Array:
-        """Where the frozen objective is lowest, given the data term's curvature along the way."""
-        bend = data_bend + self._dot(along, self._frozen.apply(along, self._descent.alpha))
-        return ratio(-self._dot(gradient, along), bend)
+    def _projected(self, direction: Array, length: Array) -> Array:
+        step = np.empty_like(direction)
+        lengths = by_slice(direction, length, 0)
+        _bounded_step(flat(step), flat(direction), flat(self._images), lengths, self._bound)
+        return step
+
+    def _best_share(self, step: Array, gradient: Array, data_bend: Array) -> Array:
+        """Where the frozen objective is lowest, given the data term's curvature along the step."""
+        bend = data_bend + self._dot(step, self._frozen.apply(step, self._descent.alpha))
+        return ratio(-self._dot(gradient, step), bend)
 
     def _dot(self, a: Array, b: Array, weights: Array | None = None) -> Array:
-        return dot(a, b if weights is None else b * weights, self._coupled)
+        return dot(a, b, self._coupled, weights)
 
 
 def _probe_views(misfit: Misfit) -> Array:
@@ -150,7 +164,7 @@ def _probe_views(misfit: Misfit) -> Array:
     count = misfit.model.A.n_views
     if misfit.model.A.directions is None:  # only a scan's views are known to be alike
         return np.arange(count)
-    few = max(_PROBE_VIEWS, count // 8)
+    few = max(_PROBE_VIEWS, count // 32)
     jitter = np.arange(few) * _GOLDEN % 1
     return np.unique(((np.arange(few) + jitter) * count / few).astype(int))
 
@@ -176,3 +190,13 @@ def _turn(
             z[s, i] *= free
             along = keep * d[s, i] + add * z[s, i]
             d[s, i] = along * (free & ((u[s, i] > bound) | (along > 0)))
+
+
+@parallel
+def _bounded_step(
+    worker: Worker, step: Array, d: Array, u: Array, lengths: Array, bound: float
+) -> None:
+    for s in range(len(u)):
+        length = lengths[0, s]
+        for i in split_elements(worker, u.shape[1]):
+            step[s, i] = max(length * d[s, i], bound - u[s, i])

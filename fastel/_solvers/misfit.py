@@ -10,7 +10,8 @@ import numpy as np
 from fastel._checks import Array
 from fastel._solvers.curvature import Curvature
 from fastel._solvers.emission import Model
-from fastel._solvers.vectors import ratio
+from fastel._solvers.vectors import product, ratio
+from fastel._threads import by_rows
 
 _LEAST_VARIANCE = 0.1  # of the mean count: rays through nothing would otherwise weigh infinitely
 
@@ -30,10 +31,23 @@ class Misfit:
         model = self.model.part(slice(None), views)
         return replace(self, model=model, data=self.data.take(views, axis=1), weights=weights)
 
+    @property
+    def rough(self) -> Misfit:
+        """The same on the system's stand-in, if it has one. Only its products are of use."""
+        stand_in = self.model.A.stand_in
+        return self if stand_in is None else replace(self, model=replace(self.model, A=stand_in))
+
+    def residual(self, images: Array) -> Array:
+        """The model's mean less the data."""
+        mean = self.model.mean(images)
+        by_rows(lambda out, data: np.subtract(out, data, out=out), mean, self.data)
+        return mean
+
     def derivatives(self, residual: Array) -> tuple[Array, Array | None]:
-        """The first and second derivative in each ray, given the model's mean less the data."""
+        """The first and second derivative in each ray, given the `residual`."""
         if not self.poisson:
-            return residual if self.weights is None else residual * self.weights, self.weights
+            force = residual if self.weights is None else product(residual, self.weights)
+            return force, self.weights
         variance = np.maximum(residual + self.data, self._least_variance)
         precision = (1 if self.weights is None else self.weights) / variance
         # The larger of the expected and the observed curvature keeps steps from overshooting.

@@ -19,18 +19,24 @@ class Stopping:
     def __init__(self, tolerance: float, problems: int) -> None:
         self.running = np.ones(problems, bool)
         self._tolerance, self._early = tolerance, np.zeros(problems)
+        self._left = np.full(problems, np.inf)
         self._changes: list[Array] = []
 
-    def record(self, change: Array, energy: Array) -> None:
-        """Take note of a relative step, and of the gradient's energy before it."""
+    def record(self, change: Array, energy: Array) -> float:
+        """Note a relative step and the gradient's energy before it; tell the most distance left."""
         if len(self._changes) == _WINDOW:
             self._early = energy
         self._changes.append(change)
         # A stiff penalty makes steps small long before the end, but not the gradient.
         stalled = (energy > _FALLEN * self._early) & (change > _ROUNDING)
-        self.running &= stalled | (self.distance_left() > self._tolerance)
+        self._left = np.where(stalled, np.inf, self._distance_left())
+        return float(self._left[self.running].max(initial=0))
 
-    def distance_left(self) -> Array:
+    def release(self) -> None:
+        """Let those stop that were last within the tolerance."""
+        self.running &= self._left > self._tolerance
+
+    def _distance_left(self) -> Array:
         """The sum of all steps to come, if they go on shrinking as the last ones did."""
         # A long run is a slow one, in which a few small steps prove nothing.
         window = max(_WINDOW, len(self._changes) // 8)

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastel._checks import Array
+from fastel._checks import Array, native
 from fastel._jit import Worker, parallel, split, split_elements
+from fastel._threads import by_rows
 
 _PIECE = 4096
 
@@ -20,12 +21,17 @@ def flat(stack: Array) -> Array:
 
 
 @parallel(reorder=True)
-def _dot(worker: Worker, a: Array, b: Array, out: Array) -> None:
+def _dot(worker: Worker, a: Array, b: Array, weights: Array, out: Array) -> None:
     for task in split(worker, out.size):
         s, piece = divmod(task, out.shape[1])
-        total = 0.0
-        for i in range(np.uint64(piece * _PIECE), np.uint64(min((piece + 1) * _PIECE, a.shape[1]))):
-            total += np.float64(a[s, i]) * np.float64(b[s, i])
+        start, end = np.uint64(piece * _PIECE), np.uint64(min((piece + 1) * _PIECE, a.shape[1]))
+        total, own = 0.0, min(s, len(weights) - 1)
+        if own < 0:
+            for i in range(start, end):
+                total += np.float64(a[s, i]) * np.float64(b[s, i])
+        else:
+            for i in range(start, end):
+                total += np.float64(a[s, i]) * np.float64(b[s, i] * weights[own, i])
         out[s, piece] = total
 
 
@@ -37,11 +43,22 @@ def _combine(worker: Worker, y: Array, x: Array, factors: Array) -> None:
             y[s, i] = keep * y[s, i] + add * x[s, i]
 
 
-def dot(a: Array, b: Array, coupled: bool = False) -> Array:
-    """Each slice's dot product or, if they are ``coupled``, the whole stack's alone."""
-    out = np.empty((len(a), -(-a[0].size // _PIECE)))
-    _dot(flat(a), flat(b), out)
+def dot(a: Array, b: Array, coupled: bool = False, weights: Array | None = None) -> Array:
+    """Each slice's dot product or, if they are ``coupled``, the whole stack's alone.
+
+    ``weights`` is a stack, or one slice for all.
+    """
+    a, b = flat(a), flat(b)
+    out = np.empty((len(a), -(-a.shape[1] // _PIECE)))
+    _dot(a, b, a[:0] if weights is None else native(weights, a.dtype).reshape(-1, a.shape[1]), out)
     return pooled(out.sum(axis=1), coupled)
+
+
+def product(a: Array, b: Array) -> Array:
+    """``a * b``, in the shape of ``a``."""
+    out = np.empty_like(a)
+    by_rows(np.multiply, a, b, out)
+    return out
 
 
 def pooled(sums: Array, coupled: bool) -> Array:
