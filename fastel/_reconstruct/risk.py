@@ -45,11 +45,15 @@ def _clear_share(images: Array) -> float:
     return float(least.sum(dtype=float) / (sizes.sum(dtype=float) or 1))
 
 
-def extended(trials: Sequence[Trial]) -> float:
-    """One for a real object that spans many pixels; zero for points, or an inverse crime."""
-    if min(trial.at_edges for trial in trials) < constants.INVERSE_CRIME:
-        return 0.0
-    return min(min(trial.clear for trial in trials) / constants.CLEAR_OF_BOUND, 1.0)
+def extent(trials: Sequence[Trial]) -> float:
+    """One for an object that spans many pixels; zero for points, which the bound holds in check."""
+    clear = min(trial.clear for trial in trials) / constants.CLEAR_OF_BOUND
+    return min(round(clear, 1), 1.0)  # so that rounding in the data does not move alpha
+
+
+def inverse_crime(trials: Sequence[Trial]) -> bool:
+    """Whether the data fit as if they were simulated from these pixels."""
+    return min(trial.at_edges for trial in trials) < constants.INVERSE_CRIME
 
 
 class Risk:
@@ -100,5 +104,7 @@ class Risk:
             unseen[:, self._band >= _NOISE_BAND * self._band[-1]].mean(axis=1).min(), 1e-300
         )
         fitted = noise * np.maximum(1 - np.sqrt(seen / noise), 0) ** 2
-        error = unseen + 2 * extended(trials) * overlap
-        return (error + constants.FITTED_NOISE * self._unshared * fitted) @ self._ramp
+        hidden = constants.FITTED_NOISE * self._unshared * fitted
+        if not inverse_crime(trials):
+            hidden += 2 * overlap
+        return (unseen + extent(trials) * hidden) @ self._ramp

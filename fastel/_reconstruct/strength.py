@@ -12,7 +12,7 @@ from fastel._penalties import Penalty, freeze
 from fastel._reconstruct import constants
 from fastel._reconstruct.band import resolved_band
 from fastel._reconstruct.holdout import Holdout
-from fastel._reconstruct.risk import Risk, Trial, extended
+from fastel._reconstruct.risk import Risk, Trial, extent, inverse_crime
 from fastel._reconstruct.start import line_integrals
 from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
@@ -59,8 +59,10 @@ def minimise_risk(
         found *= constants.SEARCH_STEP ** (
             round(_FINEST / 2 * (low - high) / (low + high)) / _FINEST
         )
-    # The guess takes points for noise, and knows nothing of an inverse crime.
-    prior = constants.GUESS_IN_VIEWS * round(_FINEST * extended(trials)) / _FINEST
+    # For points, too high an alpha costs much and too low a one nothing.
+    found *= constants.SEARCH_STEP ** (extent(trials) - 1)
+    # The guess takes them for noise, and knows nothing of an inverse crime.
+    prior = 0 if inverse_crime(trials) else constants.GUESS_IN_VIEWS * extent(trials)
     share = prior / (prior + holdout.test.data.shape[1])
     return Search(float(found * (first / found) ** share), trials)
 

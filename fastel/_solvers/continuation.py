@@ -16,7 +16,7 @@ from fastel._solvers.curvature import Curvature
 _STALLS = 0.2  # below this. Noisy data call for more than ten times as much
 _START = 5.0
 _FADE = 0.96  # in each iteration: about as fast as the image can follow
-_LONGEST = 120  # iterations, after which a still weaker penalty changes little
+_LONGEST = 150  # iterations, after which a still weaker penalty changes little
 
 
 def first_alphas(penalty: Penalty, alpha: float, curvature: Curvature) -> Array:
