@@ -1,0 +1,112 @@
+"""The defaults for counts: a strength that keeps small lesions, from a closed formula.
+
+The least squared error is the wrong aim in emission tomography, since erasing a lesion adds almost
+nothing to it. So the penalty is tied to the noise in the tissue around a lesion. That takes no
+search, hardly moves between noise draws, and does not heed a hot organ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._penalties import EL, RDP, Penalty
+from fastel._projectors.response import FWHM
+from fastel._solvers.axial import axial_weights
+from fastel._solvers.misfit import Misfit
+
+# These six leave a little less noise than OSEM with a filter as wide as the scanner's blur.
+# `python -m asv_benchmarks.peers emission` shows that, and what it costs in squared error.
+_STRENGTH = 5.4  # alpha over the data's curvature, per resolved element
+_SCALE = 2.0  # the edge scale over the tissue's activity
+_FLATTEN = 16.0  # EL's first differences, at a strength of one
+_RELATIVE = 1.3  # the first differences of RDP that leave as much noise as EL of strength one
+_CLEAR = 2.0  # the signal-to-noise ratio from which alpha falls, so that the bias does too
+_FAINT = 0.65  # the ratio under which a lesion of 4 to 1 is lost in noise anyway, and alpha rises
+_STEEP = 2.5  # of that rise: a little over the 2 that would hold the noise constant
+
+_SMOOTHING = 2.0  # pixels: takes the noise out of the first image, and leaves its organs
+_WIDER = 3.0  # times as much smoothing halves the level of points and lines, but not of tissue
+_SAMPLE = 2**16  # pixels from which a median is taken
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """What most of the body is like, whatever its hot spots."""
+
+    activity: float
+    curvature: float  # the diagonal of A* W A there: one over the variance of a lone pixel
+    blur: float  # the scanner's sigma, in pixels
+
+    @classmethod
+    def of(cls, misfit: Misfit, penalty: Penalty, images: Array) -> Tissue | None:
+        """The tissue in first images that still have their negative noise.
+
+        None if the rule does not apply: to other data or penalties, or to sources on a cold ground.
+        """
+        from scipy.ndimage import gaussian_filter
+
+        adaptive = isinstance(penalty, EL) and penalty.flatten is None
+        if not (misfit.poisson and (adaptive or isinstance(penalty, RDP))):
+            return None
+        smooth = gaussian_filter(images, _SMOOTHING, axes=(1, 2))
+        smoother = gaussian_filter(images, _WIDER * _SMOOTHING, axes=(1, 2))
+        activity = _typical(np.abs(smooth), smooth)
+        if not 0 < activity < 2 * _typical(np.abs(smoother), smoother):
+            return None
+        model, A = misfit.model, misfit.model.A
+        mean = model.mean(np.maximum(smooth, 0))
+        _, precision = replace(misfit, data=mean).derivatives(np.zeros_like(mean))
+        assert precision is not None
+        if model.factors is not None:
+            precision *= np.square(model.factors)
+        rays = A.adjoint(np.ones_like(mean))
+        weight = np.divide(A.adjoint(precision), rays, out=np.zeros_like(rays), where=rays > 0)
+        curvature = _typical(weight, smooth * (weight > 0)) * A.diagonal
+        blur = float(np.hypot(A.blur, model.psf / FWHM / A.bins_per_pixel))
+        return cls(activity, curvature, blur) if curvature > 0 else None
+
+    def alpha(self, penalty: Penalty) -> float:
+        """The penalty's strength."""
+        lesion = float(np.hypot(1, FWHM * self.blur))
+        strength = _STRENGTH * max(_FAINT / self._ratio(lesion), 1) ** _STEEP
+        strength /= 1 + self._ratio(self._element) / _CLEAR
+        share = 1 + min(axial_weights(penalty)[0], 2)  # a third direction shares the work
+        if isinstance(penalty, RDP):
+            # The width over which they smooth goes as alpha, and as the cube root of EL's.
+            width = _RELATIVE * strength ** (2 / 3) * self._element
+            return width * self.curvature * self.activity / share
+        return strength * self._element**3 * self.curvature / share
+
+    def filled(self, penalty: Penalty, alpha: float) -> Penalty:
+        """The penalty with its open parameters set, for any alpha."""
+        assert isinstance(penalty, EL | RDP)
+        penalty = replace(penalty, scale=penalty.scale or _SCALE * self.activity)
+        if isinstance(penalty, RDP):
+            return penalty
+        flatten = _FLATTEN * (self._element * self.curvature / alpha) ** 0.5 if alpha else 0.0
+        return replace(penalty, flatten=flatten)
+
+    @property
+    def _element(self) -> float:
+        """The width in pixels of what the scanner resolves: finer pixels should change nothing."""
+        return max(2**0.5 * self.blur, 1.0)
+
+    def _ratio(self, width: float) -> float:
+        """The tissue's signal over its noise, in a pixel of this width."""
+        return self.activity * self.curvature**0.5 * width**1.5
+
+
+def _typical(values: Array, activity: Array) -> float:
+    """The median over the body, whose pixels count by the cube root of their activity.
+
+    So a small organ counts for little even if it is a thousand times as hot, and the noise around
+    the body cancels by its sign.
+    """
+    step = max(values.size // _SAMPLE, 1) | 1
+    values, activity = values.ravel()[::step], activity.ravel()[::step]
+    order = np.argsort(values)
+    mass = np.cumsum(np.cbrt(activity[order]), dtype=float)
+    return float(values[order[np.argmax(mass > mass[-1] / 2)]]) if mass[-1] > 0 else 0.0
