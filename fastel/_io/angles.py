@@ -8,6 +8,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, option
+from fastel._io.found import PROJECTION, Found, Listed
 from fastel._io.frames import LazyFrames
 
 _TURN = 2 * np.pi
@@ -30,7 +31,42 @@ def parse_range(text: str) -> tuple[float, float] | None:
     return start, stop
 
 
-def infer_unit(values: Array, stated: str | None, origin: str) -> tuple[str, str]:
+def in_radians(
+    found: Found, listed: Listed, frames: LazyFrames, unit: str | None, endpoint: bool | None
+) -> Array:
+    """One angle for each projection."""
+    values, count = listed.values, len(frames)
+    if listed.is_range:
+        if found.uneven:
+            raise ScanError(
+                f"{found.uneven}, so a range does not tell the angles: list them in a file"
+            )
+        start, stop = np.rad2deg(values) if unit == "radians" else values
+        radians, note = _spread(start, stop, frames, endpoint)
+        found.notes.append(note)
+        return radians
+    if found.keys is not None and len(values) == len(found.keys):
+        values = values[found.keys == PROJECTION]
+    if not np.isfinite(values).all():
+        raise ScanError(f"the angles in {listed.origin} hold NaN or infinity")
+    if len(values) != count and not listed.certain:
+        moving = without_rests(values)
+        if len(moving) == count:
+            extra = len(values) - count
+            found.notes.append(f"left out {extra} repeated angles at the ends of {listed.origin}")
+            values = moving
+    if len(values) != count:
+        raise ScanError(
+            f"{listed.origin} has {len(values)} angles, but the scan {found.data.shape} has "
+            f"{count} views{'; ' + found.uneven if found.uneven else ''}"
+        )
+    if unit is None and not listed.certain:
+        unit, reason = _infer_unit(values, listed.unit, listed.origin)
+        found.notes.append(f"angles from {listed.origin}, in {unit} ({reason})")
+    return np.deg2rad(values) if (unit or listed.unit) == "degrees" else values.copy()
+
+
+def _infer_unit(values: Array, stated: str | None, origin: str) -> tuple[str, str]:
     """Return the unit of the angles and the reason, or refuse if the values leave it open."""
     span = float(np.ptp(values))
     small = span <= 1.05 * _TURN
@@ -60,13 +96,13 @@ def _is_golden(values: Array) -> bool:
 def without_rests(values: Array) -> Array:
     """Drop the entries logged while the stage stood still at either end, for flats and darks."""
     steps = np.abs(np.diff(values))
-    if not steps.any():
+    if not (np.isfinite(steps).all() and steps.any()):
         return values
     moving = np.flatnonzero(steps > 0.02 * np.percentile(steps[steps > 0], 75))
     return values[moving[0] : moving[-1] + 2]
 
 
-def spread(
+def _spread(
     start: float, stop: float, frames: LazyFrames, endpoint: bool | None
 ) -> tuple[Array, str]:
     """Spread the views over a range in degrees. Return radians, and a note on the last view."""

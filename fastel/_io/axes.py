@@ -54,10 +54,10 @@ def settle(found: Found, counts: Collection[int], strict: bool) -> tuple[Order, 
         orders = [(v, r, c) for v, r, c in every if shape[v] > 1 and shape[c] > 1] or [usual]
     orders = [order for order in orders if shape[order[0]] in counts] or orders
     flats = found.parts.get("flats")
-    if flats is not None or found.loose.get("flats"):
+    if flats is not None:
         if orders[0] == usual and len(shape) == 3 and not found.any_order:
             return usual, ""
-        orders = [order for order in orders if flats and frame_order(flats, data, order)] or orders
+        orders = [order for order in orders if frame_order(flats, data, order)] or orders
     if len(orders) == 1:
         return orders[0], "" if orders[0] == usual else "from the sizes of the arrays"
     sample = _sample(data)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from fastel import _spelling
 
 
 class ScanError(ValueError):
@@ -16,19 +19,29 @@ class NeedsOption(ScanError):
 
 
 def option(name: str) -> str:
-    """Name an option for users of both the library and the command."""
-    return f"{name}= (--{name.replace('_', '-')})"
+    """Name an option of `load`. In Python its flag is added, as released programs may match it."""
+    spelt, flag = _spelling.option(name), _spelling.flag(name)
+    return flag if spelt == flag else f"{spelt} ({flag})"
+
+
+def require(package: str, kind: str) -> None:
+    """Refuse a format whose optional package is not installed."""
+    if importlib.util.find_spec(package) is None:
+        raise ImportError(f"{kind} needs the package {package}: pip install {package}")
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
-    """Report a decoder's failure, which may be of any class, with the file's name."""
+def reading(path: Path, kind: str, *, quote: bool = True) -> Iterator[None]:
+    """Report a decoder's failure, which may be of any class, with the file's name.
+
+    Without `quote` the decoder's words are left out, as they may hold a patient's details.
+    """
     try:
         yield
     except (ScanError, FileNotFoundError, PermissionError, MemoryError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split()) or type(error).__name__
+        cause = (quote and " ".join(str(error).split())) or type(error).__name__
         raise ScanError(
             f"cannot read {path} as {kind}; it may be truncated or damaged ({cause})"
-        ) from error
+        ) from (error if quote else None)

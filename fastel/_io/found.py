@@ -1,12 +1,47 @@
-"""What a format's reader returns."""
+"""What a format's reader is given, and what it returns."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from fastel._checks import Array
-from fastel._io.stored import Stored
+from fastel._io.catalogue import Catalogue
+from fastel._io.numbering import Numbering
+from fastel._io.scan import Setup
+from fastel._io.stored import Stored, Voxel
+
+PROJECTION, FLAT, DARK, UNUSED = range(4)  # NXtomo's keys
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The user's options that tell a reader what to take."""
+
+    dataset: str | None = None
+    window: int | None = None
+    sort_by: int | None = None
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Angles as their origin gives them: a list, or the two ends of a range in degrees."""
+
+    values: Array
+    origin: str
+    unit: str | None = None
+    is_range: bool = False
+    certain: bool = False  # the unit is not in question
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Frames that are flats or darks by their name, until their contents confirm it."""
+
+    source: Stored | list[Path]
+    plain: bool = True  # the name says nothing else, unlike "white_oak"
+    either: bool = False  # some instruments give this name to flats, and others to darks
 
 
 @dataclass
@@ -15,13 +50,41 @@ class Found:
 
     format: str
     data: Stored
-    parts: dict[str, Stored] = field(default_factory=dict)  # by role: "flats", "angles" ...
-    loose: dict[str, list[Path]] = field(default_factory=dict)  # flats and darks found nearby
-    catalogue: dict[str, Stored] = field(default_factory=dict)  # all that can be named
-    keys: Array | None = None  # NXtomo's role of each frame
+    parts: dict[str, Stored] = field(default_factory=dict)  # by role: "flats", "mask" ...
+    guesses: dict[str, Guess] = field(default_factory=dict)  # by role
+    angles: Listed | Stored | Path | None = None  # read only if the user gives none
+    keys: Array | None = None  # the role of each frame, where one stack holds all
+    flat_views: Array | None = None
+    catalogue: Catalogue | None = None
+    numbering: Numbering | None = None
     pixel_size: float | None = None
     unit: str | None = None
-    default_angles: str | Path | None = None
+    setup: Setup = field(default_factory=Setup)
     any_order: bool = False  # the format has no custom for the order of three axes
-    gap: str = ""  # a hole in the numbering of a series of files
+    uneven: str = ""  # why the frames cannot be spread over a range of angles
+    files: list[Path] = field(default_factory=list)  # beside those of the arrays, such as headers
     notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """An image of attenuation, as (slices, rows, columns)."""
+
+    values: Array
+    voxel: Voxel | None = None
+    per: str | None = None  # the unit of length that the values are per, if the file says
+    files: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file. `matches` is given the path and the first bytes."""
+
+    name: str
+    matches: Callable[[Path, bytes], bool]
+    read: Callable[[Path, Choices], Found]
+    # Whether a file that matches describes a scan, and so stands for the folder that it lies in.
+    is_header: Callable[[Path], bool] | None = None
+    read_several: Callable[[list[Path], Choices], Found] | None = None  # headers of one scan
+    read_map: Callable[[Path], Map] | None = None  # where that is more than the only array

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
-import operator
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastel._checks import Array
 from fastel._io.stored import InMemory, Stored
+
+Index = int | np.integer | slice | Sequence[int] | Array | EllipsisType
 
 
 class LazyFrames:
@@ -20,10 +23,14 @@ class LazyFrames:
     ndim = 3
 
     def __init__(
-        self, stored: Stored, order: Sequence[int | None], index: Array | None = None
+        self,
+        stored: Stored,
+        order: Sequence[int | None],
+        index: Array | None = None,
+        mirrored: tuple[bool, bool] = (False, False),
     ) -> None:
         # `order` gives the stored axis of frames, rows and columns; None where there is none.
-        self._stored, self._order = stored, tuple(order)
+        self._stored, self._order, self._mirrored = stored, tuple(order), mirrored
         frames, rows, columns = (1 if axis is None else stored.shape[axis] for axis in order)
         self._index = np.arange(frames) if index is None else index
         self.shape = (len(self._index), rows, columns)
@@ -43,11 +50,11 @@ class LazyFrames:
     def __repr__(self) -> str:
         return f"<frames {self.shape} {self.dtype} in {self._stored.path.name}>"
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def __getitem__(self, key: Any) -> Any:
-        parts = list(key) if isinstance(key, tuple) else [key]
+    def __getitem__(self, key: Index | tuple[Index, ...]) -> Array:
+        parts: list[Index] = list(key) if isinstance(key, tuple) else [key]
         for at, part in enumerate(parts):
             if part is Ellipsis:
                 parts[at : at + 1] = [slice(None)] * (4 - len(parts))
@@ -55,14 +62,19 @@ class LazyFrames:
         if len(parts) > 3 or any(part is None for part in parts):
             raise IndexError("frames take at most three indices: frames, rows and columns")
         parts += [slice(None)] * (3 - len(parts))
-        wanted, rest = zip(*map(_split, parts, self.shape), strict=True)
+        wanted, rest = zip(*map(_split, parts, self.shape, (False, *self._mirrored)), strict=True)
         if min(map(len, wanted)) == 0:
             return np.empty(tuple(map(len, wanted)), self.dtype)[rest]
         return self._read(self._index[wanted[0]], wanted[1], wanted[2])[rest]
 
     def select(self, frames: Array | slice) -> LazyFrames:
         """Some of the frames, still unread."""
-        return LazyFrames(self._stored, self._order, self._index[frames])
+        return LazyFrames(self._stored, self._order, self._index[frames], self._mirrored)
+
+    def transposed(self) -> LazyFrames:
+        """The same frames, with rows and columns exchanged."""
+        frames, rows, columns = self._order
+        return LazyFrames(self._stored, (frames, columns, rows), self._index, self._mirrored[::-1])
 
     def chunk(self) -> tuple[int, int] | None:
         """The frames and rows that are decoded together, if there are any."""
@@ -72,7 +84,15 @@ class LazyFrames:
         frames, rows = (1 if axis is None else chunks[axis] for axis in self._order[:2])
         return frames, rows
 
-    _select, _chunk = select, chunk
+    def identity(self) -> str:
+        """A digest of which values these are: their place in the files, or if held, themselves."""
+        digest = hashlib.sha256(ascii((self._stored.name, self._order, self._mirrored)).encode())
+        digest.update(self._index.astype(np.int64).tobytes())
+        for part in self._stored.identity():
+            digest.update(part)
+        return digest.hexdigest()
+
+    _select = select
 
     def _read(self, frames: Array, rows: Array, columns: Array) -> Array:
         out = np.empty((len(frames), len(rows), len(columns)), self.dtype)
@@ -87,19 +107,19 @@ class LazyFrames:
         return out
 
 
-def _split(key: Any, size: int) -> tuple[Array, Any]:
+def _split(key: Index, size: int, mirrored: bool) -> tuple[Array, int | slice | Array]:
     """The ascending indices to read, and the key that then gives what NumPy would."""
+    picked = np.arange(size)[:: -1 if mirrored else 1][key]
     if isinstance(key, slice):
-        step = -1 if (key.step or 1) < 0 else 1
-        return np.arange(size)[key][::step], slice(None, None, step)
-    if np.ndim(key) == 0:
-        return np.arange(size)[[operator.index(key)]], 0
-    picked = np.arange(size)[key]
+        step = -1 if len(picked) > 1 and picked[1] < picked[0] else 1
+        return picked[::step], slice(None, None, step)
+    if np.ndim(picked) == 0:
+        return np.atleast_1d(picked), 0
     wanted = np.unique(picked)
     return wanted, np.searchsorted(wanted, picked)
 
 
-def _cover(index: Array) -> tuple[slice, Any]:
+def _cover(index: Array) -> tuple[slice, slice | Array]:
     """One slice that covers ascending indices, and their places within it."""
     step = max(1, int(np.gcd.reduce(np.diff(index))))
     places = (index - index[0]) // step

@@ -5,16 +5,16 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from fastel._checks import Array
+from fastel._io.catalogue import Catalogue
 from fastel._io.errors import ScanError, reading
-from fastel._io.stored import Box, Stored
+from fastel._io.stored import Box, Stored, Unreadable
 
 _MAX_DEPTH = 12  # links may form cycles
 
@@ -32,6 +32,7 @@ class Dataset(Stored):
     """An HDF5 dataset."""
 
     reverse: bool = False  # MATLAB stores its axes last to first
+    is_text: bool = False  # and its characters as numbers
 
     def read(self, box: Box) -> Array:
         with _opened(self.path) as file:
@@ -48,43 +49,23 @@ class Dataset(Stored):
         return files
 
 
-@dataclass(frozen=True, eq=False)
-class BrokenLink(Stored):
-    """A name that leads nowhere. It matters only if the scan needs it."""
-
-    fault: str
-
-    def read(self, box: Box) -> Array:
-        raise ScanError(self.fault)
-
-    def verify(self) -> list[Path]:
-        raise ScanError(self.fault)
-
-
-def catalogue(path: Path, *, matlab: bool = False) -> dict[str, Stored]:
-    """Return the numeric datasets of a file by their full names, through links of any kind."""
+def catalogue(path: Path) -> Catalogue:
+    """The numeric datasets of a file by their full names, through links of any kind."""
     with _opened(path) as file:
-        found = dict(_walk(path, file, "", ()))
-    if not matlab:
-        return found
-    return {
-        name[1:]: replace(item, shape=item.shape[::-1], chunks=_reversed(item.chunks), reverse=True)
-        for name, item in found.items()
-        if isinstance(item, Dataset) and not name.startswith("/#")
-    }
+        entry = _text(file.attrs.get("default", ""))
+        return Catalogue(path, dict(_walk(path, file, "", ())), entry=entry)
 
 
-def default_entry(path: Path) -> str:
-    """Return the entry that a NeXus file marks as its main one, if any."""
-    with _opened(path) as file:
-        return _text(file.attrs.get("default", ""))
+def rotation_axis(item: Dataset) -> Array | None:
+    """The vector of a NeXus transformation, if it is a rotation."""
+    with _opened(item.path) as file:
+        attributes = file[item.name].attrs
+        vector = np.ravel(attributes.get("vector", ()))
+        turns = _text(attributes.get("transformation_type")) == "rotation"
+        return vector if turns and vector.shape == (3,) else None
 
 
-def _reversed(chunks: tuple[int, ...] | None) -> tuple[int, ...] | None:
-    return None if chunks is None else chunks[::-1]
-
-
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, np.ndarray):
         return ":".join(map(_text, value.ravel()))
     if isinstance(value, str):  # h5py escapes bytes that are not UTF-8
@@ -104,32 +85,41 @@ def _walk(
         name = f"{prefix}/{key}"
         try:
             item = group[key]
-        except (KeyError, OSError, RuntimeError):
+            if isinstance(item, h5py.Group):
+                if item not in parents and len(parents) < _MAX_DEPTH:
+                    yield from _walk(path, item, name, (*parents, group))
+            elif isinstance(item, h5py.Dataset) and item.shape is not None:
+                if item.dtype.kind in "biuf":
+                    yield name, _described(path, name, item)
+        except (KeyError, OSError, RuntimeError, TypeError, ValueError):
             fault = f"{name} in {path} cannot be opened: {_dead_end(group, key)}"
-            yield name, BrokenLink(path, name, (), np.dtype(float), fault)
-            continue
-        if isinstance(item, h5py.Group):
-            if item not in parents and len(parents) < _MAX_DEPTH:
-                yield from _walk(path, item, name, (*parents, group))
-        elif isinstance(item, h5py.Dataset) and item.shape is not None:
-            if item.dtype.kind not in "biuf" or _text(item.attrs.get("MATLAB_class")) == "char":
-                continue
-            unit = _text(item.attrs.get("units", item.attrs.get("unit")))
-            axes = _text(item.attrs.get("axes"))
-            # The sources of a virtual dataset are usually compressed frame by frame.
-            chunks = (1, *item.shape[1:]) if item.is_virtual else item.chunks
-            yield (
-                name,
-                Dataset(path, name, item.shape, item.dtype, unit=unit, axes=axes, chunks=chunks),
-            )
+            yield name, Unreadable.of(path, name, fault)
+
+
+def _described(path: Path, name: str, item: h5py.Dataset) -> Dataset:
+    microns = np.ravel(item.attrs.get("element_size_um", ()))
+    sized = microns.shape == (3,) and microns.dtype.kind in "iuf"
+    return Dataset(
+        path,
+        name,
+        item.shape,
+        item.dtype,
+        is_text=_text(item.attrs.get("MATLAB_class")) == "char",
+        unit=_text(item.attrs.get("units", item.attrs.get("unit"))),
+        axes=_text(item.attrs.get("axes")),
+        # The sources of a virtual dataset are usually compressed frame by frame.
+        chunks=(1, *item.shape[1:]) if item.is_virtual else item.chunks,
+        voxel=tuple((microns / 1000).tolist()) if sized else None,
+    )
 
 
 def _dead_end(group: h5py.Group, name: str, depth: int = 0) -> str:
     """Say why a name cannot be opened, following it to the link that breaks."""
     node = group.file if name.startswith("/") else group
     for key in filter(None, name.split("/")):
-        link = node.get(key, getlink=True)
+        link = None
         try:
+            link = node.get(key, getlink=True)
             node = node[key]
         except (KeyError, OSError, RuntimeError):
             if isinstance(link, h5py.ExternalLink):
@@ -138,8 +128,8 @@ def _dead_end(group: h5py.Group, name: str, depth: int = 0) -> str:
                 return f"the linked file {link.filename} is damaged or has no {link.path}"
             if isinstance(link, h5py.SoftLink) and depth < _MAX_DEPTH:
                 return _dead_end(node, link.path, depth + 1)
-            break
-    return f"{group.file.filename} has no {name}"
+            return f"{group.file.filename} has no {name}"
+    return "it is damaged, or of a type that h5py does not read"
 
 
 def _locate(name: str, parent: h5py.File, variable: str) -> Path | None:
@@ -194,7 +184,7 @@ def _sources(dataset: h5py.Dataset, depth: int) -> list[Path]:
     return files
 
 
-def _mapped(plist: Any, index: int) -> int:
+def _mapped(plist: h5py.h5p.PropDCID, index: int) -> int:
     """How many values one source gives to a virtual dataset; 0 if that has no limit."""
     space = plist.get_virtual_vspace(index)
     if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab():

@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from fastel._io.errors import NeedsOption, ScanError, option
+from fastel._io.errors import NeedsOption, ScanError
 from fastel._io.scan import Scan
+from fastel._spelling import option
 
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
 _SPELLINGS = {
@@ -52,9 +53,13 @@ def with_lengths(
             old if new is None else new for old, new in zip(stored, distances, strict=True)
         )
         if near is None or far is None:
-            raise ScanError("a fan beam needs both --source-origin and --origin-detector")
+            raise ScanError(
+                f"a fan beam needs both {option('source_origin')} and {option('origin_detector')}"
+            )
         if unitless and pixel_size is None:
-            raise NeedsOption("a fan beam needs --pixel-size, the width of a pixel on the detector")
+            raise NeedsOption(
+                f"a fan beam needs {option('pixel_size')}, the width of a pixel on the detector"
+            )
         magnified = setup.axis_pixel and setup.axis_pixel * (near + far) / near
         pitch = pixel_size or setup.detector_pixel or magnified or pitch
         setup = replace(setup, distances=(near, far))

@@ -1,0 +1,192 @@
+"""Which array is which in a file that holds several: by a known layout, or else by their names."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fastel._io.catalogue import Catalogue, group_of, leaf, listing, unit_of
+from fastel._io.errors import ScanError, option
+from fastel._io.formats import dxchange, fips, nxtomo
+from fastel._io.found import Choices, Format, Found, Guess
+from fastel._io.roles import role_of, words
+from fastel._io.stored import Stored, Unreadable
+
+# Each reads the settings by its own rule, and says whether the file is of its kind.
+_LAYOUTS: tuple[Callable[[Found, Catalogue], bool], ...] = (
+    nxtomo.read,
+    dxchange.read,
+    fips.read,
+)
+_BESIDE = {"mask": r"valid|mask", "background": r"delayeds?|randoms|background"}
+_ANGLES = r"(rot(ation)?|tilt|proj(ection)?)?_?(theta|angle|tilt)s?_?(m?rad|deg)?(ians|rees)?"
+_POSITIONS = r"(radial|positions?)(_\w+)?"
+_PIXEL = r"(x_|actual_)?pixel_?size(_x)?(_(mm|um|nm|cm))?"
+_SCALINGS = r".*(binning|magnification).*"  # which a pixel size may or may not include
+_DATA = r"data|proj(ection)?s?|sino.*|prompts|counts|tomo"
+# NeXus links one stack under several names; the detector's is the original.
+_STANDARD = (r"/exchange/data", r".*/instrument/detector/data", r".*/data/data")
+
+
+def identify(kind: str, catalogue: Catalogue, dataset: str | None) -> Found:
+    """Pick the projections among a file's arrays, and the arrays that go with them."""
+    data = _likeliest(catalogue) if dataset is None else _by_name(catalogue, dataset)
+    found = Found(kind, data, catalogue=catalogue, any_order=kind != "HDF5")
+    found.setup = replace(found.setup, emission=leaf(data.name) == "prompts")
+    # Frames in another group belong to another scan, or to the detector's own set-up.
+    for name, item in catalogue.arrays.items():
+        if item is not data and group_of(name) == group_of(data.name):
+            _take_frames(found, name, item)
+    found.angles = _angles(found, catalogue)
+    for item in _near(catalogue, data, _POSITIONS)[:1]:
+        found.parts["positions"] = item
+    if not any(read(found, catalogue) for read in _LAYOUTS):
+        _guess_pixel_size(found, catalogue)
+    return found
+
+
+def _role(name: str) -> str | None:
+    """What an array is by its name, if it is not projections."""
+    for part, names in _BESIDE.items():
+        if re.fullmatch(names, leaf(name)):
+            return part
+    role = role_of(words(name.rsplit("/", 1)[-1]))
+    return role.name if role and role.plain else None
+
+
+def _take_frames(found: Found, name: str, item: Stored) -> None:
+    role = _role(name)
+    if role in _BESIDE:
+        found.parts.setdefault(role, item)
+    elif role and (item.size > 1 or isinstance(item, Unreadable)):
+        guess = Guess(item, plain=role != "either", either=role == "either")
+        free = "darks" if role == "either" and "flats" in found.guesses else role
+        free = "flats" if free == "either" else free
+        if free not in found.guesses or found.guesses[free].either:
+            found.guesses[free] = guess
+
+
+def _by_name(catalogue: Catalogue, name: str) -> Stored:
+    item = catalogue.get(name)
+    if item is None:
+        for link, broken in catalogue.arrays.items():
+            if isinstance(broken, Unreadable) and f"/{name.strip('/')}/".startswith(link + "/"):
+                broken.verify()
+        held = listing(list(catalogue.arrays.values()))
+        raise ScanError(f"{catalogue.path} has no dataset {name!r}; it holds {held}")
+    return item
+
+
+def _likeliest(catalogue: Catalogue) -> Stored:
+    """The projections, by the most telling kind of name that the file has."""
+    arrays = catalogue.arrays
+    broken = [name for name, item in arrays.items() if isinstance(item, Unreadable)]
+    images = [
+        name
+        for name, item in arrays.items()
+        if len(item.shape) in (2, 3)
+        and sum(size > 1 for size in item.shape) > 1
+        and not _role(name)
+    ]
+    if "/exchange/data" in arrays:
+        return arrays["/exchange/data"]
+    for pattern in (*_STANDARD, rf"(.*/)?({_DATA})", ".*"):
+        names = [name for name in images if re.fullmatch(pattern, name.lower())]
+        names = [name for name in names if name.startswith(f"/{catalogue.entry}/")] or names
+        if len(names) > 1:
+            raise ScanError(
+                f"{catalogue.path} holds several arrays that could be the projections: name one "
+                f"with {option('dataset')}: {listing([arrays[name] for name in names])}"
+            )
+        if names:
+            return arrays[names[0]]
+        # A broken link to a log of another device does not concern a stack that is there.
+        stacks = [group_of(name) for name in images if len(arrays[name].shape) == 3]
+        for name in broken:
+            elsewhere = pattern not in _STANDARD and stacks and group_of(name) not in stacks
+            if re.fullmatch(pattern, name.lower()) and not elsewhere:
+                arrays[name].verify()
+    raise ScanError(
+        f"{catalogue.path} has no dataset of projections (such as /exchange/data); "
+        f"it holds {listing(list(arrays.values()))}"
+    )
+
+
+def _near(catalogue: Catalogue, data: Stored, pattern: str) -> list[Stored]:
+    """The arrays of a matching name that lie closest to the projections in the file's tree."""
+    home = data.name.split("/")[:-1]
+
+    def shared(item: Stored) -> int:
+        pairs = zip(home, item.name.split("/")[:-1], strict=False)
+        return len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
+
+    items = [
+        item
+        for item in catalogue.arrays.values()
+        if item is not data and re.fullmatch(pattern, leaf(item.name))
+        if len(home) < 2 or shared(item) > 1  # within the entry
+    ]
+    if pattern == _ANGLES:  # a single number is how something is mounted
+        items = [item for item in items if item.size > 1] or items
+    closest = max(map(shared, items), default=0)
+    return [item for item in items if shared(item) == closest]
+
+
+def _angles(found: Found, catalogue: Catalogue) -> Stored | None:
+    """The one list of angles that fits. Lists that differ are left for the user to choose from."""
+    items = _near(catalogue, found.data, _ANGLES)
+    fitting = [item for item in items if item.size in found.data.shape and item.size > 1]
+    if len(fitting) < 2:
+        return next(iter(fitting or items), None)
+    lists = {item: item.whole().ravel().astype(float) for item in fitting}
+    first, *others = [item for item, values in lists.items() if np.ptp(values) > 0] or fitting[:1]
+    for other in others:
+        a, b = lists[first], lists[other]
+        if a.size != b.size or not any(
+            np.allclose(a * scale, b, atol=1e-4) for scale in (1, np.pi / 180, 180 / np.pi)
+        ):
+            fault = f"{first.name} and {other.name} could be the angles: name one with "
+            return Unreadable.of(first.path, first.name, fault + option("angles"))
+    return first
+
+
+def _guess_pixel_size(found: Found, catalogue: Catalogue) -> None:
+    """Take a pixel size from an unknown layout only if nothing beside it gives another."""
+    items = _near(catalogue, found.data, _PIXEL)
+    length = catalogue.length(*(item.name for item in items))
+    if length is None:
+        return
+    group = group_of(items[0].name)
+    height = catalogue.length(f"{group}y_pixel_size", f"{group}pixel_size_y")
+    for name in catalogue.arrays:
+        if group_of(name) != group or leaf(name) in ("y_pixel_size", "pixel_size_y"):
+            continue
+        other = catalogue.length(name) if re.search("pixel_?size", leaf(name)) else None
+        scales = re.fullmatch(_SCALINGS, leaf(name)) and catalogue.number(name) != 1
+        if scales or (other and not np.isclose(other.to(length.unit), length.value)):
+            found.notes.append(f"no pixel size is taken: {name} leaves {items[0].name} in doubt")
+            return
+    found.pixel_size, found.unit = length.value, unit_of(items[0])
+    if height and not np.isclose(height.to(length.unit), length.value):
+        found.setup = replace(found.setup, row_pitch=height.to(length.unit))
+    found.notes.append(f"pixel size from {items[0].name}")
+
+
+def _read_hdf5(path: Path, choices: Choices) -> Found:
+    from fastel._io import hdf5
+
+    return identify("HDF5", hdf5.catalogue(path), choices.dataset)
+
+
+def _is_hdf5(path: Path, start: bytes) -> bool:
+    """An HDF5 file may follow a block of 512 bytes, or of a power of two times that."""
+    places = (0, *(512 << power for power in range(5)))
+    return any(start.startswith(b"\x89HDF\r\n\x1a\n", at) for at in places)
+
+
+FORMAT = Format("HDF5, NeXus", _is_hdf5, _read_hdf5)
