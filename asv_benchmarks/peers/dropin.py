@@ -145,9 +145,11 @@ def _three_ways(case: tuple[Any, ...], rounds: int, clock: Callable[[], float]) 
         with swap():
             if turn == 0 or times[0, 0] < 0.01:  # compile, or warm the caches for a short call
                 call()
-            start = clock()
-            call()
-            times[turn, way] = clock() - start
+            start, count = clock(), 0
+            while not count or clock() - start < 0.002:
+                call()
+                count += 1
+            times[turn, way] = (clock() - start) / count
     return np.median(times, axis=0)
 
 
@@ -167,7 +169,9 @@ def small_calls(rounds: int = 9, clock: Callable[[], float] = time.perf_counter)
         times = np.array([_three_ways(case, rounds, clock) for case in cases])
         for way, name in ((1, "module"), (2, "over ASTRA")):
             worst = (times[:, way] / times[:, 0]).argmax()
-            case = "{}, {}, {} x {}, {} views, {} iterations".format(*cases[worst][:3], *cases[worst][2:])
+            case = "{}, {}, {} x {}, {} views, {} iterations".format(
+                *cases[worst][:3], *cases[worst][2:]
+            )
             peer, own = times[worst, [0, way]].tolist()
             found.append((case, name, 1e3 * peer, 1e3 * own, own / peer))
     table(("worst case", "as", "ASTRA (ms)", "fastel (ms)", "fastel / ASTRA"), found)
@@ -177,6 +181,8 @@ def sart(rounds: int = 3, clock: Callable[[], float] = time.perf_counter, views:
     """One sweep of SART at 512 x 512, set-up included."""
     found = []
     for kernel in ("line", "linear", "strip", "line_fanflat"):
-        peer, own, swapped = _three_ways(("SART", kernel, SIZE, views, views), rounds, clock).tolist()
+        peer, own, swapped = _three_ways(
+            ("SART", kernel, SIZE, views, views), rounds, clock
+        ).tolist()
         found.append((kernel, peer, own, peer / own, peer / swapped))
     table(("projector", "ASTRA (s)", "fastel (s)", "ratio", "ratio over ASTRA"), found)

@@ -35,9 +35,9 @@ def record(name: str) -> None:
 
 def note(text: str) -> None:
     """Keep a line for the report."""
-    if (line := " ".join(text.split())) not in notes:
-        notes[line] = None
-        _pass_on("note", line)
+    if text not in notes:
+        notes[text] = None
+        _pass_on("note", " ".join(text.split()))
 
 
 def _pass_on(kind: str, line: str) -> None:

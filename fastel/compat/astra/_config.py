@@ -14,6 +14,7 @@ from fastel.compat.astra.log import AstraError, warn
 Entries: TypeAlias = dict[str, Any]
 """One of ASTRA's dictionaries. Scripts put anything in them, and index into what they get back."""
 
+_DICTIONARY = (dict, Mapping)  # the first is far quicker to test for
 _OPTION_KEYS = ("option", "options", "Option", "Options")
 _TRUTH = {"yes": True, "true": True, "on": True, "1": True}
 _TRUTH |= {"no": False, "false": False, "off": False, "0": False}
@@ -23,14 +24,14 @@ class Config:
     """A dictionary's fields and options. Reading one removes it, so the rest can be reported."""
 
     def __init__(self, owner: str, entries: object) -> None:
-        if not isinstance(entries, Mapping):
+        if not isinstance(entries, _DICTIONARY):
             raise AstraError(f"{owner} must be a dictionary, not {type(entries).__name__}")
         self.owner = owner
         self.fields: dict[str, object] = dict(entries)
         self.options: dict[str, object] = {}
         for key in _OPTION_KEYS:
             if options := self.fields.pop(key, None):
-                if not isinstance(options, Mapping):
+                if not isinstance(options, _DICTIONARY):
                     raise self.error(f"{key} must be a dictionary")
                 self.options.update(options)
 
@@ -46,7 +47,7 @@ class Config:
         """An option if it has a default, else a field."""
         value = self.field(name) if default is None else self.options.pop(name, default)
         try:
-            number = float(value if isinstance(value, int | float) else np.asarray(value).item())
+            number = float(value if isinstance(value, (int, float)) else np.asarray(value).item())
         except (TypeError, ValueError):
             number = math.nan
         if math.isnan(number):
@@ -54,6 +55,9 @@ class Config:
         return number
 
     def count(self, name: str, default: int | None = None) -> int:
+        if type(given := self.fields.get(name)) is int and given > 0 and default is None:
+            del self.fields[name]
+            return given
         value = self.number(name, default)
         if value < 1 or not value.is_integer():
             raise self.error(f"{name} must be a positive integer, not {value:g}")
@@ -72,7 +76,7 @@ class Config:
     def array(self, name: str) -> Array:
         """A copy of a field, in float64."""
         values = np.array(self.field(name), np.float64, order="C")
-        if values.size == 0 or not np.isfinite(values).all():
+        if values.size == 0 or np.count_nonzero(np.isfinite(values)) < values.size:
             raise self.error(f"{name} must be finite and not empty")
         return values
 
@@ -84,5 +88,6 @@ class Config:
 
     def report_unused(self) -> None:
         """Warn, where ASTRA writes to its log: a script that runs there must run here."""
-        if unused := [*self.fields, *self.options]:
+        if self.fields or self.options:
+            unused = [*self.fields, *self.options]
             warn(f"{self.owner}: unused configuration options: {', '.join(map(str, unused))}")

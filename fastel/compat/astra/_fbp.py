@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from fastel._checks import Array
@@ -113,13 +115,16 @@ def _reconstruct(model: Model, data: Array, response: Array, short_scan: bool) -
 
 
 def _filtered(data: Array, response: Array) -> Array:
-    from scipy import fft
-
     length = 2 * (response.shape[-1] - 1)
-    workers = thread_count() if data.size > _BLOCK // 16 else 1
-    spectrum = fft.rfft(data, length, workers=workers)
+    if data.size < _BLOCK // 16:  # NumPy's has less overhead, and SciPy's has threads
+        forward, inverse = np.fft.rfft, np.fft.irfft
+    else:
+        from scipy import fft
+
+        forward, inverse = (partial(f, workers=thread_count()) for f in (fft.rfft, fft.irfft))
+    spectrum = forward(data, length)
     spectrum *= response.astype(spectrum.dtype)
-    return fft.irfft(spectrum, length, workers=workers, overwrite_x=True)[..., : data.shape[-1]]
+    return inverse(spectrum, length)[..., : data.shape[-1]]
 
 
 def _axis(vectors: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ FIELDS = {
 
 GRID = ("GridSliceCount", "GridRowCount", "GridColCount")
 WINDOW = tuple(f"Window{end}{axis}" for axis in "XYZ" for end in ("Min", "Max"))
+_AXES = list(zip(GRID[::-1], WINDOW[::2], WINDOW[1::2], strict=True))
 
 
 def fields_of(kind: object) -> tuple[str, ...]:
@@ -47,39 +48,43 @@ def vector_length(kind: str) -> int:
 
 def centred_window(shape: Sequence[int]) -> dict[str, float]:
     """The window of unit pixels about the origin."""
-    limits = [end * side / 2 for side in shape[::-1] for end in (-1, 1)]
-    return dict(zip(WINDOW, limits, strict=False))
+    halves = [side / 2 for side in shape[::-1]]
+    return dict(zip(WINDOW, [end for half in halves for end in (-half, half)], strict=False))
 
 
-@dataclass(frozen=True)
-class Volume:
+class Volume(NamedTuple):
     """A grid of pixels or voxels. Its shape is in the array's order, and the rest is x, y, z."""
 
     shape: tuple[int, ...]
     window: tuple[float, ...]
+    pixel: tuple[float, ...]
 
     @classmethod
     def read(cls, geometry: object) -> Volume:
         config = Config("the volume geometry", geometry)
-        shape = tuple(map(config.count, GRID[GRID[0] not in config.fields :]))
-        window = tuple(config.number(*entry) for entry in centred_window(shape).items())
-        volume = cls(shape, window)
-        if not all(0 < side < math.inf for side in volume.pixel):
-            raise config.error(f"the window {window} must be finite, with each minimum first")
+        shape: tuple[int, ...] = ()
+        window: tuple[float, ...] = ()
+        pixel: tuple[float, ...] = ()
+        for count, low, high in _AXES[: 3 if GRID[0] in config.fields else 2]:
+            side = config.count(count)
+            ends = config.number(low, -side / 2), config.number(high, side / 2)
+            if not 0 < ends[1] - ends[0] < math.inf:
+                raise config.error(f"{low} and {high} must be finite, and the first the smaller")
+            shape, window, pixel = (
+                (side, *shape),
+                window + ends,
+                (*pixel, (ends[1] - ends[0]) / side),
+            )
         config.report_unused()
-        return volume
-
-    @property
-    def pixel(self) -> list[float]:
-        ends = zip(self.window[::2], self.window[1::2], self.shape[::-1], strict=True)
-        return [(high - low) / count for low, high, count in ends]
+        return cls(shape, window, pixel)
 
     @property
     def centre(self) -> list[float]:
-        return [sum(ends) / 2 for ends in zip(self.window[::2], self.window[1::2], strict=True)]
+        return [(self.window[k] + self.window[k + 1]) / 2 for k in range(0, len(self.window), 2)]
 
     def finer(self, factor: int) -> Volume:
-        return Volume(tuple(side * factor for side in self.shape), self.window)
+        shape = tuple(side * factor for side in self.shape)
+        return Volume(shape, self.window, tuple(side / factor for side in self.pixel))
 
     def as_dict(self) -> Entries:
         grid = dict(zip(GRID[::-1], self.shape[::-1], strict=False))
@@ -92,13 +97,17 @@ class Scan:
     def __init__(self, kind: str, numbers: dict[str, float], views: Array) -> None:
         self.kind, self.numbers, self.views = kind, numbers, views
         self.divergent = kind.startswith(("fanflat", "cone"))
-        *rows, columns = (int(value) for name, value in numbers.items() if name.endswith("Count"))
-        self.shape = (*rows, len(views), columns)
+        self.shape: tuple[int, ...]
+        if "DetectorCount" in numbers:
+            self.shape = len(views), int(numbers["DetectorCount"])
+        else:
+            self.shape = int(numbers[_COUNTS[0]]), len(views), int(numbers[_COUNTS[1]])
 
     @classmethod
     def read(cls, geometry: object) -> Scan:
         config = Config("the projection geometry", geometry)
-        kind, numbers = str(config.field("type")), dict[str, float]()
+        kind = str(config.field("type"))
+        numbers: dict[str, float] = {}
         for name in fields_of(kind):
             if name == "ProjectionAngles":
                 views = config.array(name).reshape(-1)

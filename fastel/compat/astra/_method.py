@@ -115,7 +115,7 @@ class Method:
         if iterations != int(iterations):
             warn(f"iterations is {iterations}, of which only the whole part counts")
         sinogram, image = self._load()
-        if not np.isfinite(self.input(sinogram, image)).all():
+        if np.count_nonzero(finite := np.isfinite(self.input(sinogram, image))) < finite.size:
             warn(f"The input of {self.name} holds NaN or infinite values, so its output will too")
         with np.errstate(invalid="ignore", over="ignore"):
             self.iterate(sinogram, image, int(iterations))

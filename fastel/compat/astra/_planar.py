@@ -9,6 +9,7 @@ import numpy as np
 
 from fastel._checks import MAX_SIDE, Array, native
 from fastel._geometry import FanVectors, ParallelVectors
+from fastel._jit import serial
 from fastel._projectors.backprojection import Backprojector
 from fastel._projectors.direct import Direct, Rows
 from fastel._projectors.lines import MIN_SPREAD, Grid
@@ -26,19 +27,26 @@ _ALIGNED = 1e-6
 _TABLE_VIEWS, _TABLE_STEPS = 8, 2**19
 
 
-def _leave_edges(vectors: Array, scan: Scan, grid: Grid) -> None:
-    """Move each view whose rays may run along pixel edges a hair right and down.
+@serial
+def _settle(vectors: Array, fan: bool, bins: int, hair: float, hair_per_tilt: float) -> int:
+    """Return the first view whose rays miss the detector's plane, or -1.
 
-    fastel would split such a ray between two pixels. ASTRA's output has it in the later one.
+    Views whose rays may run along pixel edges move a hair right and down. fastel would split such
+    a ray between two pixels, and ASTRA's output has it in the later one.
     """
-    first, middle, step = vectors.T
-    ahead = first
-    if scan.divergent:  # of a fan, the ray that is square to the detector
-        place = ((first - middle) / step).real + (scan.shape[1] - 1) / 2
-        ahead = middle + (np.round(place) - (scan.shape[1] - 1) / 2) * step - first
-    tilt = abs(np.sin(2 * np.angle(ahead))) / 2
-    hair = (tilt < _ALIGNED) * (2 * MIN_SPREAD + tilt * max(grid.shape)) * grid.pixel_size
-    vectors[:, 1 - scan.divergent : 2] += (hair * (1 - 1j))[:, None]
+    for view in range(len(vectors)):
+        first, middle, step = vectors[view, 0], vectors[view, 1], vectors[view, 2]
+        ahead = middle - first if fan else first
+        if (ahead * step.conjugate()).imag == 0:
+            return view
+        if fan:  # the ray that is nearest to square with the detector
+            half = (bins - 1) / 2
+            ahead += (np.rint(half - (ahead / step).real) - half) * step
+        tilt = min(abs(ahead.real), abs(ahead.imag)) / abs(ahead)
+        if tilt < _ALIGNED:
+            for point in range(0 if fan else 1, 2):
+                vectors[view, point] += (hair + hair_per_tilt * tilt) * (1 - 1j)
+    return -1
 
 
 class PlanarModel(Model):
@@ -56,14 +64,11 @@ class PlanarModel(Model):
         self._large = views >= _TABLE_VIEWS and views * bins * side >= _TABLE_STEPS
         self._kernel = KERNELS[kind.removesuffix("_fanflat")]
         self._vectors = centred_vectors(scan, volume).reshape(-1, 6)
-        if scan.kind != "parallel":
-            first, middle, step = self._vectors.view(complex).T
-            rays = middle - first if scan.divergent else first
-            if not (crossing := (rays * step.conj()).imag).all():
-                view = np.argmin(abs(crossing))
+        unit = width if self._kernel == "siddon" else 0.0  # other kernels have no sharp edges
+        if unit or scan.kind != "parallel":
+            hair = 2 * MIN_SPREAD * unit, side * unit
+            if (view := _settle(self._vectors.view(complex), scan.divergent, bins, *hair)) >= 0:
                 raise bad_geometry(f"in view {view} the rays do not cross the detector")
-        if self._kernel == "siddon":
-            _leave_edges(self._vectors.view(complex), scan, self._grid)
         self.direct = Direct(self._vectors, bins, scan.divergent, self._grid, self._kernel)
 
     @functools.cached_property

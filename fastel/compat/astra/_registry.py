@@ -55,4 +55,4 @@ REGISTRIES: list[Registry] = []
 
 def listed(ids: Ids) -> list[int]:
     """One id or several, as a list."""
-    return list(ids) if isinstance(ids, Iterable) else [ids]
+    return [ids] if isinstance(ids, int) or not isinstance(ids, Iterable) else list(ids)

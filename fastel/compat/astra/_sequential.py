@@ -84,14 +84,14 @@ class Sart(_Sequential):
             )
 
     def _traced(self, model: PlanarModel, views: Array, sinogram: Array, image: Array) -> None:
-        free, active = self.flags()
-        ones = free.astype(np.float32)
+        free = self.free
+        ones = np.ones_like(image) if free is None else free.astype(np.float32)
         if len(views) < len(sinogram):
-            lengths = np.zeros_like(sinogram)
+            lengths = np.zeros(sinogram.shape, np.float32)
             lengths[views] = model.direct.forward(ones, views)
         else:
             lengths = model.forward(ones)
-        lengths[~active | (lengths * model.volume.pixel[0] < _LEAST)] = 0
+        lengths = masked(lengths * (lengths > _LEAST / model.volume.pixel[0]), self.active)
         work, step = masked(image, self.free), Step(self.relaxation, _LEAST, self.low, self.high)
         model.direct.sart(views, sinogram, lengths, ones, step, work)
         if self.free is not None:

@@ -6,80 +6,68 @@ So whatever fastel lacks still works, in the same script and on the same objects
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 from collections.abc import Callable
 from types import ModuleType
 from typing import TypeAlias
 
-from fastel._checks import Array
 from fastel.compat import _usage
 from fastel.compat._swaps import Swaps
 from fastel.compat.astra import _cuda
-from fastel.compat.astra._algorithms import METHODS, Algorithms
+from fastel.compat.astra._algorithms import METHODS, read_method
 from fastel.compat.astra._calls import Calls
 from fastel.compat.astra._config import Entries
-from fastel.compat.astra._geometries import Scan, Volume, read_geometry
-from fastel.compat.astra._models import Model
+from fastel.compat.astra._installed import Installed, Projector, snapshot
+from fastel.compat.astra._method import Method
 from fastel.compat.astra._projectors import Projectors, read_model
-from fastel.compat.astra._registry import Ids, listed
-from fastel.compat.astra._store import Store
+from fastel.compat.astra._registry import Ids, Registry, listed
 from fastel.compat.astra.log import AstraError, NotSupported
 
 _Function: TypeAlias = Callable[..., object]
 
 _DIRECT = ("direct_FP", "direct_BP")
 _EXPERIMENTAL = [name for name in vars(Calls) if name[0] != "_" and name not in _DIRECT]
-_REFUSALS = (AstraError, ValueError, TypeError)
+_TINY, _GPU = "the job is too small to gain", "it has a GPU"
 
 
 def _reason(error: Exception) -> str:
     return f"fastel lacks {error.subject}" if isinstance(error, NotSupported) else str(error)
 
 
-class Takeover(Store):
+class Takeover:
     """Stands between a script and ASTRA. A replacement takes the function it replaces first."""
 
     def __init__(self, astra: ModuleType, swaps: Swaps) -> None:
-        self._astra, self._swaps = astra, swaps
-        self._data = {2: astra.data2d, 3: astra.data3d}
+        self._astra, self._swaps, self._store = astra, swaps, Installed(astra)
+        self._refusals = (AstraError, astra.log.AstraError, ValueError, TypeError)
         self._has_gpu: Callable[[], bool] = functools.cache(astra.astra.use_cuda)
-        self._algorithms, self._calls = Algorithms(self), Calls(self)
-        # The model of each projector that was made during the swap, or why fastel has none.
-        self._models: dict[int, Model | Exception] = {}
+        self._calls = Calls(self._store)
+        self._algorithms: Registry[Method] = Registry("algorithm", public=False)
+        # Algorithms that ASTRA has made since they may be tiny, and those of them yet to run.
+        self._small: dict[int, Entries] = {}
+        self._undecided: set[int] = set()
         # The CUDA projectors that an ASTRA built without CUDA cannot make.
         self._spare = Projectors("projector", public=False)
 
-    def array(self, number: int, ndim: int) -> Array:
-        return self._data[ndim].get_shared(number)
-
-    def geometry(self, number: int, ndim: int) -> Volume | Scan:
-        return read_geometry(self._data[ndim].get_geometry(number))
-
-    def model(self, number: int) -> Model:
-        model = self._models.get(number)
-        if not isinstance(model, Model):
-            raise model or AstraError("its projector was not made while fastel was swapped in")
-        return model
-
     def start(self) -> None:
         astra, swap = self._astra, self._swap
-        for module in (astra.projector, astra.projector3d):
+        for module, is_3d in ((astra.projector, False), (astra.projector3d, True)):
             swap(module, "create", self._create_projector)
-            swap(module, "delete", self._delete)
-            swap(module, "clear", self._clear_projectors, module is astra.projector3d)
+            swap(module, "clear", self._clear_projectors, is_3d)
             for name in ("projection_geometry", "volume_geometry", "is_cuda"):
-                swap(module, name, self._describe, module is astra.projector3d, name)
+                swap(module, name, self._describe, is_3d, name)
             for name in _DIRECT:
                 swap(module, name, self._call, name)
         experimental = importlib.import_module("astra.experimental")
         for name in _EXPERIMENTAL:
             swap(experimental, name, self._call, name)
         swap(astra.algorithm, "create", self._create)
-        for name in ("run", "get_res_norm"):
-            swap(astra.algorithm, name, self._use, name)
+        swap(astra.algorithm, "run", self._run)
+        swap(astra.algorithm, "get_res_norm", self._residual_norm)
         swap(astra.algorithm, "clear", self._clear)
-        for module in (astra.algorithm, astra.astra):
+        for module in (astra.projector, astra.projector3d, astra.algorithm, astra.astra):
             swap(module, "delete", self._delete)
         for module in (astra, astra.astra):
             swap(module, "use_cuda", self._use_cuda)
@@ -89,24 +77,23 @@ class Takeover(Store):
             swapped = functools.partial(replacement, original, *bound)
             self._swaps.set(module, name, functools.update_wrapper(swapped, original))
 
+    def _leave(self, name: str, reason: str, needs_gpu: bool = False) -> None:
+        """Note what goes to ASTRA, unless ASTRA would give zeros or crash for want of a GPU."""
+        if needs_gpu and not self._has_gpu():
+            raise self._astra.log.AstraError(
+                f"fastel cannot run {name}, nor ASTRA without a GPU: {reason}"
+            )
+        _usage.note(f"left {name} to ASTRA: {reason}")
+
     def _use_cuda(self, use_cuda: Callable[[], bool]) -> bool:
         return _usage.use_cuda or use_cuda()
 
     def _create_projector(self, create: Callable[[Entries], int], config: Entries) -> int:
-        kind = config.get("type")
-        cuda = kind in ("cuda", "cuda3d")
-        if cuda and not self._astra.has_feature("cuda"):
-            number = self._spare.add(model := read_model(config))
+        if config.get("type") in ("cuda", "cuda3d") and not self._astra.has_feature("cuda"):
+            number = self._spare.add(read_model(config))
         else:
             number = create(config)
-            try:
-                if kind == "sparse_matrix":
-                    raise AstraError("its projector is a stored matrix")
-                model = read_model(config)
-            except _REFUSALS as error:
-                self._models[number] = error.with_traceback(None)
-                return number
-        self._models[number] = model
+        self._store.projectors[number] = Projector(snapshot(config))
         return number
 
     def _describe(self, describe: _Function, is_3d: bool, name: str, i: int) -> object:
@@ -117,56 +104,87 @@ class Takeover(Store):
     def _call(
         self, original: _Function, name: str, projector_id: int, *args: object, **kwargs: object
     ) -> object:
-        try:
-            if self.model(projector_id).cuda:
-                if self._has_gpu():
-                    raise AstraError("it has a GPU")
-                _cuda.warn_once()
-        except _REFUSALS as error:
-            self._leave(name, error, needs_gpu=name.endswith("3D") or name[:6] != "direct")
+        if reason := self._obstacle(projector_id):
+            known = self._store.projectors.get(projector_id)
+            self._leave(name, reason, known is not None and known.config["type"].startswith("cuda"))
             return original(projector_id, *args, **kwargs)
         try:
             return getattr(self._calls, name)(projector_id, *args, **kwargs)
         except AstraError as error:
             raise self._astra.log.AstraError(str(error)) from None
 
+    def _obstacle(self, projector_id: int) -> str | None:
+        """Why a direct call is not for fastel, if it is not."""
+        if self._store.is_tiny(projector_id):
+            return _TINY
+        try:
+            if self._store.model(projector_id).cuda:
+                if self._has_gpu():
+                    return _GPU
+                _cuda.warn_once()
+        except self._refusals as error:
+            return _reason(error)
+        return None
+
     def _create(self, create: Callable[[Entries], int], config: Entries) -> int:
         name = str(config.get("type"))
+        cuda = name.endswith("_CUDA")
+        if not cuda and self._store.is_tiny(config.get("ProjectorId", 0), name):
+            with contextlib.suppress(self._astra.log.AstraError):  # fastel may yet take it
+                self._small[number := create(config)] = snapshot(config)
+                self._undecided.add(number)
+                return number
         try:
-            if name.endswith("_CUDA") and self._has_gpu():
-                raise AstraError("it has a GPU")
-            return self._algorithms.create(config)
-        except (*_REFUSALS, self._astra.log.AstraError) as error:
-            self._leave(name, error, needs_gpu=name.endswith("_CUDA") and name in METHODS)
+            if cuda and self._has_gpu():
+                raise AstraError(_GPU)
+            return self._algorithms.add(read_method(config, self._store))
+        except self._refusals as error:
+            reason = _reason(error)
+        self._leave(name, reason, needs_gpu=cuda and name in METHODS)
         # If the configuration is at fault, ASTRA raises the error that the script expects.
         return create(config)
 
-    def _leave(self, name: str, error: Exception, needs_gpu: bool) -> None:
-        """Note what goes to ASTRA, unless ASTRA would give zeros or crash for want of a GPU."""
-        if needs_gpu and not self._has_gpu():
-            raise self._astra.log.AstraError(str(error)) from None
-        _usage.note(f"left {name} to ASTRA: {_reason(error)}")
+    def _run(self, run: _Function, i: int, iterations: int = 1) -> object:
+        if i in self._undecided:  # whoever makes the first run has the state for the next
+            self._undecided.remove(i)
+            config = self._small[i]
+            if self._store.is_tiny(config["ProjectorId"], config["type"], iterations):
+                self._leave(config["type"], _TINY)
+            else:
+                try:
+                    self._algorithms.objects[i] = read_method(config, self._store)
+                except self._refusals as error:
+                    self._leave(config["type"], _reason(error))
+        if i in self._algorithms.objects:
+            return self._algorithms[i].run(iterations)
+        return run(i, iterations)
 
-    def _use(self, original: _Function, name: str, i: int, *args: int, **kwargs: int) -> object:
-        ours = i in self._algorithms.objects
-        return (getattr(self._algorithms, name) if ours else original)(i, *args, **kwargs)
+    def _residual_norm(self, norm: Callable[[int], float], i: int) -> float:
+        if i in self._algorithms.objects:
+            return self._algorithms[i].residual_norm()
+        if i in self._small:
+            with contextlib.suppress(*self._refusals):
+                return read_method(self._small[i], self._store).residual_norm()
+        return norm(i)
 
     def _delete(self, delete: _Function, ids: Ids) -> None:
         """Ids are unique among all kinds of object."""
-        numbers = listed(ids)
-        self._algorithms.delete(numbers)
-        self._spare.delete(numbers)
-        for number in numbers:
-            self._models.pop(number, None)
+        for number in (numbers := listed(ids)):
+            self._algorithms.objects.pop(number, None)
+            self._small.pop(number, None)
+            self._undecided.discard(number)
+            self._spare.objects.pop(number, None)
+            self._store.projectors.pop(number, None)
         delete(numbers)
 
     def _clear(self, clear: _Function) -> None:
-        self._algorithms.clear()
+        for held in (self._algorithms, self._small, self._undecided):
+            held.clear()
         clear()
 
     def _clear_projectors(self, clear: _Function, is_3d: bool) -> None:
-        for number, model in list(self._models.items()):
-            if isinstance(model, Model) and (model.kind == "cuda3d") == is_3d:
+        for number, projector in list(self._store.projectors.items()):
+            if (projector.config["type"] == "cuda3d") == is_3d:
                 self._spare.delete(number)
-                del self._models[number]
+                del self._store.projectors[number]
         clear()

@@ -1,8 +1,25 @@
 """Algorithms, held by number."""
 
-from fastel.compat.astra._algorithms import Algorithms
+from fastel.compat.astra._algorithms import read_method
+from fastel.compat.astra._config import Entries
+from fastel.compat.astra._method import Method
+from fastel.compat.astra._registry import Registry
 from fastel.compat.astra._store import OWN
 
-_held = Algorithms(OWN)
-create, run, get_res_norm = _held.create, _held.run, _held.get_res_norm
-delete, clear, info = _held.delete, _held.clear, _held.info
+_algorithms: Registry[Method] = Registry("algorithm")
+delete, clear, info = _algorithms.delete, _algorithms.clear, _algorithms.info
+
+
+def create(config: Entries) -> int:
+    """Make an algorithm from a dictionary that `astra_dict` started."""
+    return _algorithms.add(read_method(config, OWN))
+
+
+def run(i: int, iterations: int = 1) -> None:
+    """Run an algorithm on from where it stopped. SART's iteration is a view, ART's a ray."""
+    _algorithms[i].run(iterations)
+
+
+def get_res_norm(i: int) -> float:
+    """The 2-norm of the data less the projection of the present image."""
+    return _algorithms[i].residual_norm()

@@ -41,7 +41,7 @@ def create_vol_geom(*varargin: float | Sequence[int]) -> Entries:
     """
     values = list(varargin)
     if len(values) == 1:
-        values = np.ravel(values[0]).tolist() * (1 if np.ndim(values[0]) else 2)
+        values = list(values[0]) if np.iterable(values[0]) else values * 2
     if len(values) not in (2, 3, 6, 9):
         raise AstraError(f"create_vol_geom takes 1, 2, 3, 6 or 9 numbers, not {len(values)}")
     ndim = 3 if len(values) in (3, 9) else 2
