@@ -5,13 +5,14 @@ import subprocess
 import sys
 import textwrap
 import types
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from fastel._cli import main
-from fastel.compat import accelerate
+from fastel.compat import _usage, accelerate
 from fastel.compat import skimage as ours
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -167,3 +168,81 @@ def test_missing_script(capsys):
     assert "no-such-script.py" in capsys.readouterr().err
     with pytest.raises(SystemExit, match="2"):
         main(["run"])
+
+
+@pytest.fixture
+def peer():
+    astra = pytest.importorskip("astra")
+    yield astra
+    astra.clear()
+
+
+def planar(astra, kind, views=40):
+    scan = astra.create_proj_geom("parallel", 1.0, 48, np.linspace(0.1, 3, views))
+    return astra.create_projector(kind, scan, astra.create_vol_geom(32)), scan
+
+
+@pytest.mark.filterwarnings("ignore:ASTRA's CUDA")
+@pytest.mark.parametrize("kind", ["linear", "cuda"])
+def test_direct_calls_are_served(peer, kind):
+    image = np.random.default_rng(0).random((32, 32), np.float32)
+    W = peer.OpTomo(planar(peer, "linear")[0])
+    data, back = W.FP(image), W.BP(W.FP(image))
+    with accelerate() as calls:
+        projector, scan = planar(peer, kind)
+        scan["ProjectionAngles"][:] = 0  # too late to count
+        found = peer.projector.direct_FP(projector, image, out=np.zeros_like(data))
+        np.testing.assert_allclose(found, data, atol=1e-3)
+        np.testing.assert_allclose(peer.OpTomo(projector).BP(data), back, rtol=1e-4)
+        peer.experimental.direct_BP2D(projector, image, data)
+        np.testing.assert_allclose(image, back, rtol=1e-4)
+    assert calls == {"astra FP": 1, "astra BP": 2}
+
+
+def test_a_tiny_job_stays_with_astra_and_is_named(peer):
+    _usage.notes.clear()
+    with accelerate() as calls:
+        W = peer.OpTomo(planar(peer, "line", views=2)[0])
+        data = W.FP(np.ones((32, 32), np.float32))
+        short, long = (W.reconstruct("SIRT", data, iterations) for iterations in (2, 50))
+    assert calls == {"astra SIRT": 1}
+    assert "left SIRT to ASTRA: the job is too small to gain" in _usage.notes
+    np.testing.assert_allclose(short, long, atol=1e-3)
+
+
+def test_warnings_as_errors_do_not_stop_a_script(peer, capsys):
+    with accelerate(), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        data = peer.create_sino(np.full((32, 32), np.nan), planar(peer, "line")[0])[1]
+    assert np.isnan(data).any()
+    assert "NaN" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:ASTRA's CUDA")
+def test_an_astra_built_without_cuda(peer, monkeypatch):
+    monkeypatch.setattr(peer, "has_feature", lambda feature: False)
+    monkeypatch.setattr(peer.projector3d, "create", lambda config: pytest.fail("it has no cuda3d"))
+    scan = peer.create_proj_geom("parallel3d", 1, 1, 4, 4, [0.0])
+    with accelerate():
+        projector = peer.create_projector("cuda3d", scan, peer.create_vol_geom(4, 4, 4))
+        np.testing.assert_allclose(peer.OpTomo(projector).FP(np.ones((4, 4, 4))), 4)
+
+
+def test_use_cuda_is_true_only_on_request(peer):
+    import fastel.compat.astra as own
+
+    if peer.use_cuda():
+        pytest.skip("there is a GPU")
+    with accelerate():
+        assert not (own.use_cuda() or peer.use_cuda())
+        with accelerate(use_cuda=True):
+            assert own.use_cuda() and peer.use_cuda() and peer.astra.use_cuda()
+    assert not (own.use_cuda() or peer.use_cuda())
+
+
+def test_the_cone_beam_example():
+    done = python("-m", "fastel", "run", str(EXAMPLES / "dropin_astra_cone.py"), "32", "40")
+    errors = re.findall(r"relative error ([\d.]+)", done.stdout)
+    assert len(errors) == 2, done.stderr
+    assert max(map(float, errors)) < 0.25
+    assert "astra FDK_CUDA (1 call)" in done.stderr

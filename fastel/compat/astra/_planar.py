@@ -24,7 +24,7 @@ KERNELS = {"line": "siddon", "strip": "strip", "linear": "linear", "cuda": "line
 # A view counts as aligned with the grid below this slope, as float32 angles are a little off.
 _ALIGNED = 1e-6
 # A fresh projector with tables outruns ASTRA from so many views, and so many steps of a ray in all.
-_TABLE_VIEWS, _TABLE_STEPS = 8, 2**19
+_TABLE_VIEWS, _TABLE_STEPS = 8, 2**17
 
 
 @serial

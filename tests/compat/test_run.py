@@ -1,0 +1,179 @@
+"""Whatever runs under ``python`` runs under ``fastel run``, workers and other libraries too."""
+
+import importlib.util
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+HIDE = """
+import sys
+from importlib.machinery import PathFinder
+find, gone = PathFinder.find_spec, {!r}
+PathFinder.find_spec = lambda name, *a: None if name in gone else find(name, *a)
+"""
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Run a script. The hidden libraries seem not to be installed, in its workers too."""
+
+    def launch(script, *options, hidden=(), plain=False):
+        (tmp_path / "script.py").write_text(textwrap.dedent(script))
+        for name in ("site", "temp"):
+            (tmp_path / name).mkdir(exist_ok=True)
+        (tmp_path / "site" / "sitecustomize.py").write_text(HIDE.format(hidden))
+        paths = [str(tmp_path / "site"), *os.environ.get("PYTHONPATH", "").split(os.pathsep)]
+        env = {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "TMPDIR": str(tmp_path / "temp")}
+        launcher = [] if plain else ["-m", "fastel", "run", *options]
+        return subprocess.run(
+            [sys.executable, *launcher, str(tmp_path / "script.py")],
+            cwd=tmp_path / "temp",
+            env=os.environ | env,
+            capture_output=True,
+            text=True,
+        )
+
+    return launch
+
+
+def needs(*names):
+    for name in names:
+        if importlib.util.find_spec(name) is None:
+            pytest.skip(f"{name} is not installed")
+
+
+@pytest.fixture(params=[(), ("astra",)], ids=["over ASTRA", "without ASTRA"])
+def hidden(request):
+    if not request.param:
+        needs("astra")
+    return request.param
+
+
+def assert_same_as_python(launch, script, **options):
+    plain, swapped = launch(script, plain=True, **options), launch(script, **options)
+    assert (swapped.returncode, swapped.stdout) == (plain.returncode, plain.stdout), swapped.stderr
+    assert swapped.stderr.startswith(plain.stderr + "fastel: accelerated nothing")
+    return plain
+
+
+def test_a_probe_for_scikit_image_finds_none(launch):
+    script = """
+        import importlib.util, os, sys
+        if importlib.util.find_spec("skimage"):
+            from skimage.filters import gaussian
+        try:
+            import skimage
+        except ImportError as error:
+            print(error)
+        print(sys.path, sorted(os.environ.items()), "numpy" in sys.modules)
+    """
+    assert "No module named" in assert_same_as_python(launch, script, hidden=("skimage",)).stdout
+
+
+def test_neighbours_win_over_the_commands_own_imports(launch, tmp_path):
+    (tmp_path / "gettext.py").write_text("mine = True")
+    assert assert_same_as_python(launch, "import gettext; print(gettext.mine)").stdout == "True\n"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="ends by a signal")
+def test_an_interrupt_ends_the_script_as_under_python(launch):
+    assert assert_same_as_python(launch, "raise KeyboardInterrupt").returncode == -signal.SIGINT
+
+
+def test_what_the_stand_in_lacks_fails_when_used_and_not_when_imported(launch):
+    script = """
+        import astra, astra.experimental, astra.plugins
+        from astra import data_op, plugin
+        from astra.pythonutils import geom_size
+        class Mine(astra.plugin.base): pass
+        print(geom_size(astra.create_vol_geom(2, 3, 4)))
+        plugin.register(Mine)
+    """
+    done = launch(script, hidden=("astra",))
+    assert done.stdout == "(4, 2, 3)\n", done.stderr
+    assert "astra.plugin.register is not supported" in done.stderr
+
+
+def test_a_swap_that_fails_leaves_the_library_alone(launch, tmp_path):
+    (tmp_path / "astra.py").write_text("data2d = 'another package by that name'")
+    done = launch("import astra; print(astra.data2d)")
+    assert (done.returncode, done.stdout) == (0, "another package by that name\n")
+    assert "fastel: left astra alone" in done.stderr
+
+
+def test_workers_are_accelerated_and_counted(launch, hidden, tmp_path):
+    needs("joblib")
+    script = """
+        import multiprocessing
+        import astra, joblib, numpy as np
+
+        def work(_=None):
+            scan = astra.create_proj_geom("parallel", 1, 8, [0.0])
+            projector = astra.create_projector("cuda", scan, astra.create_vol_geom(8))
+            return float(astra.create_sino(np.ones((8, 8)), projector)[1].sum()), astra.use_cuda()
+
+        if __name__ == "__main__":
+            for method in ("spawn", multiprocessing.get_all_start_methods()[0]):
+                with multiprocessing.get_context(method).Pool(1) as pool:
+                    print(pool.apply(work))
+            print(*joblib.Parallel(2)([joblib.delayed(work)()]))
+    """
+    done = launch(script, "--use-cuda", hidden=hidden)
+    assert done.stdout == "(64.0, True)\n" * 3, done.stderr
+    assert "(3 calls)" in done.stderr
+    assert not list((tmp_path / "temp").glob("fastel*"))
+
+
+def test_pylops(launch, hidden):
+    needs("pylops")
+    script = """
+        import numpy as np, pylops
+        disc = (np.hypot(*np.ogrid[-15.5:16, -15.5:16]) < 12).astype("f4")
+        angles = np.linspace(0, np.pi, 30, endpoint=False)
+        for engine in ("cpu", "cuda"):
+            A = pylops.medical.CT2D((32, 32), 1.0, 48, angles, engine=engine, dtype="float32")
+            data = A @ disc
+            assert np.allclose(data.sum(axis=1), disc.sum(), rtol=0.01)
+            assert np.isclose(np.vdot(A.H @ data, disc), np.vdot(data, data), rtol=1e-4)
+    """
+    done = launch(script, hidden=hidden)
+    assert done.returncode == 0, done.stderr
+    for name in ("FP", "BP", "FP3D", "BP3D"):
+        assert f"astra {name} (1 call)" in done.stderr
+
+
+def test_odl(launch, hidden):
+    needs("odl")
+    script = """
+        import numpy as np, odl
+        from odl.applications import tomo
+
+        for shape, impl in (((36, 36), "astra_cpu"), ((36, 30), "astra_cuda"), ((36, 30, 24), None)):
+            ndim = len(shape)
+            space = odl.uniform_discr([-10] * ndim, [10] * ndim, shape, dtype="float32")
+            squares = sum((x - c) ** 2 for x, c in zip(space.meshgrid, (3, -2, 1)))
+            ball = space.element(np.exp(-squares / 8).astype("f4"))
+            cone = tomo.cone_beam_geometry(space, 100, 50, num_angles=60)
+            for geometry in (tomo.parallel_beam_geometry(space, num_angles=60), cone):
+                A = tomo.RayTransform(space, geometry, impl=impl)
+                data = A(ball)
+                # The peak is the line integral of the Gaussian, where ODL's geometry puts it.
+                view = data.asarray()[7]
+                peak = np.unravel_index(view.argmax(), view.shape)
+                place = [axis[k] for axis, k in zip(geometry.det_partition.coord_vectors, peak)]
+                at = geometry.angles[7], place if ndim == 3 else place[0]
+                ray, off = geometry.det_to_src(*at), geometry.det_point_position(*at) - (3, -2, 1)[:ndim]
+                assert np.linalg.norm(off - (off @ ray) * ray) < 0.7
+                assert abs(view.max() / np.sqrt(8 * np.pi) - 1) < 0.05
+                assert abs(A.adjoint(data).inner(ball) / data.inner(data) - 1) < 1e-3
+                error = (tomo.fbp_op(A)(data) - ball).norm() / ball.norm()
+                print(shape, type(geometry).__name__, error)
+    """
+    done = launch(script, "--use-cuda", hidden=hidden)
+    assert done.returncode == 0, done.stderr
+    assert "astra FP (2 calls), astra FP3D (4 calls)" in done.stderr
+    print(done.stdout)
