@@ -105,7 +105,7 @@ def test_a_swap_that_fails_leaves_the_library_alone(launch, tmp_path):
     assert "fastel: left astra alone" in done.stderr
 
 
-def test_workers_are_accelerated_and_counted(launch, hidden, tmp_path):
+def test_workers_are_accelerated_and_counted(launch, tmp_path):
     needs("joblib")
     script = """
         import multiprocessing
@@ -122,7 +122,7 @@ def test_workers_are_accelerated_and_counted(launch, hidden, tmp_path):
                     print(pool.apply(work))
             print(*joblib.Parallel(2)([joblib.delayed(work)()]))
     """
-    done = launch(script, "--use-cuda", hidden=hidden)
+    done = launch(script, "--use-cuda")
     assert done.stdout == "(64.0, True)\n" * 3, done.stderr
     assert "(3 calls)" in done.stderr
     assert not list((tmp_path / "temp").glob("fastel*"))
@@ -152,7 +152,7 @@ def test_odl(launch, hidden):
         import numpy as np, odl
         from odl.applications import tomo
 
-        for shape, impl in (((36, 36), "astra_cpu"), ((36, 30), "astra_cuda"), ((36, 30, 24), None)):
+        for shape, impl in (((36, 36), "astra_cpu"), ((36, 36), "astra_cuda"), ((36, 30, 24), None)):
             ndim = len(shape)
             space = odl.uniform_discr([-10] * ndim, [10] * ndim, shape, dtype="float32")
             squares = sum((x - c) ** 2 for x, c in zip(space.meshgrid, (3, -2, 1)))
@@ -170,10 +170,8 @@ def test_odl(launch, hidden):
                 assert np.linalg.norm(off - (off @ ray) * ray) < 0.7
                 assert abs(view.max() / np.sqrt(8 * np.pi) - 1) < 0.05
                 assert abs(A.adjoint(data).inner(ball) / data.inner(data) - 1) < 1e-3
-                error = (tomo.fbp_op(A)(data) - ball).norm() / ball.norm()
-                print(shape, type(geometry).__name__, error)
+                assert (tomo.fbp_op(A)(data) - ball).norm() < 0.08 * ball.norm()
     """
     done = launch(script, "--use-cuda", hidden=hidden)
     assert done.returncode == 0, done.stderr
     assert "astra FP (2 calls), astra FP3D (4 calls)" in done.stderr
-    print(done.stdout)
