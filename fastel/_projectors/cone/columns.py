@@ -66,11 +66,11 @@ def tables(dtype: DTypeLike) -> Array:
         "start": np.float64,
         "step": np.float64,
         "stride": dtype,  # the step again, in the vectors' precision
-        "window": np.int32,  # the whole part and the rest of the current place
-        "phase": dtype,
         "reach": dtype,  # for a transpose: the step less one
     }
-    record = np.dtype([(name, kind, TERMS) for name, kind in fields.items()], align=True)
+    # The whole part and the rest of the places: for this vector, and for the next.
+    twice = [("window", np.int32, 2 * TERMS), ("phase", dtype, 2 * TERMS)]
+    record = np.dtype([(name, kind, TERMS) for name, kind in fields.items()] + twice, align=True)
     return v.aligned_zeros((thread_count(),), record)
 
 
@@ -87,13 +87,13 @@ def set_term(
 
 
 @inline
-def place_windows(table: Table, index: int, low: int, high: int) -> None:
+def place_windows(table: Table, half: int, index: int, low: int, high: int) -> None:
     """Split each term's place at ``index`` into a window's start, within bounds, and a phase."""
     for term in range(0, TERMS, v.width(table.start)):
         place = v.fma(v.load(table.step, term), index, v.load(table.start, term))
         place = v.minimum(v.maximum(place, low), high)
-        v.store(table.window, term, v.floor(place))
-        v.store(table.phase, term, place - v.floor(place))
+        v.store(table.window, half + term, v.floor(place))
+        v.store(table.phase, half + term, place - v.floor(place))
 
 
 @inline
@@ -115,14 +115,17 @@ def add_samples(
     indices: range,
 ) -> None:
     """Add the terms to ``out`` from ``at`` on, interpolating in columns of ``length``."""
+    half, low = 0, -2 * v.width(source)
+    place_windows(table, half, indices.start, low, length)
     for index in range(indices.start, indices.stop, lanes):
-        place_windows(table, index, -2 * v.width(source), length)
+        windows, phases, half = table.window[half:], table.phase[half:], TERMS - half
+        place_windows(table, half, index + lanes, low, length)
         total = v.zeros(source)
         for term in range(np.uint64(terms)):
-            near = v.load_pair(source, table.near[term] + table.window[term])
-            far = v.load_pair(source, table.far[term] + table.window[term])
+            near = v.load_pair(source, table.near[term] + windows[term])
+            far = v.load_pair(source, table.far[term] + windows[term])
             window = v.fma(far, table.ratio[term], near)
-            place = v.fma(v.iota(source), table.stride[term], table.phase[term])
+            place = v.fma(v.iota(source), table.stride[term], phases[term])
             below = v.permute(window, 0, place)
             value = v.fma(v.fraction(place), v.permute(window, 1, place) - below, below)
             total = v.fma(value, table.weight[term], total)

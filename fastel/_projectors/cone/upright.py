@@ -180,12 +180,15 @@ def _spread(
     """
     pad, lanes = 2 * v.width(data), c.lanes_within_window(data, widest)
     few, taps = widest <= 1.5 and lanes > 2, max(2, math.ceil(2 * widest))
+    half, low = 0, -pad if few else -pad - taps
+    c.place_windows(table, half, slices.start, low, rows)
     for index in range(slices.start, slices.stop, lanes):
-        c.place_windows(table, index, -pad if few else -pad - taps, rows)
+        windows, phases, half = table.window[half:], table.phase[half:], TERMS - half
+        c.place_windows(table, half, index + lanes, low, rows)
         count = lanes if few else min(lanes, slices.stop - index)
         for term in range(np.uint64(terms)):
-            stride, reach, first = table.stride[term], table.reach[term], table.window[term]
-            place = v.fma(v.iota(data), stride, table.phase[term])
+            stride, reach, first = table.stride[term], table.reach[term], windows[term]
+            place = v.fma(v.iota(data), stride, phases[term])
             if few:
                 value = _few_taps(data, at + first, place, stride, reach)
             else:
