@@ -8,6 +8,7 @@ array by flat index, need no alignment, and obey ``NUMBA_BOUNDSCHECK``.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -44,7 +45,7 @@ def lanes(dtype: DTypeLike) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros that start on a cache line, so that whole vectors never straddle two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
@@ -335,58 +336,70 @@ def store_some(_: Any, array: Any, index: Any, value: Any, count: Any) -> Any:
     return (types.none(array, types.intp, value, types.intp), emit) if fits else None
 
 
-def _quads(context: Any, builder: Any, array: Any, args: Any) -> list[Any]:
-    """For ``args`` of array, base and offsets: a pointer to four values for each lane."""
-    count = args[2].type.count
-    whole = builder.fptosi(args[2], ir.VectorType(_INT32, count))
-    # Through memory, since the load ports are idle and extracting lanes would block the shuffles.
-    spill = cgutils.alloca_once_value(builder, whole)
-    spill = builder.bitcast(spill, _INT32.as_pointer())
-    quad, pointers = ir.VectorType(args[2].type.element, 4).as_pointer(), []
+_fence = _llvm("arithmetic.fence")  # keeps LLVM from merging shuffles into slower ones
+
+
+def _quads(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """For ``args`` of array, indices and start: a pointer to four values for each lane."""
+    array, indices = signature.args[:2]
+    count = _vector_of(array, 1).count
+    first = _address(context, builder, indices, args[1], args[2], count)
+    quad, pointers = context.get_value_type(Vector(array.dtype, 4)).as_pointer(), []
     for lane in range(count):
-        offset = builder.load_atomic(builder.gep(spill, [_INT32(lane)]), "monotonic", 4)
-        index = builder.add(args[1], builder.zext(offset, args[1].type))
+        index = builder.zext(builder.load(builder.gep(first, [_INT32(lane)])), args[2].type)
         pointers.append(builder.bitcast(_address(context, builder, array, args[0], index, 4), quad))
     return pointers
 
 
 @intrinsic
-def gather_quads(_: Any, array: Any, base: Any, offsets: Any) -> Any:
-    """`gather` from ``base`` to ``base + 3``, as four vectors, with one load for each lane."""
-    kind = types.UniTuple(offsets, 4)
+def gather_quads(_: Any, array: Any, indices: Any, start: Any) -> Any:
+    """Four vectors of the adjacent values at the int32 ``indices`` from ``start`` on."""
+    kind = types.UniTuple(_vector_of(array, 1), 4)
+    count = kind.dtype.count
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [builder.load(quad, align=4) for quad in _quads(context, builder, array, args)]
+        parts = [builder.load(quad, align=4) for quad in _quads(context, builder, signature, args)]
         while len(parts) > 1:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+        parts = [
+            _shuffle(builder, parts[0], parts[0], range(k * count, (k + 1) * count))
+            for k in range(4)
+        ]
         for _ in range(2):
+            parts = [_fence(builder, part) for part in parts]
+            evens, odds = (range(k, 2 * count, 2) for k in (0, 1))
             parts = [
-                _shuffle(builder, a, a, range(k, a.type.count, 2)) for k in (0, 1) for a in parts
+                _shuffle(builder, *parts[k : k + 2], picks)
+                for picks in (evens, odds)
+                for k in (0, 2)
             ]
         return context.make_tuple(builder, kind, parts)
 
-    fits = array.layout == "C" and array.dtype == offsets.dtype
-    return (kind(array, types.intp, offsets), emit) if fits else None
+    fits = array.layout == "C" and indices.dtype == types.int32
+    return (kind(array, indices, types.intp), emit) if fits else None
 
 
 @intrinsic
-def add_quads(_: Any, array: Any, base: Any, offsets: Any, values: Any) -> Any:
+def add_quads(_: Any, array: Any, indices: Any, start: Any, values: Any) -> Any:
     """The transpose of `gather_quads`: add four vectors there, lane after lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = cgutils.unpack_tuple(builder, args[3])
-        while half := len(parts) // 2:
-            count = parts[0].type.count
-            picks = [lane + side for lane in range(count) for side in (0, count)]
-            parts = [_shuffle(builder, parts[k], parts[k + half], picks) for k in range(half)]
-        for lane, quad in enumerate(_quads(context, builder, array, args)):
-            value = _shuffle(builder, parts[0], parts[0], range(4 * lane, 4 * lane + 4))
+        count = values.dtype.count
+        zipped = [lane + side for lane in range(count) for side in (0, count)]
+        for _ in range(2):
+            halves = zipped[:count], zipped[count:]
+            parts = [_shuffle(builder, *parts[k::2], picks) for k in (0, 1) for picks in halves]
+            parts = [_fence(builder, part) for part in parts]
+        for lane, quad in enumerate(_quads(context, builder, signature, args)):
+            part, first = divmod(4 * lane, count)
+            value = _shuffle(builder, parts[part], parts[min(part + 1, 3)], range(first, first + 4))
             builder.store(builder.fadd(builder.load(quad, align=4), value), quad, align=4)
         return context.get_dummy_value()
 
-    fits = array.layout == "C" and array.dtype == offsets.dtype
-    return (types.none(array, types.intp, offsets, values), emit) if fits else None
+    fits = array.layout == "C" and indices.dtype == types.int32
+    return (types.none(array, indices, types.intp, values), emit) if fits else None
 
 
 def _reduction(operation: Callable[..., Any]) -> Any:

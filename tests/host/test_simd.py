@@ -36,9 +36,9 @@ def _partly(values, count, out):
 
 @serial
 def _through_quads(values, places, out, sums):
-    a, b, c, d = v.gather_quads(values, 1, v.load(places, 0))
+    a, b, c, d = v.gather_quads(values, places, 0)
     v.store(out, 0, a + 2.0 * b + 3.0 * c + 4.0 * d)
-    v.add_quads(sums, 1, v.load(places, 0), (a, b, c, d))
+    v.add_quads(sums, places, 0, (a, b, c, d))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -52,7 +52,7 @@ def test_partial_vectors_and_quads_by_definition(dtype):
         np.testing.assert_array_equal(out, (values + 1) * (values > 40 - count))
 
     places = np.random.default_rng(0).integers(0, 36, lanes)
-    out, sums, index = np.empty(lanes, dtype), np.zeros(40, dtype), places[:, None] + [1, 2, 3, 4]
-    _through_quads(values, places.astype(dtype), out, sums)
+    out, sums, index = np.empty(lanes, dtype), np.zeros(40, dtype), places[:, None] + [0, 1, 2, 3]
+    _through_quads(values, places.astype(np.int32), out, sums)
     np.testing.assert_array_equal(out, values[index] @ [1, 2, 3, 4])
     np.testing.assert_array_equal(sums, values * np.bincount(index.ravel(), minlength=40))

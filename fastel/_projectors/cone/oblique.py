@@ -14,7 +14,7 @@ import numpy as np
 
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
+from fastel._jit import Worker, inline, parallel, split, thread_count
 from fastel._projectors.cone.views import (
     DIRECTION,
     FIRST,
@@ -41,7 +41,7 @@ class _Pass(NamedTuple):
     rays: Array
     maps: Array
     shape: Triple
-    strides: Triple
+    places: Triple  # of the volume's own axes in that order
     brick: Triple
     voxel: tuple[float, float, float]
     ties: tuple[float, float]
@@ -128,6 +128,7 @@ def _trace(
     row: int,
     columns: range,
     cells: Array,
+    steps: np.record,
     data: Array,
     back: bool,
 ) -> None:
@@ -166,20 +167,25 @@ def _trace(
         length = v.by_sign(mine, 0.0, v.sqrt(1.0 + wide * wide + deep * deep) * job.voxel[0])
         value = v.load_some(data, pixel + column, count)
         total = value * length if back else v.zeros(data)
-        plane = v.zeros(data) + start
-        for base in range(start * sheet, stop * sheet, sheet):
+        # In one loop, the wait from a place to its cell's values would leave the CPU idle.
+        plane, end = v.zeros(data) + start, (stop - start) * v.width(data)
+        for step in range(0, end, v.width(data)):
             y = v.minimum(v.maximum(v.fma(plane, dy, y0), 0.0), sides[1] + 1.0)
             x = v.minimum(v.maximum(v.fma(plane, dx, x0), 0.0), sides[2] + 1.0)
             down, right = v.fraction(y), v.fraction(x)
-            cell = v.fma(y - down, line, (x - right) * 4.0)
+            v.store(steps.cell, step, v.fma(y - down, line, v.fma(x - right, 4.0, plane * sheet)))
+            v.store(steps.down, step, down)
+            v.store(steps.right, step, right)
             plane += 1.0
+        for step in range(0, end, v.width(data)):
+            down, right = v.load(steps.down, step), v.load(steps.right, step)
             if back:
                 lower = total * down
                 upper = total - lower
                 b, d = upper * right, lower * right
-                v.add_quads(cells, base, cell, (upper - b, b, lower - d, d))
+                v.add_quads(cells, steps.cell, step, (upper - b, b, lower - d, d))
             else:
-                a, b, c, d = v.gather_quads(cells, base, cell)
+                a, b, c, d = v.gather_quads(cells, steps.cell, step)
                 upper, lower = v.fma(right, b - a, a), v.fma(right, d - c, c)
                 total += v.fma(down, lower - upper, upper)
         if not back:
@@ -187,53 +193,66 @@ def _trace(
 
 
 @inline
-def _voxel(job: _Pass, at: Triple, plane: int, y: int, x: int) -> int:
-    strides = job.strides
-    return (at[0] + plane) * strides[0] + (at[1] + y) * strides[1] + (at[2] + x) * strides[2]
+def _exchange(
+    job: _Pass, at: Triple, sides: Triple, cells: Array, volume: Array, back: bool
+) -> None:
+    """Copy a brick's voxels to the corners of its cells or, if ``back``, add those to them."""
+    (z, y, x), flat, line = job.places, cells.flat, 4 * cells.shape[2]
+    strides = (line * cells.shape[1], line, 4)
+    for k in range(sides[z]):
+        for j in range(sides[y]):
+            voxels = volume[at[z] + k, at[y] + j, at[x] :]
+            for i in range(sides[x]):
+                cell = k * strides[z] + j * strides[y] + i * strides[x]
+                a, b = np.uint64(cell + line + 4), np.uint64(cell + line + 1)
+                c, d = np.uint64(cell + 6), np.uint64(cell + 3)
+                if back:
+                    voxels[i] += (flat[a] + flat[b]) + (flat[c] + flat[d])
+                else:
+                    flat[a] = flat[b] = flat[c] = flat[d] = voxels[i]
 
 
-@inline
-def _cells_shape(job: _Pass) -> tuple[int, int, int, int]:
-    """A border of cells takes the rays that have left, and gives them nothing."""
-    return job.brick[0], job.brick[1] + 2, job.brick[2] + 2, 4
+def _scratch(job: _Pass, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
+    """For each worker: a brick's cells, and the steps of a vector of rays through them.
+
+    A border of cells takes the rays that have left, and gives them nothing.
+    """
+    (planes, rows, columns), count = job.brick, 2 * _PLANES * v.lanes(dtype)
+    steps = np.dtype([("cell", np.int32, count), ("down", dtype, count), ("right", dtype, count)])
+    cells = np.empty((thread_count(), planes, rows + 2, columns + 2, 4), dtype)
+    return cells, v.aligned_zeros((thread_count(),), steps)
 
 
 @parallel
-def _forward(worker: Worker, job: _Pass, volume: Array, data: Array) -> None:
+def _forward(
+    worker: Worker, job: _Pass, volume: Array, data: Array, bricks: Array, lists: Array
+) -> None:
     share, rows = split(worker, len(job.views) * len(data)), len(data)
-    cells = np.empty(_cells_shape(job), volume.dtype)
+    cells, steps = bricks[worker[0]], lists[worker[0]]
     for brick in range(_count(job, 0) * _count(job, 1) * _count(job, 2) if len(share) else 0):
         at, sides = _brick(job, brick)
         cells[:] = 0
-        for p in range(sides[0]):
-            for y in range(sides[1]):
-                for x in range(sides[2]):
-                    value = volume[_voxel(job, at, p, y, x)]
-                    cells[p, y + 1, x + 1, 0] = cells[p, y + 1, x, 1] = value
-                    cells[p, y, x + 1, 2] = cells[p, y, x, 3] = value
+        _exchange(job, at, sides, cells, volume, False)
         for index in range(share.start // rows, (share.stop - 1) // rows + 1):
             shaded, columns = _shadow(job.maps[index], at, sides, data)
             first, stop = share.start - index * rows, share.stop - index * rows
             for row in range(max(shaded.start, first), min(shaded.stop, stop)):
-                _trace(job, index, at, sides, row, columns, cells, data, False)
+                _trace(job, index, at, sides, row, columns, cells, steps, data, False)
 
 
 @parallel
-def _adjoint(worker: Worker, job: _Pass, volume: Array, data: Array) -> None:
-    cells = np.empty(_cells_shape(job), volume.dtype)
+def _adjoint(
+    worker: Worker, job: _Pass, volume: Array, data: Array, bricks: Array, lists: Array
+) -> None:
+    cells, steps = bricks[worker[0]], lists[worker[0]]
     for brick in split(worker, _count(job, 0) * _count(job, 1) * _count(job, 2)):
         at, sides = _brick(job, brick)
         cells[:] = 0
         for index in range(len(job.views)):
             rows, columns = _shadow(job.maps[index], at, sides, data)
             for row in rows:
-                _trace(job, index, at, sides, row, columns, cells, data, True)
-        for p in range(sides[0]):
-            for y in range(sides[1]):
-                for x in range(sides[2]):
-                    value = cells[p, y + 1, x + 1, 0] + cells[p, y + 1, x, 1]
-                    value += cells[p, y, x + 1, 2] + cells[p, y, x, 3]
-                    volume[_voxel(job, at, p, y, x)] += value
+                _trace(job, index, at, sides, row, columns, cells, steps, data, True)
+        _exchange(job, at, sides, cells, volume, True)
 
 
 def _passes(views: Views, grid: Voxels) -> list[_Pass]:
@@ -243,7 +262,6 @@ def _passes(views: Views, grid: Voxels) -> list[_Pass]:
     most = np.abs(runs).max(axis=1)
     least = np.abs(runs).min(axis=1) * (np.ptp(np.sign(runs), axis=1) == 0)
     lanes = np.abs(unit(rays[:, :, PER_COLUMN].sum(axis=1)))
-    strides = (grid.shape[1] * grid.shape[2], grid.shape[2], 1)
     passes = []
     for axis in range(3):
         # Half the longest run would do no harm: the bound only spares work.
@@ -260,7 +278,7 @@ def _passes(views: Views, grid: Voxels) -> list[_Pass]:
                 np.ascontiguousarray(rays[chosen][..., [axis, short, long]]),
                 np.ascontiguousarray(maps[chosen][..., [axis, short, long, 3]]),
                 (grid.shape[axis], grid.shape[short], grid.shape[long]),
-                (strides[axis], strides[short], strides[long]),
+                tuple((axis, short, long).index(own) for own in range(3)),
                 (
                     _even(grid.shape[axis], _PLANES),
                     _even(grid.shape[short], height),
@@ -288,11 +306,11 @@ class Oblique:
     def forward(self, image: Array) -> Array:
         data = np.zeros(self._data_shape, image.dtype)
         for job in self._passes:
-            _forward(job, image.reshape(-1), data)
+            _forward(job, image, data, *_scratch(job, data.dtype))
         return data
 
     def adjoint(self, data: Array) -> Array:
         image = np.zeros(self._shape, data.dtype)
         for job in self._passes:
-            _adjoint(job, image.reshape(-1), data)
+            _adjoint(job, image, data, *_scratch(job, data.dtype))
         return image
