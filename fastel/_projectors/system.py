@@ -121,6 +121,12 @@ class System(ABC):
         """A far cheaper system that nearly agrees, for the steps between exact ones."""
         return None
 
+    def tiles(self, side: int, corners: Array) -> tuple[System, Array] | None:
+        """For square tiles of a slice, if all look alike to the rays: their system, with every
+        view, and the detector index on which each tile's middle falls, as (tiles, views).
+        """
+        return None
+
     def margin_for(self, data: Array) -> int:
         """The pixels to add on each side, if line integrals hint at an object beyond the grid."""
         return 0

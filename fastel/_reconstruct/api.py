@@ -14,8 +14,9 @@ from fastel._reconstruct import constants
 from fastel._reconstruct import margin as margins
 from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.samples import choose_samples
+from fastel._reconstruct.settings import Settings
 from fastel._reconstruct.start import feasible, first_images
-from fastel._reconstruct.tuning import Settings, Tuning
+from fastel._reconstruct.tuning import Tuning
 from fastel._solvers import preconditioners
 from fastel._solvers.descent import Descent
 from fastel._solvers.driver import Callback, Result, Step, drive
@@ -54,7 +55,8 @@ def reconstruct(
     sinogram : (views, detectors) or (slices, views, detectors) array_like
         Line integrals, or counts with ``noise="poisson"``. Masked values are ignored.
     A : Projector, geometry or angles in radians
-    penalty : {"el", "tv", "tv-l2", "huber", "tikhonov"} or Penalty
+    penalty : {"el", "auto", "patch", "rdp", "tv", "tv-l2", "huber", "tikhonov"} or Penalty
+        "auto" takes whichever of EL and two forms of `Patch` best predicts held-out views.
         "el" is `EL.adaptive`; ``EL()`` is the paper's. The two TVs have ``eps=3e-3`` by name.
     alpha : float or "auto"
         The penalty's strength. "auto" takes the one that best predicts held-out views.
@@ -125,7 +127,9 @@ def reconstruct(
     if tolerance is None:
         tolerance = constants.TOLERANCE * (constants.MARGIN_LOOSENESS if settings.margin else 1)
     watched = wide.field_of_view() if settings.margin else None
-    descent = Descent(settings.penalty, settings.alpha, name, nonnegative, tolerance, watched)
+    descent = Descent(
+        settings.penalty, settings.alpha, name, nonnegative, tolerance, watched, first is None
+    )
 
     def steps(part: slice) -> Iterator[Step]:
         misfit = measured.misfit(part, wide)

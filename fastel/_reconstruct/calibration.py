@@ -13,7 +13,8 @@ from fastel._penalties import Penalty
 from fastel._projectors import Setup, as_system
 from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.samples import choose_samples
-from fastel._reconstruct.tuning import Settings, Tuning
+from fastel._reconstruct.settings import Settings
+from fastel._reconstruct.tuning import Tuning
 
 
 class Chosen(TypedDict):

@@ -2,82 +2,29 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import EL, TV, TVL2, Builtin, Penalty, as_penalty
+from fastel._penalties import Builtin, Penalty
 from fastel._penalties.builtin import TYPICAL_FLATTEN
 from fastel._progress import Advance, no_progress
-from fastel._projectors import System
-from fastel._reconstruct import constants, strength
+from fastel._reconstruct import choice, constants, strength
 from fastel._reconstruct import margin as margins
 from fastel._reconstruct.holdout import Holdout, held_out_views, power, residual
 from fastel._reconstruct.measured import Measured
+from fastel._reconstruct.risk import Risk
+from fastel._reconstruct.settings import Settings
 from fastel._reconstruct.start import feasible, first_images, line_integrals, peak_value
+from fastel._reconstruct.tiles import sample_tiles
 from fastel._solvers import preconditioners
-from fastel._solvers.axial import axial_weights, for_system, slice_wise
+from fastel._solvers.axial import axial_share, slice_wise
 from fastel._solvers.descent import Descent
+from fastel._solvers.misfit import Misfit
 
-# The paper's eps of 1e-5 gives the same picture, after many times the iterations.
-_BY_NAME = {"el": EL.adaptive(), "tv": TV(eps=3e-3), "tv-l2": TVL2(eps=3e-3)}
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The options that may be left open; None stands for "auto"."""
-
-    penalty: Penalty
-    alpha: float | None
-    sharpness: float
-    margin: int | None
-    nonnegative: bool
-    by_name: bool  # of the penalty
-
-    @classmethod
-    def of(
-        cls,
-        penalty: str | Penalty,
-        alpha: float | str,
-        sharpness: float,
-        margin: int | str,
-        nonnegative: bool,
-    ) -> Settings:
-        rule = as_penalty(_BY_NAME.get(penalty, penalty) if isinstance(penalty, str) else penalty)
-        sharpness = _checks.number("sharpness", sharpness)
-        if abs(sharpness) > 20:
-            raise ValueError(f"sharpness must lie between -20 and 20, not {sharpness:g}")
-        factor = None if _is_auto("alpha", alpha) else _checks.number("alpha", alpha, minimum=0)
-        if factor is not None and sharpness:
-            raise ValueError(
-                "give alpha or sharpness, not both: sharpness moves the automatic alpha"
-            )
-        border = None if _is_auto("margin", margin) else _checks.integer("margin", margin, 0)
-        if not isinstance(nonnegative, bool | np.bool_):
-            raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
-        return cls(rule, factor, sharpness, border, bool(nonnegative), isinstance(penalty, str))
-
-    def on(self, A: System) -> Settings:
-        """The settings for this system, which decides what a penalty's name means."""
-        A.enlarged(self.margin or 0)  # refuses a margin that it cannot have
-        return replace(self, penalty=for_system(self.penalty, A)) if self.by_name else self
-
-    @property
-    def complete(self) -> bool:
-        """Whether nothing is left to work out."""
-        open_ = (getattr(self.penalty, name, 0) for name in ("scale", "flatten"))
-        fixed = not isinstance(self.penalty, Builtin) or None not in open_
-        return fixed and self.alpha is not None and self.margin is not None
-
-
-def _is_auto(name: str, value: float | str) -> bool:
-    if isinstance(value, str) and value != "auto":
-        raise ValueError(f"{name} must be a number or 'auto', not {value!r}")
-    return isinstance(value, str)
+_MARGIN_ITERATIONS = 12  # by then a rim that is too bright predicts clearly worse
 
 
 class Tuning:
@@ -95,24 +42,38 @@ class Tuning:
         """The settings with nothing left open. ``advance`` is told of each iteration."""
         given, self._advance = self._given, advance
         margin = self._margin() if given.margin is None else given.margin
-        alpha = given.alpha
+        penalty, alpha = given.penalty, given.alpha
         if alpha is None:
-            alpha = self._guess
-            if self._peak and len(self._views):
-                alpha = strength.search(
-                    self._holdout(margin), functools.partial(self._descent, margin), alpha
-                )
-            if not self._A.whole:
-                alpha /= self._axial_share
+            penalty, alpha = self._search(margin)
             alpha *= 2.0**-given.sharpness
-        return replace(
-            given, penalty=self._penalty(alpha), alpha=alpha, sharpness=0.0, margin=margin
-        )
+        penalty = self._completed(penalty, alpha)
+        return replace(given, penalty=penalty, alpha=alpha, sharpness=0.0, margin=margin, rivals=())
 
-    @property
-    def _axial_share(self) -> float:
-        """How much weaker alpha should be, as the third direction shares the work."""
-        return 1 + min(axial_weights(self._given.penalty)[0], 2)
+    def _search(self, margin: int) -> tuple[Penalty, float]:
+        """The penalty and the alpha that predict held-out views best."""
+        penalties = (self._given.penalty, *self._given.rivals)
+        misfit, images = self._misfit, self.start
+        if not self._peak or not len(self._views):
+            best, alpha = 0, self._guess(penalties[0], misfit, images)
+        else:
+            if self._mask is None and (tiles := sample_tiles(misfit, images)):
+                (misfit, images), margin = tiles, 0
+                holdout = Holdout(misfit, held_out_views(misfit), None, self._advance)
+            else:
+                holdout = self._holdout(margin)
+            risk = Risk(holdout)
+            searches = [
+                strength.minimise_risk(
+                    holdout,
+                    risk,
+                    functools.partial(self._descent, penalty, misfit, margin),
+                    self._guess(penalty, misfit, images),
+                )
+                for penalty in penalties
+            ]
+            best = choice.least_risk(risk, searches)
+            alpha = searches[best].alpha
+        return penalties[best], alpha / (1 if self._A.whole else axial_share(penalties[best]))
 
     @functools.cached_property
     def _views(self) -> Array:
@@ -124,14 +85,12 @@ class Tuning:
         mask = margins.pad_mask(self._mask, self._A, wide)
         return Holdout(misfit, self._views, mask, self._advance)
 
-    @functools.cached_property
-    def _guess(self) -> float:
-        guess = strength.guess(self._misfit, slice_wise(self._penalty(0.0)), self.start)
-        return guess / self._axial_share if self._A.whole else guess
+    def _guess(self, penalty: Penalty, misfit: Misfit, images: Array) -> float:
+        guess = strength.guess(misfit, slice_wise(self._completed(penalty, 0.0)), images)
+        return guess / axial_share(penalty) if self._A.whole else guess
 
-    def _penalty(self, alpha: float) -> Penalty:
+    def _completed(self, penalty: Penalty, alpha: float) -> Penalty:
         """The penalty with its open parameters filled in."""
-        penalty = self._given.penalty
         if not isinstance(penalty, Builtin):
             return penalty
         chosen = {}
@@ -141,18 +100,22 @@ class Tuning:
             # Sharp objects call for a small alpha and gain from first differences; smooth ones
             # call for a large alpha and lose by them.
             relative = alpha / self._misfit.curvature.diagonal.mean()
-            chosen["flatten"] = float(TYPICAL_FLATTEN / np.sqrt(relative)) if alpha else 0.0
-        return dataclasses.replace(penalty, **chosen)
+            flatten = float(TYPICAL_FLATTEN / np.sqrt(relative)) if alpha else 0.0
+            chosen["flatten"] = min(flatten, constants.MOST_FLATTEN)
+        return replace(penalty, **chosen)
 
-    def _descent(self, margin: int, alpha: float) -> Descent:
-        penalty = self._penalty(alpha)
+    def _descent(self, penalty: Penalty, misfit: Misfit, margin: int, alpha: float) -> Descent:
+        penalty = self._completed(penalty, alpha)
         if not self._A.whole:  # sample slices are no neighbours
             penalty = slice_wise(penalty)
-        name = preconditioners.resolve("auto", self._misfit.curvature, penalty, alpha)
-        watched = self._A.enlarged(margin).field_of_view() if margin else None
-        tolerance = constants.SEARCH_TOLERANCE * (constants.MARGIN_LOOSENESS if margin else 1)
         return Descent(
-            penalty, alpha, name, self._given.nonnegative, tolerance, watched, corrected=False
+            penalty,
+            alpha,
+            preconditioners.resolve("auto", misfit.curvature, penalty, alpha),
+            self._given.nonnegative,
+            constants.SEARCH_TOLERANCE * (constants.MARGIN_LOOSENESS if margin else 1),
+            self._A.enlarged(margin).field_of_view() if margin else None,
+            corrected=False,
         )
 
     def _margin(self) -> int:
@@ -162,10 +125,13 @@ class Tuning:
         wide = self._A.margin_for(line_integrals(self._misfit))
         if not wide or not len(self._views):
             return wide
+        penalty = self._given.penalty
+        guess = self._guess(penalty, self._misfit, self.start)
 
         def error(margin: int) -> float:
             holdout = self._holdout(margin)
-            images = holdout.solve(self._descent(margin, self._guess), iterations=12)
+            descent = self._descent(penalty, self._misfit, margin, guess)
+            images = holdout.solve(descent, iterations=_MARGIN_ITERATIONS)
             return float(power(residual(holdout.test, images)).sum())
 
         return wide if error(wide) < error(0) else 0

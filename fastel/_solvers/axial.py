@@ -14,6 +14,11 @@ def axial_weights(penalty: Penalty) -> tuple[float, float]:
     return axial / spacing**2, axial / spacing**4
 
 
+def axial_share(penalty: Penalty) -> float:
+    """How much weaker alpha should be than for slices, as the third direction shares the work."""
+    return 1 + min(axial_weights(penalty)[0], 2)
+
+
 def for_system(penalty: Penalty, A: System) -> Penalty:
     """What a penalty's name means on ``A``: on a volume, its 3D form if it has one."""
     if len(A.image_shape) == 3 and isinstance(penalty, Builtin) and hasattr(penalty, "axial"):

@@ -18,6 +18,7 @@ from fastel._checks import Array
 from fastel._jit import Worker, parallel, split_elements
 from fastel._penalties import Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
+from fastel._solvers.continuation import first_alphas
 from fastel._solvers.data_term import DataTerm, stand_in_is_safe
 from fastel._solvers.driver import Step
 from fastel._solvers.misfit import Misfit
@@ -42,19 +43,25 @@ class Descent:
     nonnegative: bool
     tolerance: float
     watched: Array | None = None  # the pixels on which convergence is judged, if not all
+    from_scratch: bool = False  # rather than from a solution nearby
     corrected: bool = True  # or else a stand-in's own solution will do
 
     def steps(self, misfit: Misfit, images: Array, mask: Array | None) -> Iterator[Step]:
         """Improve feasible ``images`` in place, without end."""
         state = _State(self, misfit, images, mask)
         stopping = Stopping(self.tolerance, state.problems)
-        for iteration in itertools.count():
-            state.freeze_weights(iteration)
+        fading = (
+            first_alphas(self.penalty, self.alpha, misfit.curvature) if self.from_scratch else ()
+        )
+        for iteration, alpha in enumerate(itertools.chain(fading, itertools.repeat(self.alpha))):
+            state.freeze_weights(iteration, alpha)
             gradient, cost = state.gradient()
             direction = state.conjugate_direction(gradient)
             change = state.take(state.planned_step(gradient, direction, stopping.running), gradient)
             left = stopping.record(change, state.energy)
-            if not self.corrected or state.data.review(images, change.max(), left, self.tolerance):
+            if iteration >= len(fading) and (
+                not self.corrected or state.data.review(images, change.max(), left, self.tolerance)
+            ):
                 stopping.release()
             del gradient
             yield Step(images, cost, change, not stopping.running.any())
@@ -83,8 +90,9 @@ class _State:
         self.energy = np.zeros(self.problems)
         """The squared norm of the preconditioned gradient."""
 
-    def freeze_weights(self, iteration: int) -> None:
-        """Fix ``R`` for this iteration."""
+    def freeze_weights(self, iteration: int, alpha: float) -> None:
+        """Fix ``alpha R`` for this iteration."""
+        self._alpha = alpha
         # Weights that chase the image can cycle for ever, so late ones follow it slowly.
         if iteration == _EAGER:
             self._lagging = self._images.copy()
@@ -98,7 +106,7 @@ class _State:
     def gradient(self) -> tuple[Array, Array]:
         """``A* W (A u - b) + alpha R u`` on the free pixels, and the squared misfit."""
         gradient, cost = self.data.gradient()
-        pull = self._frozen.apply(self._images, self._descent.alpha)
+        pull = self._frozen.apply(self._images, self._alpha)
         _free_gradient(flat(gradient), flat(pull), flat(self._images), self._bound)
         return gradient if self._mask is None else product(gradient, self._mask), cost
 
@@ -152,7 +160,7 @@ class _State:
 
     def _best_share(self, step: Array, gradient: Array, data_bend: Array) -> Array:
         """Where the frozen objective is lowest, given the data term's curvature along the step."""
-        bend = data_bend + self._dot(step, self._frozen.apply(step, self._descent.alpha))
+        bend = data_bend + self._dot(step, self._frozen.apply(step, self._alpha))
         return ratio(-self._dot(gradient, step), bend)
 
     def _dot(self, a: Array, b: Array, weights: Array | None = None) -> Array:

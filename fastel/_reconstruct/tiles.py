@@ -1,0 +1,108 @@
+"""A few tiles that stand for a large, densely sampled slice while alpha is chosen.
+
+With enough views, a part of the image hardly depends on the rest. So a tile's data are those of its
+part of a first image, plus what that image leaves unexplained along the tile's shadow. Neighbouring
+views differ little across a tile, and are merged, with their weights summed: alpha then means for
+the tiles what it means for the slice.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._solvers.emission import Model
+from fastel._solvers.misfit import Misfit
+from fastel._threads import each
+
+_SIDE, _TILES = 128, 12  # together several of the broad set's images, on which the rule is sound
+_VIEWS = 0.6  # for each pixel across: with fewer, streaks from the rest would pass for noise
+_EMPTY = 0.1  # of the fullest tile's mass
+_GUARD = 8  # bins at each end of a shadow, in which the ringing of a shift dies down
+_TRENDS = 3  # the slowest waves along a shadow, which come from the rest of the image
+_LEAST_SAVING = 4  # in pixels
+
+
+def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
+    """Some tiles of ``images`` after their data term, or None if they cannot stand for them."""
+    A, side = misfit.model.A, _SIDE
+    response = (misfit.model.factors, misfit.model.background)
+    if misfit.poisson or misfit.model.psf or any(part is not None for part in response):
+        return None
+    dense = A.n_views >= _VIEWS * max(A.image_shape)
+    if not dense or images.size < _LEAST_SAVING * _TILES * side**2:
+        return None
+    corners = _representative(images, A.field_of_view(), side)
+    if not len(corners) or (local := A.tiles(side, corners[:, 1:])) is None:
+        return None
+    small, centres = local
+    assert A.directions is not None
+    # A merged view is blurred by a few percent of a pixel's own blur, at most.
+    groups = _neighbours(A.directions, 2 / side)
+    small = small.subset(groups[:, groups.shape[1] // 2])
+    residual = misfit.rough.residual(images)
+
+    def merged(tile: int) -> Array:
+        index = corners[tile, 0]
+        weights = None if misfit.weights is None else misfit.weights[index]
+        values, given = _along_shadow(residual[index], weights, centres[tile], small.data_shape[1])
+        total = given[groups].sum(axis=1)
+        return np.array([(given * values)[groups].sum(axis=1) / np.where(total, total, 1), total])
+
+    unexplained, weights = np.stack(each(merged, range(len(corners))), axis=1).astype(A.dtype)
+    parts = np.array([images[k, r : r + side, c : c + side] for k, r, c in corners])
+    data = (small.forward(parts) - unexplained) * (weights > 0)
+    return Misfit(Model(small), data, weights, False), parts
+
+
+def _representative(images: Array, field: Array | None, side: int) -> Array:
+    """(slice, row, column) of the corners of tiles that hold the object, from plain to detailed."""
+    down, across = (length // side for length in images.shape[1:])
+    top, left = (length % side // 2 for length in images.shape[1:])
+
+    def tiled(stack: Array) -> Array:
+        inner = stack[:, top : top + down * side : 2, left : left + across * side : 2]
+        return inner.reshape(len(stack), down, side // 2, across, side // 2)
+
+    tiles = tiled(images)
+    mass = np.abs(tiles).sum(axis=(2, 4), dtype=float)
+    if field is not None:
+        mass *= tiled(field[None]).all(axis=(2, 4))
+    held = mass > _EMPTY * mass.max(initial=0)
+    detail = sum(np.square(np.diff(tiles, axis=axis), dtype=float).sum((2, 4)) for axis in (2, 4))
+    ranked = np.argwhere(held)[np.argsort(np.extract(held, detail))]
+    count = min(_TILES, len(ranked))
+    chosen = ranked[(2 * np.arange(count) + 1) * len(ranked) // (2 * max(count, 1))]
+    return chosen * [1, side, side] + [0, top, left]
+
+
+def _neighbours(angles: Array, span: float) -> Array:
+    """The views in groups of one odd size, each within about ``span`` radians."""
+    order = np.argsort(angles, kind="stable")
+    gaps = np.diff(angles[order], prepend=angles[order[-1]] - 2 * np.pi)
+    step = (2 * np.pi - gaps.max()) / (len(angles) - 1)
+    size = min(max(int(span / max(step, 1e-9)) - 1, 0) // 2 * 2 + 1, len(angles) // 10 * 2 - 1)
+    groups = np.roll(order, -gaps.argmax())[: len(order) // size * size].reshape(-1, size)
+    widths = (angles[groups[:, -1]] - angles[groups[:, 0]]) % (2 * np.pi)
+    return groups[widths <= 2 * max(span, np.median(widths))]
+
+
+def _along_shadow(
+    residual: Array, weights: Array | None, centres: Array, bins: int
+) -> tuple[Array, Array]:
+    """A sinogram's values and weights on ``bins`` bins about each view's centre."""
+    from scipy import fft
+
+    length = fft.next_fast_len(bins + 2 * _GUARD, real=True)
+    start = centres - (bins - 1) / 2 - _GUARD
+    columns = np.round(start).astype(int)[:, None] + np.arange(length)
+    inside = np.clip(columns, 0, residual.shape[1] - 1)
+    given = (columns == inside).astype(residual.dtype)
+    if weights is not None:
+        given *= np.take_along_axis(weights, inside, axis=1)
+    # A shift in the Fourier domain neither blurs the detail nor colours the noise.
+    waves = fft.rfft(np.take_along_axis(residual, inside, axis=1) * (given > 0))
+    waves *= np.exp(2j * np.pi * np.outer(start - columns[:, 0], fft.rfftfreq(length)))
+    waves[:, :_TRENDS] = 0
+    kept = np.s_[:, _GUARD : _GUARD + bins]
+    return fft.irfft(waves, length)[kept], given[kept]
