@@ -243,7 +243,7 @@ def adjoint(kernel: int, block: int) -> Any:
         rows, columns = (out.shape[1], out.shape[0]) if transposed else out.shape
         cells, lanes = phase.shape[1], v.width(out)
         # A band's part of the tables, turned so that the inner loop reads it in order.
-        starts, phases = np.zeros(ROWS * _PASSES, np.intp), np.zeros(ROWS * _PASSES, out.dtype)
+        starts, phases = np.empty(ROWS * _PASSES, np.intp), np.zeros(ROWS * _PASSES, out.dtype)
         width = (columns + 2 + block - 1) // block * block
         for band in split(worker, (rows + ROWS - 1) // ROWS):
             top = band * ROWS

@@ -4,6 +4,9 @@ The image is cut into bands one vector tall, stored column by column. For each g
 bands are sheared: every row is moved by whole pixels, so that those rays run nearly straight down.
 A thin ray then meets just four columns of a band, and each is one aligned vector, so neither
 direction needs a gather or a scatter.
+
+A *slab* is a few bands. Its ``frame`` holds where band 0's column 0 would lie in it, a band's width
+and margin, the group's slope, and what each row's move, rounded down, falls short of that slope.
 """
 
 from __future__ import annotations
@@ -16,9 +19,9 @@ import numpy as np
 from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import Kernel, Worker, inline, parallel, serial, split
-from fastel._projectors import footprints, wedges
+from fastel._projectors import wedges
 from fastel._projectors.footprints import taps, weight
-from fastel._projectors.lines import LINEAR, STRIP
+from fastel._projectors.lines import LINEAR, MIN_SPREAD, STRIP
 
 _POINT = 46  # the binary point of positions, which step from band to band as integers
 _ONE = float(1 << _POINT)
@@ -26,15 +29,9 @@ _SLAB = 32  # bands that a ray crosses in one go, while they are in cache
 
 
 @inline
-def _shear(lanes: int, group: int, like: Array) -> Any:
-    """How far each row of a band is moved to the left for a group's rays."""
-    return v.floor(v.iota(like) * (2 * group / lanes - 1))
-
-
-@inline
-def _shear_further(lanes: int, group: int, slab: Array, size: int) -> None:
+def _shear_further(lanes: int, tilt: float, slab: Array, size: int) -> None:
     """From the shear of the group before to this one's, which moves each row by 0, 1 or 2."""
-    move = _shear(lanes, group, slab) - _shear(lanes, group - 1, slab)
+    move = v.floor(v.iota(slab) * tilt) - v.floor(v.iota(slab) * (tilt - 2 / lanes))
     for at in range(0, size, lanes):
         moved = v.by_sign(move - 1.5, v.load(slab, at + lanes), v.load(slab, at + 2 * lanes))
         v.store(slab, at, v.by_sign(move - 0.5, v.load(slab, at), moved))
@@ -69,36 +66,10 @@ def _touch(adjoint: bool, slab: Array, at: int, share: Any, value: Any) -> Any:
 
 
 @inline
-def _beyond(kernel: int, x: Any, border: int, inverse: Any) -> Any:
-    """The share of a thin ray at ``x``, in [0, 3), that falls right of column ``border``."""
-    share = x - border if kernel == LINEAR else v.fma(x, inverse, 0.5 - (border + 0.5) * inverse)
+def _beyond(kernel: int, x: Any, column: float, inverse: Any) -> Any:
+    """The share of a thin ray at ``x`` that falls right of a column."""
+    share = x - column if kernel == LINEAR else v.fma(x, inverse, 0.5 - (column + 0.5) * inverse)
     return v.minimum(v.maximum(share, 0.0), 1.0)
-
-
-@inline
-def _walk(
-    kernel: int, adjoint: bool, lanes: int, slab: Array, frame: Any, line: Any, value: Any
-) -> Any:
-    """Follow a thin ray through a run of bands."""
-    (origin, width, _, tilt, residual), (rays, ray, first, last) = frame, line
-    slope, inverse = rays[ray, 1], footprints.spreads(kernel, rays, ray, slab)[1]
-    back = min((slope - tilt) * (lanes - 1), 0.0)
-    rows = v.fma(v.iota(slab), slope - tilt, residual - back)
-    step = np.int64(slope * lanes * _ONE)
-    position = np.int64((rays[ray, 0] + back) * _ONE) + first * step
-    start, stop = origin + first * width * lanes, origin + last * width * lanes
-    other = value  # a second sum hides the first one's latency
-    while start != stop:
-        at = start + (position >> _POINT) * lanes
-        x = v.fma(v.zeros(slab) + (position & ((1 << _POINT) - 1)), 1 / _ONE, rows)
-        position, start = position + step, start + width * lanes
-        a, b = _beyond(kernel, x, 0, inverse), _beyond(kernel, x, 1, inverse)
-        c = _beyond(kernel, x, 2, inverse)
-        value = _touch(adjoint, slab, at, 1.0 - a, value)
-        other = _touch(adjoint, slab, at + lanes, a - b, other)
-        value = _touch(adjoint, slab, at + 2 * lanes, b - c, value)
-        other = _touch(adjoint, slab, at + 3 * lanes, c, other)
-    return value + other
 
 
 @inline
@@ -106,15 +77,33 @@ def _thin_rays(
     kernel: int, adjoint: bool, lanes: int, slab: Array, frame: Any, tables: Any, part: Any
 ) -> None:
     """Add a slab's bands to some rays of one group, or the other way round."""
+    origin, width, _, tilt, residual = frame
     (rays, reach, scale, index, sinogram), (begin, end, low, high) = tables, part
     for ray in range(np.uint64(begin), np.uint64(end)):
-        first, last = max(reach[ray, 0], low), min(reach[ray, 1], high)
-        if first < last:
-            values, at = sinogram.flat, index[ray]
-            value = v.zeros(slab) + scale[ray] * values[at] if adjoint else v.zeros(slab)
-            value = _walk(kernel, adjoint, lanes, slab, frame, (rays, ray, first, last), value)
-            if not adjoint:
-                values[at] += scale[ray] * v.total(value)
+        first, last = max(np.intp(reach[ray, 0]), low), min(np.intp(reach[ray, 1]), high)
+        if first >= last:
+            continue
+        slope, values = rays[ray, 1], sinogram.flat
+        inverse = slab.dtype.type(1 / max(abs(slope), MIN_SPREAD))
+        back = min((slope - tilt) * (lanes - 1), 0.0)
+        rows = v.fma(v.iota(slab), slope - tilt, residual - back)
+        step = np.int64(slope * lanes * _ONE)
+        position = np.int64((rays[ray, 0] + back) * _ONE) + first * step
+        start, stop = origin + first * width * lanes, origin + last * width * lanes
+        # Forwards, a second sum hides the first one's latency.
+        even = odd = v.zeros(slab) + (scale[ray] * values[index[ray]] if adjoint else 0)
+        while start != stop:
+            at = start + (position >> _POINT) * lanes
+            x = v.fma(v.zeros(slab) + (position & ((1 << _POINT) - 1)), 1 / _ONE, rows)  # under 3
+            position, start = position + step, start + width * lanes
+            a, b = _beyond(kernel, x, 0.0, inverse), _beyond(kernel, x, 1.0, inverse)
+            c = _beyond(kernel, x, 2.0, inverse)
+            even = _touch(adjoint, slab, at, 1.0 - a, even)
+            odd = _touch(adjoint, slab, at + lanes, a - b, odd)
+            even = _touch(adjoint, slab, at + 2 * lanes, b - c, even)
+            odd = _touch(adjoint, slab, at + 3 * lanes, c, odd)
+        if not adjoint:
+            values[index[ray]] += scale[ray] * v.total(even + odd)
 
 
 @inline
@@ -134,11 +123,6 @@ def _strips(
             top, bottom = min(top, reach[last, 0]), max(bottom, reach[last, 1])
         bands, run = range(max(top, low), min(bottom, high)), (rays, first, last)
         wedges.cross(adjoint, lanes, buffers, frame, run, bands, scale, sinogram[view, k:])
-
-
-@inline
-def _first_aligned(array: Array, lanes: int) -> int:
-    return -np.intp(array.ctypes.data) // array.itemsize % lanes
 
 
 @functools.cache
@@ -165,7 +149,7 @@ def sweep(kernel: int, lanes: int, adjoint: bool) -> Kernel:
         rows, columns, alone = shape[0], shape[1], (np.intp(0), np.intp(1))
         bands = split(worker if adjoint else alone, (rows + lanes - 1) // lanes)
         own = split(alone if adjoint else worker, len(rays))
-        lowest = highest = 0
+        lowest = highest = np.intp(0)
         for group in range(lanes + 1):
             lowest = group if groups[group] <= own.start else lowest
             highest = group if groups[group] < own.stop else highest
@@ -175,7 +159,7 @@ def sweep(kernel: int, lanes: int, adjoint: bool) -> Kernel:
             high = min(low + _SLAB, bands.stop)
             size = (high - low) * width * lanes
             room = np.zeros((size + 2 * lanes) * (2 if kernel == STRIP else 1) + lanes, image.dtype)
-            slab = room[_first_aligned(room, lanes) :]
+            slab = room[-np.intp(room.ctypes.data) // room.itemsize % lanes :]  # aligned
             if kernel == STRIP:
                 buffers = slab, slab[size + 2 * lanes :], np.zeros(high * lanes, image.dtype)
             origin = (margin - low * width) * lanes  # of band 0, column 0
@@ -183,9 +167,9 @@ def sweep(kernel: int, lanes: int, adjoint: bool) -> Kernel:
             if not adjoint:
                 _copy(adjoint, lanes, image, strides, slab, place, lowest)
             for group in range(lowest, highest + 1):
-                if group > lowest:
-                    _shear_further(lanes, group, slab, size)
                 tilt = 2 * group / lanes - 1
+                if group > lowest:
+                    _shear_further(lanes, tilt, slab, size)
                 frame = (origin, width, margin, tilt, v.fraction(v.iota(slab) * tilt))
                 begin, end = groups[group], groups[group + 1]
                 part = (max(begin, own.start), min(end, own.stop), low, high)

@@ -36,7 +36,7 @@ class Family:
 
 
 @inline
-def _line(fan: bool, vectors: Array, view: int, along: float, axis: int) -> tuple[float, float]:
+def line(fan: bool, vectors: Array, view: int, along: float, axis: int) -> tuple[float, float]:
     """A ray's column in row 0 and its slope, where columns count along x or along y."""
     x = vectors[view, 2 + axis] + along * vectors[view, 4 + axis]
     y = vectors[view, 3 - axis] + along * vectors[view, 5 - axis]
@@ -78,14 +78,14 @@ def _tabulate(strip: bool, fan: bool, lanes: int) -> Kernel:
         for view in split(worker, len(vectors)):
             for k in range(bins):
                 along = k - (bins - 1) / 2
-                axis = 1 if abs(_line(fan, vectors, view, along, 0)[1]) > 1 else 0
+                axis = np.intp(abs(line(fan, vectors, view, along, np.intp(0))[1]) > 1)
                 rows, columns = shape[axis], shape[1 - axis]
-                start, slope = _line(fan, vectors, view, along, axis)
+                start, slope = line(fan, vectors, view, along, axis)
                 left, right, room = (start, slope), (start, slope), abs(slope)
                 factor = math.sqrt(1 + slope * slope)
                 if strip:
-                    left = _line(fan, vectors, view, along - 0.5, axis)
-                    right = _line(fan, vectors, view, along + 0.5, axis)
+                    left = line(fan, vectors, view, along - 0.5, axis)
+                    right = line(fan, vectors, view, along + 0.5, axis)
                     gap, growth = right[0] - left[0], right[1] - left[1]
                     room = max(abs(gap), abs(gap + growth * (rows + lanes)))
                     room += max(abs(left[1]), abs(right[1]))
