@@ -118,7 +118,7 @@ class Spect(System):
         order = np.argsort(self.camera.angles % (2 * np.pi), kind="stable")
         views = order[:: max(len(order) // _CHANG_VIEWS, 1)]
         # A sharp camera so wide that no voxel leaves it.
-        wide = 2 * self.camera.bins + 4
+        wide = 2 * max(self.plain.image_shape) + 4
         camera = replace(
             self.camera.subset(views), bins=wide, center=wide / 2, slope=0.0, intercept=0.0
         )
@@ -160,6 +160,8 @@ class SpectProjector(Linear):
     ['0.10', '0.90']
     """
 
+    _system: Spect
+
     def __init__(
         self,
         angles: ArrayLike,
@@ -176,34 +178,37 @@ class SpectProjector(Linear):
         geometry = ParallelBeam(angles, max(shape[-2:]), size)
         plain = Projector(geometry, shape[-2:], size, dtype=dtype)
         _checks.fits_memory("this projector", 4.0 * np.prod(shape) * plain.dtype.itemsize)
-        camera = checked_camera(geometry, radius, blur, size if shape[:-2] > (1,) else np.inf)
+        camera = checked_camera(plain, radius, blur, size if shape[:-2] > (1,) else np.inf)
         mu = None if attenuation is None else checked_map(attenuation, shape, size)
-        self._spect = Spect.of(plain, camera, shape, mu)
-        super().__init__(self._spect)
+        super().__init__(Spect.of(plain, camera, shape, mu))
 
     @property
     def angles(self) -> Array:
         """Each view's angle, in radians."""
-        return self._spect.camera.angles.copy()
+        return self._system.camera.angles.copy()
 
     @property
     def pixel_size(self) -> float:
         """The width of a voxel and of a bin."""
-        return self._spect.pixel_size
+        return self._system.pixel_size
 
     def subset(self, views: ArrayLike | slice) -> SpectProjector:
         """The projector of some of the views, chosen by a slice, indices or a mask."""
-        part = SpectProjector.__new__(SpectProjector)
-        part._spect = self._spect.subset(self._view_indices(views))
-        Linear.__init__(part, part._spect)
-        return part
+        return projector_of(self._system.subset(self._view_indices(views)))
 
     def __repr__(self) -> str:
-        effects = ["attenuation"] * bool(self._spect.mu.size) + ["blur"] * bool(self._spect.blur)
+        effects = ["attenuation"] * bool(self._system.mu.size) + ["blur"] * bool(self._system.blur)
         return (
-            f"SpectProjector({self._spect.n_views} views, image_shape={self.image_shape}, "
+            f"SpectProjector({self._system.n_views} views, image_shape={self.image_shape}, "
             f"pixel_size={self.pixel_size:g}, with {' and '.join(effects) or 'plain rays'})"
         )
+
+
+def projector_of(system: Spect) -> SpectProjector:
+    """The operator of any such system, whose axis and rows need not be the constructor's."""
+    projector = SpectProjector.__new__(SpectProjector)
+    Linear.__init__(projector, system)
+    return projector
 
 
 def _image_shape(value: tuple[int, ...] | int) -> tuple[int, ...]:
@@ -216,9 +221,11 @@ def _image_shape(value: tuple[int, ...] | int) -> tuple[int, ...]:
 
 
 def checked_camera(
-    geometry: ParallelBeam, radius: ArrayLike | None, blur: ArrayLike | None, row_pitch: float
+    plain: Projector, radius: ArrayLike | None, blur: ArrayLike | None, row_pitch: float
 ) -> Camera:
     """The camera that a caller's lengths describe. ``row_pitch`` is infinite for lone slices."""
+    geometry = plain.geometry
+    assert isinstance(geometry, ParallelBeam)
     size, views = geometry.detector_spacing, geometry.n_views
     pair = np.zeros(2) if blur is None else _checks.real_array("blur", blur)
     if pair.shape != (2,):

@@ -14,7 +14,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._penalties import EL, RDP, Penalty
 from fastel._projectors.response import FWHM
-from fastel._solvers.axial import axial_weights
+from fastel._solvers.axial import axial_share
 from fastel._solvers.misfit import Misfit
 
 # These six leave a little less noise than OSEM with a filter as wide as the scanner's blur.
@@ -53,8 +53,8 @@ class Tissue:
             return None
         smooth = gaussian_filter(images, _SMOOTHING, axes=(1, 2))
         smoother = gaussian_filter(images, _WIDER * _SMOOTHING, axes=(1, 2))
-        activity = _typical(np.abs(smooth), smooth)
-        if not 0 < activity < 2 * _typical(np.abs(smoother), smoother):
+        activity = typical(np.abs(smooth), smooth)
+        if not 0 < activity < 2 * typical(np.abs(smoother), smoother):
             return None
         model, A = misfit.model, misfit.model.A
         mean = model.mean(np.maximum(smooth, 0))
@@ -64,7 +64,7 @@ class Tissue:
             precision *= np.square(model.factors)
         rays = A.adjoint(np.ones_like(mean))
         weight = np.divide(A.adjoint(precision), rays, out=np.zeros_like(rays), where=rays > 0)
-        curvature = _typical(weight, smooth * (weight > 0)) * A.diagonal
+        curvature = typical(weight, smooth * (weight > 0)) * A.diagonal
         blur = float(np.hypot(A.blur, model.psf / FWHM / A.bins_per_pixel))
         return cls(activity, curvature, blur) if curvature > 0 else None
 
@@ -73,7 +73,7 @@ class Tissue:
         lesion = float(np.hypot(1, FWHM * self.blur))
         strength = _STRENGTH * max(_FAINT / self._ratio(lesion), 1) ** _STEEP
         strength /= 1 + self._ratio(self._element) / _CLEAR
-        share = 1 + min(axial_weights(penalty)[0], 2)  # a third direction shares the work
+        share = axial_share(penalty)
         if isinstance(penalty, RDP):
             # The width over which they smooth goes as alpha, and as the cube root of EL's.
             width = _RELATIVE * strength ** (2 / 3) * self._element
@@ -99,7 +99,7 @@ class Tissue:
         return self.activity * self.curvature**0.5 * width**1.5
 
 
-def _typical(values: Array, activity: Array) -> float:
+def typical(values: Array, activity: Array) -> float:
     """The median over the body, whose pixels count by the cube root of their activity.
 
     So a small organ counts for little even if it is a thousand times as hot, and the noise around
