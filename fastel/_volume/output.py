@@ -15,6 +15,7 @@ from fastel._volume.libc import linux_function
 PathLike = str | os.PathLike[str]
 
 OVERWRITE = "--overwrite (overwrite=True in Python)"
+_LITTER = (".DS_Store", "Thumbs.db")  # what file managers leave in any folder
 
 
 def partial_folder(path: Path) -> Path:
@@ -63,7 +64,8 @@ def _check_replaceable(store: Store, overwrite: bool) -> None:
             raise FileExistsError(f"cannot replace the folder {path}; name a new one inside it")
         if not any(path.iterdir()):
             return
-        if not _is_ours(store) or any(map(_is_foreign, path.iterdir())):
+        entries = (entry for entry in path.iterdir() if entry.name not in _LITTER)
+        if not (_is_ours(store) and all(map(store.owns, entries))):
             raise FileExistsError(
                 f"the folder {path} holds files that fastel did not write, so it is never "
                 "replaced; choose another name"
@@ -79,11 +81,6 @@ def _is_ours(store: Store) -> bool:
         return False
 
 
-def _is_foreign(entry: Path) -> bool:
-    ours = ("fastel.json", "zarr.json", "c", ".DS_Store", "Thumbs.db")
-    return entry.name not in ours and not entry.match("slice_*[0-9].tif")
-
-
 def check_space(path: Path, needed: int) -> None:
     """Refuse to start on a disk that lacks `needed` bytes."""
     usage = shutil.disk_usage(path.parent)
@@ -96,7 +93,7 @@ def check_space(path: Path, needed: int) -> None:
 
 def publish(built: Store, target: Store) -> None:
     """Give a finished volume its name. An old output ends up beside `built`, or is deleted."""
-    built.tidy()
+    built.finish()
     for file in [built.path, *built.companions(), *built.path.rglob("*")]:
         if file.is_file():
             with open(file, "r+b") as handle:
