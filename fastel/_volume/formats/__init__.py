@@ -39,7 +39,9 @@ def store_for(path: str | os.PathLike[str]) -> Store:
     if name.endswith(("/", os.sep)) or not Path(name).suffix or target.is_dir():
         return TiffFolder(target)
     if last.endswith(".gz"):
-        raise ValueError(f"{name} cannot be filled slice by slice: leave out .gz, and compress it after")
+        raise ValueError(
+            f"{name} cannot be filled slice by slice: leave out .gz, and compress it after"
+        )
     raise ValueError(
         f"cannot tell the format of {name}: end the name in "
         f"{', '.join(endings[0] for _, endings in _BY_ENDING)}, or in / for a folder of TIFF files"

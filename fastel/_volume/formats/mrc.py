@@ -16,7 +16,7 @@ _HEADER_BYTES, _LINE = 1024, 80  # an extended header of text comes in lines
 
 
 class Mrc(HeaderFirst):
-    """Rows are in the order of the array, so viewers with y upwards show the first at the bottom."""
+    """Rows are in the order of the array, so viewers with y upwards show the first lowest."""
 
     def check(self, header: Header) -> None:
         if header["dtype"] != "float32":

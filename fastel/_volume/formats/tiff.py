@@ -60,17 +60,20 @@ def _write(
     tifffile.imwrite(
         target,
         image,
-        shape=header["shape"][-2 if large or image is not None else 0 :],
+        shape=tuple(header["shape"][-2 if large or image is not None else 0 :]),
         dtype=header["dtype"],
         bigtiff=False,
         photometric="minisblack",  # or three slices would be taken for colours
         software=f"fastel {header['fastel_version']}",
-        metadata=None,
+        metadata=None if large else {"room": " " * len(imagej)},  # for a second description
         description=imagej if large else text,
-        extratags=[(_PRIVATE, "s", 0, text, True) if large else (_DESCRIPTION, "s", 0, imagej, True)],
+        extratags=[(_PRIVATE, "s", 0, text, True)] * large,
         resolution=density if fits else None,
         resolutionunit="CENTIMETER" if known and fits else "NONE",
     )
+    if not large:
+        with tifffile.TiffFile(target, mode="r+b", offset=0) as file:
+            file.pages[0].tags.getall(_DESCRIPTION)[-1].overwrite(imagej)
 
 
 def _open(path: Path) -> TiffFile:

@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     import zarr
 
 _LEVEL = "0"  # the only one of OME-Zarr's pyramid
-_OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
+_OME_UNITS = {
+    "m": "meter",
+    "cm": "centimeter",
+    "mm": "millimeter",
+    "um": "micrometer",
+    "nm": "nanometer",
+}
 
 
 class Zarr(Store):
