@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,32 +16,37 @@ from fastel._projectors import gridding
 if TYPE_CHECKING:
     from fastel._projectors.planar import Planar
 
-_ROWS = 8
+_ROWS = 8  # that stay in cache while every view passes
+_NEAREST = 1e-3  # of the detector's distance: a pixel nearer the source counts as that far
 
 
-@functools.cache
-def _fan_kernel(lanes: int) -> Any:
-    @parallel
-    def smear(worker: Worker, views: Array, maps: Array, out: Array) -> None:
-        last = views.shape[1] - 2
-        for band in split(worker, (len(out) + _ROWS - 1) // _ROWS):
-            for view in range(len(views)):
-                at, across, depth = view * views.shape[1], maps[view, 0], maps[view, 1]
-                for row in range(band * _ROWS, min((band + 1) * _ROWS, len(out))):
-                    across_0, depth_0 = across[0] + across[1] * row, depth[0] + depth[1] * row
-                    for column in range(0, out.shape[1], lanes):
-                        x = v.iota(out) + column
-                        inverse = 1.0 / v.maximum(v.fma(x, depth[2], depth_0), 1e-3)
-                        place = v.fma(x, across[2], across_0) * inverse
-                        place = v.minimum(v.maximum(place, 0.0), last)
-                        left = v.gather(views, at, place)
-                        value = v.fma(
-                            place - v.floor(place), v.gather(views, at + 1, place) - left, left
+@parallel
+def _smear_fan(worker: Worker, views: Array, maps: Array, out: Array) -> None:
+    """Add views to an image. Each is followed by a pair of vectors of zeros."""
+    lanes = v.width(out)
+    last = views.shape[1] - 2 * lanes - 1.0
+    for band in split(worker, (len(out) + _ROWS - 1) // _ROWS):
+        for view in range(len(views)):
+            at, across_step, depth_step = view * views.shape[1], maps[view, 0, 2], maps[view, 1, 2]
+            for row in range(band * _ROWS, min((band + 1) * _ROWS, len(out))):
+                across = maps[view, 0, 0] + maps[view, 0, 1] * row
+                depth = maps[view, 1, 0] + maps[view, 1, 1] * row
+                for column in range(0, out.shape[1], lanes):
+                    x = v.iota(out) + column
+                    inverse = 1.0 / v.maximum(v.fma(x, depth_step, depth), _NEAREST)
+                    place = v.minimum(v.maximum(v.fma(x, across_step, across) * inverse, 0.0), last)
+                    low = np.floor(v.lowest(place))
+                    if v.highest(place) - low < 2 * lanes - 1:
+                        window = v.load_pair(views, at + int(low))
+                        left, right = (
+                            v.permute(window, 0, place - low),
+                            v.permute(window, 1, place - low),
                         )
-                        pixel = row * out.shape[1] + column
-                        v.store(out, pixel, v.fma(value, inverse * inverse, v.load(out, pixel)))
-
-    return smear
+                    else:
+                        left, right = v.gather(views, at, place), v.gather(views, at + 1, place)
+                    value = v.fma(v.fraction(place), right - left, left)
+                    pixel = row * out.shape[1] + column
+                    v.store(out, pixel, v.fma(value, inverse * inverse, v.load(out, pixel)))
 
 
 class Backprojector:
@@ -71,7 +75,7 @@ class Backprojector:
         focal = cross(middle - first, step)
         depth = cross(moves, step) / focal
         across = cross(middle - first, moves) / focal + depth * (wide - 1) / 2
-        self._maps = np.stack([across.T, depth.T], axis=1)
+        self._maps = np.ascontiguousarray(np.stack([across.T, depth.T], axis=1))
         self._gain = 1 / np.abs(focal)[:, None]
 
     def __call__(self, views: Array) -> Array:
@@ -80,6 +84,6 @@ class Backprojector:
             return self._wide.adjoint(views)
         (rows, columns), lanes = self._shape, v.lanes(views.dtype)
         images = np.zeros((len(views), rows, -(-columns // lanes) * lanes), views.dtype)
-        for one, image in zip(np.pad(views, ((0, 0), (0, 0), (0, 1))), images, strict=True):
-            _fan_kernel(lanes)(one, np.ascontiguousarray(self._maps), image)
+        for one, image in zip(np.pad(views, ((0, 0), (0, 0), (0, 2 * lanes))), images, strict=True):
+            _smear_fan(one, self._maps, image)
         return images[..., :columns]

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import thread_count
 from fastel._projectors.system import Window
+from fastel._threads import each
 
 _CACHED_VALUES = 2**18  # what a task holds of padded views, so that each step finds them in cache
 
@@ -54,11 +52,5 @@ def filtered(data: Array, weights: Array, window: Window, margin: int) -> Array:
         kept = fft.ifft(spectrum, overwrite_x=True)[..., start - margin : start + bins + margin]
         out[:, ::2], out[:, 1::2] = kept.real, kept.imag[:, : views.shape[1] // 2]
 
-    tasks = range(0, n_views, 2 * pairs)
-    if (workers := min(thread_count(), len(tasks))) > 1:
-        with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(filter_from, tasks))
-    else:
-        for first in tasks:
-            filter_from(first)
+    each(filter_from, range(0, n_views, 2 * pairs))
     return result
