@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._threads import each
 from fastel.preprocess._frames import sinograms
 from fastel.preprocess._pixels import each_slice, require_finite
 
@@ -54,14 +55,15 @@ class Air:
     def of(cls, stack: Array, width: int | None = None) -> Air | None:
         """Learn from some slices. None if none of them shows air."""
         contrast = contrast_of(stack)
-        found = (_background(one, contrast, width) for one in stack)
-        levels = [background.mean(axis=1) for background in found if background is not None]
+        found = each(lambda one: _background(one, contrast, width), stack)
+        levels = [amounts @ shapes.mean(axis=1) for amounts, shapes in filter(None, found)]
         return cls(contrast, np.median(levels, axis=0), width) if levels else None
 
     def remove(self, sinogram: Array) -> None:
         """Mend one slice in place."""
         background = _background(sinogram, self.contrast, self.width)
-        sinogram -= self.usual[:, None] if background is None else background
+        amounts, shapes = background or (self.usual[:, None], np.ones((1, sinogram.shape[1])))
+        sinogram -= amounts.astype(sinogram.dtype) @ shapes.astype(sinogram.dtype)
 
 
 def contrast_of(stack: Array) -> float:
@@ -74,13 +76,25 @@ def contrast_of(stack: Array) -> float:
 
 def air_widths(sinogram: Array, contrast: float) -> tuple[int, int]:
     """How many bins at the left and the right end hold nothing but air."""
+    return _air_width(sinogram, contrast), _air_width(sinogram[:, ::-1], contrast)
+
+
+def _air_width(sinogram: Array, contrast: float) -> int:
+    """Air does not grow denser towards the middle, and holds no detail that moves."""
     bins = sinogram.shape[1]
     widths = [w for w in (max(4, int(share * bins)) for share in _SHARES) if 4 * w <= bins]
-    left, right = (
-        next((w for w in widths if _is_air(side[:, :w], contrast, bins)), 0)
-        for side in (sinogram, sinogram[:, ::-1])
-    )
-    return left, right
+    profile = sinogram[:, : max(widths, default=0)].mean(axis=0, dtype=np.float64)
+    wider: list[float] = []
+    for width in widths:
+        rise, error = (bins * value for value in _line(profile[:width]))
+        level = rise <= 3 * error + 0.02 * contrast and rise + 2 * error <= 2 * contrast
+        # A narrow band may seem level by its noise alone, as within a large object. It must be
+        # clearly more so than the bands that hold the object's edge.
+        beside = not wider or rise + 2 * error < max(*wider, 0.02 * contrast)
+        if level and beside and _is_still(sinogram[:, :width], profile[:width], contrast):
+            return width
+        wider.append(rise)
+    return 0
 
 
 def _line(profile: Array) -> tuple[float, float]:
@@ -90,30 +104,26 @@ def _line(profile: Array) -> tuple[float, float]:
     return float(x @ profile / (x @ x)), float(scatter / np.sqrt(x @ x))
 
 
-def _is_air(band: Array, contrast: float, bins: int) -> bool:
-    """Air does not grow denser towards the middle, and holds no detail that moves."""
-    profile = band.mean(axis=0, dtype=np.float64)
-    rise, error = (bins * value for value in _line(profile))
-    if rise > 3 * error + 0.02 * contrast or rise + 2 * error > 2 * contrast:
-        return False
+def _is_still(band: Array, profile: Array, contrast: float) -> bool:
     if len(band) < 3:
         return True
-    rest = band - profile
+    rest = band - profile.astype(band.dtype)
     rest -= rest.mean(axis=1, keepdims=True)
-    shared = (rest[1:] * rest[:-1]).mean(axis=1)  # noise does not last from view to view
+    # Noise does not last from view to view.
+    shared = np.einsum("ij,ij->i", rest[1:], rest[:-1]) / len(profile)
     doubt = 3 * shared.std() / np.sqrt(len(shared))
     return bool(shared.mean() - doubt <= (0.005 * contrast) ** 2)
 
 
-def _background(sinogram: Array, contrast: float, width: int | None) -> Array | None:
-    """The air's level in every bin, or None if neither end shows air."""
+def _background(sinogram: Array, contrast: float, width: int | None) -> tuple[Array, Array] | None:
+    """The air's level as (views, k) amounts of (k, bins) shapes; None if neither end shows air."""
     left, right = (width, width) if width else air_widths(sinogram, contrast)
     bins = sinogram.shape[1]
     used = np.r_[:left, bins - right : bins]
     if not len(used):
         return None
     x = np.linspace(-1, 1, bins)
-    air = sinogram[:, used].astype(float)
+    air = np.hstack([sinogram[:, :left], sinogram[:, bins - right :]])
     shapes = np.stack([np.ones(bins), x - x[used].mean()][: 2 if left and right else 1])
     bow = np.zeros(bins)
     # A beam that has changed shape since the flats makes the air fall towards the middle.
@@ -122,18 +132,24 @@ def _background(sinogram: Array, contrast: float, width: int | None) -> Array | 
         slopes = _line(profile[:left]), _line(profile[left:][::-1])
         if all(slope < -3 * error for slope, error in slopes):
             bow = np.polyfit(x[used], profile, 2)[0] * x**2
-    air -= bow[used]
-    norms = (shapes[:, used] ** 2).sum(axis=1)
-    levels = air @ shapes[:, used].T / norms
-    rest = air - levels @ shapes[:, used]
-    noise = (rest - rest.mean(axis=0)).var() / norms
-    return _denoised(levels, noise) @ shapes + bow
+    air -= bow[used].astype(air.dtype)
+    basis = shapes[:, used].astype(air.dtype)
+    norms = (basis**2).sum(axis=1)
+    levels = air @ basis.T / norms
+    rest = (air - levels @ basis)[:: -(-len(air) // 256)]
+    amounts = _denoised(levels.astype(float), (rest - rest.mean(axis=0)).var() / norms)
+    return np.column_stack([amounts, np.ones(len(air))]), np.vstack([shapes, bow])
 
 
 def _denoised(levels: Array, noise: Array) -> Array:
-    """Follow the views only as far as they vary by more than the noise of the estimate."""
+    """Follow each view, the trend and the mean only as far as they exceed the estimate's noise."""
     from scipy.ndimage import gaussian_filter1d
 
-    trend = gaussian_filter1d(levels, max(1, len(levels) / 50), axis=0, mode="nearest")
-    rest = levels - trend
-    return trend + rest * np.clip(1 - noise / (rest.var(axis=0) + 1e-300), 0, 1)
+    sigma, mean = max(1, len(levels) / 50), levels.mean(axis=0, keepdims=True)
+    trend = gaussian_filter1d(levels, sigma, axis=0, mode="nearest")
+    # The fewer values a part has, the further its noise may stray, and the more is allowed for.
+    parts = (levels - trend, 1), (trend - mean, 1.5 / (3.5 * sigma)), (mean, 6 / len(levels))
+    return sum(
+        part * np.clip(1 - share * noise / (np.mean(part**2, axis=0) + 1e-100), 0, 1)
+        for part, share in parts
+    )

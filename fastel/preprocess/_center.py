@@ -9,19 +9,43 @@ by the object's size. The axis is where these symmetries hold best.
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
 from fastel._geometry import CircularScan, FanBeam
+from fastel._threads import each
 from fastel.preprocess._frames import bin_pixels, sinograms
-from fastel.preprocess._pixels import fill_missing
-from fastel.preprocess._stripes import remove_stripes
+from fastel.preprocess._pixels import fill
+from fastel.preprocess._stripes import subtract_stripes
 from fastel.preprocess._symmetry import Symmetry
 
 _MAX_VIEWS = 480  # neighbouring views are averaged down to this many
+_MAX_BINS = 1024  # and bins to fewer than this, as only low frequencies are compared
 _MAX_SLICES = 7
+_CLEAR = 2  # a score over chance that no other place is likely to beat
+_UNEVEN_AIR = 1e-3  # of the detector: how far it may move a centroid
+
+
+class Sighting(NamedTuple):
+    """The axis as some data show it."""
+
+    center: float
+    clarity: float  # above 1 is more than chance
+    doubt: float  # how far the ways of finding it disagree, in bins
+    error: float  # the standard error that noise leaves, in bins
+
+    def uncertainty(self, bins: int) -> float:
+        """How far it may be off, if that is enough to show in an image; else zero."""
+        off = max(self.doubt, self.error if np.isfinite(self.error) else 0)
+        return off if off > max(2, bins / 250) else 0.0
+
+
+_UNSEEN = Sighting(np.nan, 0.0, 0.0, np.inf)
 
 
 def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
@@ -78,52 +102,109 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
         contrast = np.array([np.std(one, where=np.isfinite(one)) for one in stack])
         usable = np.flatnonzero(~(contrast < 0.5 * np.nanmax(contrast)))
         stack = stack[np.unique(usable[np.linspace(0, len(usable) - 1, _MAX_SLICES).astype(int)])]
-    found = np.array([_locate(one, theta, focus) for one in stack])
-    centers, weights, doubts = found[found[:, 1] > 1].T
-    if not len(centers):
+    found = consensus(each(lambda one: locate(one, theta, focus), stack))
+    if found is None:
         raise ValueError("the sinogram does not show where the rotation axis is: give the center")
-    middle = centers[np.argmin(np.abs(centers - centers[:, None]) @ np.log(weights))]
-    near = np.abs(centers - middle) < 1
-    center = float(np.average(centers[near], weights=weights[near]))
-    if (doubt := doubts[near].min()) > 2:
-        _checks.warn(f"the axis at {center:.1f} may be off by {doubt:.0f} pixels: check the image")
-    return center
+    if off := found.uncertainty(bins):
+        _checks.warn(
+            f"the axis at {found.center:.1f} may be off by {off:.0f} pixels: check the image"
+        )
+    return found.center
 
 
-def _locate(sinogram: Array, angles: Array, focus: float) -> tuple[float, float, float]:
-    """The axis of one slice, how clearly it stands out (above 1 is more than chance), and how far
-    the ways of finding it disagree."""
-    values = remove_stripes(fill_missing(sinogram), width=2).astype(float)
-    if np.ptp(values) == 0:
-        return np.nan, 0.0, 0.0
-    values, angles = _in_order(values / np.ptp(values), angles)
-    if angles[-1] + np.diff(angles).max(initial=0) < np.deg2rad(165):
-        return (*_fit_centroids(values, angles), 0.0) if np.isinf(focus) else (np.nan, 0.0, 0.0)
+def consensus(sightings: list[Sighting]) -> Sighting | None:
+    """The axis that most slices agree on; None if none shows it."""
+    found = np.array(sightings)
+    centers, clarities, doubts, errors = found[found[:, 1] > 1].T
+    if not len(centers):
+        return None
+    middle = centers[np.argmin(np.abs(centers - centers[:, None]) @ np.log(clarities))]
+    near = np.abs(centers - middle) < np.maximum(1, 3 * errors)
+    weights = 1 / (errors[near] ** 2 + 0.02**2)  # nothing is known to better than a 50th of a bin
+    center = float(np.average(centers[near], weights=weights + 1e-9))
+    error = float((weights.sum() + 1e-9) ** -0.5)
+    return Sighting(center, float(clarities[near].max()), float(doubts[near].min()), error)
+
+
+def locate(sinogram: Array, angles: Array, focus: float = np.inf) -> Sighting:
+    """The axis of one slice. `focus` is the distance from the source to the detector, in bins."""
+    factor = 1 + sinogram.shape[1] // _MAX_BINS
+    values, angles = _in_order(sinogram, angles)
+    values = np.array(bin_pixels(values, factor) if factor > 1 else values)
+    fill(values)
+    if np.ptp(values) == 0 or values.shape[1] < 8:
+        return _UNSEEN
+    values = ((values - values.mean()) / np.ptp(values)).astype(np.float32)
+    subtract_stripes(values, 2, None)
+    found = _UNSEEN
+    if angles[-1] + np.diff(angles).max(initial=0) >= np.deg2rad(165):
+        found = _by_symmetry(values, angles, focus / factor)
+    if np.isinf(focus):
+        found = _joined(found, _by_centroids(values, angles), _UNEVEN_AIR * values.shape[1])
+    center = (found.center + 0.5) * factor - 0.5
+    return Sighting(center, found.clarity, found.doubt * factor, found.error * factor)
+
+
+def _joined(mirrored: Sighting, circling: Sighting, bias: float) -> Sighting:
+    """Centroids stand noise better, and symmetry the flaws of real data: each gets its due."""
+    if circling.clarity <= 1 or mirrored.clarity <= 1 or np.isinf(mirrored.error):
+        return circling if circling.clarity > 1 else mirrored
+    gap, variance = circling.center - mirrored.center, circling.error**2 + bias**2
+    total = variance + mirrored.error**2
+    if gap**2 > 5**2 * total:
+        return mirrored
+    share = mirrored.error**2 / total
+    doubt = mirrored.doubt * (1 - share)
+    return Sighting(
+        mirrored.center + share * gap, mirrored.clarity, doubt, (share * variance) ** 0.5
+    )
+
+
+def _by_symmetry(values: Array, angles: Array, focus: float) -> Sighting:
     index = np.arange(values.shape[1])
-    center, clarity = float(index.mean()), 0.0
+    center = float(index.mean())
     # A fan's rays depend on the axis, but a wrong guess does little more than turn the object.
     for _ in range(1 if np.isinf(focus) else 2):
-        splits = _split(values - values.mean(), angles, np.arctan((index - center) / focus))
-        places, scores = zip(*(split.search() for split in splits), strict=True)
-        refined = np.array([s.refine(place) for s, place in zip(splits, places, strict=True)])
-        center, clarity = float(refined[np.argmax(scores)]), max(scores)
-    rivals = refined[np.array(scores) > max(1, clarity / 3)]
-    return center, clarity, float(np.abs(rivals - center).max(initial=0))
+        splits = _split(values, angles, np.arctan((index - center) / focus))
+        found = [split.search(split.rough_place()[0]) for split in splits]
+        if max(score for _, score in found) < _CLEAR:
+            found = [split.search() for split in splits]
+        clarity = max(score for _, score in found)
+        rivals = {
+            score: split.refine(place)
+            for split, (place, score) in zip(splits, found, strict=True)
+            if score == clarity or score > max(1, clarity / 3)
+        }
+        center, error = rivals[clarity]
+    doubt = max(abs(rival - center) for rival, _ in rivals.values())
+    return Sighting(center, clarity, doubt, error)
 
 
-def _fit_centroids(values: Array, angles: Array) -> tuple[float, float]:
-    """On a short arc no view has a mirror image, but a whole object's centroid still circles."""
-    edge = max(2, values.shape[1] // 32)
-    mass = values - np.median(np.hstack([values[:, :edge], values[:, -edge:]]))
-    sums = mass.sum(axis=1)
-    ends = max(abs(mass[:, :edge].mean()), abs(mass[:, -edge:].mean()))
-    if len(angles) < 5 or not sums.std() < 0.1 * sums.mean() or ends > 0.1 * mass.mean():
-        return np.nan, 0.0
+def _by_centroids(values: Array, angles: Array) -> Sighting:
+    """A whole object's centroid circles the axis, even where no view has a mirror image."""
+    from scipy.ndimage import maximum_filter, uniform_filter
+
+    bins = values.shape[1]
+    edge = max(2, bins // 32)
+    mass = values - (values[:, :edge].mean() + values[:, -edge:].mean()) / 2
+    ends = abs(mass[:, :edge].mean())
+    if len(angles) < 5 or ends > 0.1 * mass.mean():
+        return _UNSEEN
+    # The air adds only noise, and with the longest lever.
+    smooth = uniform_filter(mass, 5)
+    noise = np.hstack([smooth[:, 2 : 2 + edge], smooth[:, -2 - edge : -2]]).std()
+    inside = maximum_filter(smooth > 4 * noise, 5)
+    if abs(mass.sum(where=~inside)) < 0.02 * mass.sum():
+        mass = mass * inside
+    sums = mass.sum(axis=1, dtype=float)
+    trend = uniform_filter(sums, max(1, len(sums) // 8))  # which is free of the noise
+    if not (trend.std() < 0.1 * sums.mean() and sums.min() > 0):
+        return _UNSEEN
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    centroids, solver = mass @ np.arange(mass.shape[1]) / sums, np.linalg.pinv(design)
+    centroids, solver = mass @ np.arange(bins) / sums, np.linalg.pinv(design)
     fit = solver @ centroids
-    error = np.std(centroids - design @ fit, ddof=3) * np.linalg.norm(solver[0])
-    return float(fit[0]), float(1 / (error + 1e-3))
+    error = float(np.std(centroids - design @ fit, ddof=3) * np.linalg.norm(solver[0]))
+    return Sighting(float(fit[0]), 1 / (error + 1e-3), 0.0, error)
 
 
 def _in_order(values: Array, angles: Array) -> tuple[Array, Array]:
@@ -132,11 +213,14 @@ def _in_order(values: Array, angles: Array) -> tuple[Array, Array]:
     start = wrapped[(np.diff(wrapped, append=wrapped[0] + 2 * np.pi).argmax() + 1) % len(wrapped)]
     angles = (angles - start + 1e-6) % (2 * np.pi)
     order = np.argsort(angles)
-    values, angles = values[order], angles[order]
+    angles = angles[order]
     firsts = np.flatnonzero(np.diff(angles, prepend=-1) > 1e-5)  # merge repeats of a view
     firsts = firsts[:: -(-len(firsts) // _MAX_VIEWS)]
     sizes = np.diff(firsts, append=len(angles))
-    return np.add.reduceat(values, firsts) / sizes[:, None], np.add.reduceat(angles, firsts) / sizes
+    total = values[order[firsts]]
+    for step in range(1, sizes.max()):
+        total[sizes > step] += values[order[firsts[sizes > step] + step]]
+    return total / sizes[:, None].astype(total.dtype), np.add.reduceat(angles, firsts) / sizes
 
 
 def _split(values: Array, angles: Array, fan: Array) -> list[Symmetry]:
@@ -161,7 +245,7 @@ def _parallel_views(values: Array, angles: Array, wanted: Array, fan: Array) -> 
     place = np.interp(wanted[:, None] + fan, angles, np.arange(len(angles)))
     below = np.minimum(place.astype(int), len(angles) - 2)
     low, high = (np.take_along_axis(values, below + at, axis=0) for at in (0, 1))
-    return low + (place - below) * (high - low)
+    return low + (place - below).astype(values.dtype) * (high - low)
 
 
 def _opposite_views(values: Array, angles: Array, first: Array, fan: Array) -> Symmetry:
@@ -174,12 +258,8 @@ def _opposite_views(values: Array, angles: Array, first: Array, fan: Array) -> S
 
 def _harmonics(values: Array, angles: Array) -> list[Symmetry]:
     """Expand the views in orthonormal bases that span ever more even, or odd, harmonics."""
-    index = np.arange(len(angles))
-    even_orders, odd_orders = 2 * ((index + 1) // 2), 2 * (index // 2) + 1
-    rests = []
-    for orders in (even_orders, odd_orders):
-        basis = np.cos(np.outer(angles, orders) - np.pi / 2 * (index % 2))
-        rests.append(np.linalg.qr(basis)[0].T @ values)
+    even_orders = 2 * ((np.arange(len(angles)) + 1) // 2)
+    rests = [basis @ values for basis in _bases(angles.tobytes())]
     # At frequency k, an object of radius r has harmonics up to about k r.
     limit = (even_orders - 3) / (0.6 * values.shape[1])
     # It may also be far larger than the detector. Its slopes then show the detail that a window
@@ -188,4 +268,14 @@ def _harmonics(values: Array, angles: Array) -> list[Symmetry]:
     return [
         Symmetry(rests[0], rests[1], limit, full_turn=False),
         Symmetry(slopes[1], slopes[0], limit / 3, full_turn=False),
+    ]
+
+
+@functools.lru_cache(maxsize=1)  # the slices of a scan share them
+def _bases(angles: bytes) -> list[Array]:
+    theta = np.frombuffer(angles)
+    index = np.arange(len(theta))
+    return [
+        np.linalg.qr(np.cos(np.outer(theta, orders) - np.pi / 2 * (index % 2)))[0].T.astype("f4")
+        for orders in (2 * ((index + 1) // 2), 2 * (index // 2) + 1)
     ]

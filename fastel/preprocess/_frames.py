@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +11,14 @@ from fastel import _checks
 from fastel._checks import Array
 
 
-def floats(name: str, value: Any) -> Array:
+def floats(name: str, value: ArrayLike) -> Array:
     """``value`` as float32, or float64 if it is that. Masked values become NaN."""
     array = _checks.numeric(name, value)
     array = array.astype(np.float64 if array.dtype == np.float64 else np.float32, copy=False)
     return np.where(np.ma.getmask(value), np.nan, array) if np.ma.is_masked(value) else array
 
 
-def sinograms(name: str, value: Any) -> Array:
+def sinograms(name: str, value: ArrayLike) -> Array:
     """``value`` as a sinogram or a stack of them, in floats."""
     array = floats(name, value)
     if array.ndim not in (2, 3):
@@ -64,17 +63,24 @@ def normalize(
         raise ValueError(f"flat_views has shape {when.shape}, but there are {len(stack)} flats")
     times = np.unique(when)
     beams = np.stack([average(stack[when == time]) - dark for time in times])
-    beams[~(beams > 0)] = np.nan
-    out = np.subtract(data, dark, dtype=data.dtype)
+    return transmitted(data, dark, beams, times, np.arange(len(data)))
+
+
+def transmitted(data: Array, dark: Array | int, beams: Array, times: Array, views: Array) -> Array:
+    """Divide some `views` by the `beams`, which are flats less the dark, taken at `times`."""
+    beams = np.where(beams > 0, beams, np.nan)
+    out = np.subtract(data, dark, dtype=np.float64 if data.dtype == np.float64 else np.float32)
     with np.errstate(invalid="ignore", over="ignore"):
         if len(times) == 1:
-            out /= beams[0]
+            out /= beams[0].astype(out.dtype)
             return out
-        for view, place in enumerate(
-            np.interp(np.arange(len(out)) + 0.5, times, range(len(times)))
-        ):
-            below = min(int(place), len(times) - 2)
-            out[view] /= beams[below] + (place - below) * (beams[below + 1] - beams[below])
+        place = np.interp(views + 0.5, times, range(len(times)))
+        below = np.minimum(place.astype(int), len(times) - 2)
+        for group in np.unique(below):
+            between = below == group
+            share = (place[between] - group).astype(out.dtype)
+            change = np.multiply.outer(share, beams[group + 1] - beams[group])
+            out[between] /= beams[group] + change
     return out
 
 
@@ -88,13 +94,21 @@ def _stack(name: str, value: ArrayLike, data: Array) -> Array:
 
 
 def average(frames: Iterable[Array]) -> Array:
-    """The mean of each pixel without its two extremes, so that a zinger leaves no ring."""
-    count, total, low, high = 0, np.zeros(()), np.array(np.inf), np.array(-np.inf)
+    """The mean of each pixel, without its two extremes where a zinger would leave a ring."""
+    rest = iter(frames)  # one at a time, as they may come from disk
+    first = next(rest)
+    count, total, low, high = 1, first.astype(float), first.copy(), first.copy()
     with np.errstate(invalid="ignore"):
-        for frame in frames:  # one at a time, as they may come from disk
-            count, total = count + 1, total + frame
-            low, high = np.minimum(low, frame), np.maximum(high, frame)
-        return total / count if count < 3 else (total - low - high) / (count - 2)
+        for frame in rest:
+            count += 1
+            total += frame
+            np.minimum(low, frame, out=low)
+            np.maximum(high, frame, out=high)
+        if count < 3:
+            return total / count
+        spread = np.subtract(high, low, dtype=float)
+        usual = np.median(np.nan_to_num(spread.ravel()[:: 1 + spread.size // 10007]))
+        return np.where(spread > 3 * usual, (total - low - high) / (count - 2), total / count)
 
 
 def minus_log(transmission: ArrayLike) -> Array:
@@ -137,12 +151,10 @@ def bin_pixels(data: ArrayLike, factor: int, *, axis: int = -1) -> Array:
     """
     values = np.moveaxis(floats("data", data), axis, -1)
     count = values.shape[-1] // _checks.integer("factor", factor, maximum=values.shape[-1])
-    total = np.zeros((*values.shape[:-1], count), values.dtype)
-    present = np.zeros_like(total)
-    for offset in range(factor):
-        part = values[..., offset : count * factor : factor]
-        known = np.isfinite(part)
-        np.add(total, part, out=total, where=known)
-        present += known
+    groups = values[..., : count * factor].reshape(*values.shape[:-1], count, factor)
     with np.errstate(invalid="ignore"):
-        return np.moveaxis(total / present, -1, axis)
+        means = np.einsum("...i->...", groups) / values.dtype.type(factor)
+        holed = ~np.isfinite(means)
+        known = np.isfinite(groups[holed])
+        means[holed] = np.where(known, groups[holed], 0).sum(axis=-1) / known.sum(axis=-1)
+    return np.moveaxis(means, -1, axis)

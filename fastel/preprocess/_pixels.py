@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._threads import each
 from fastel.preprocess._frames import sinograms
+
+ZINGER_THRESHOLD = 6.0  # standard deviations, which one value in a billion reaches
 
 
 def each_slice(sinogram: ArrayLike, mend: Callable[[Array], None]) -> Array:
     """Copy a sinogram or a stack, and let `mend` change each slice of the copy."""
     out = np.array(sinograms("sinogram", sinogram), order="C")
-    for one in out.reshape(-1, *out.shape[-2:]):
-        mend(one)
+    each(mend, out.reshape(-1, *out.shape[-2:]))
     return out
 
 
@@ -43,19 +45,21 @@ def fill_missing(sinogram: ArrayLike) -> Array:
     return each_slice(sinogram, fill)
 
 
-def fill(sinogram: Array) -> None:
-    """Interpolate the missing values of one slice in place."""
+def fill(sinogram: Array, empty: float = 0.0) -> None:
+    """Interpolate the missing values of one slice in place; if all are, they become `empty`."""
     for lines in (sinogram, sinogram.T):
         known = np.isfinite(lines)
+        if known.all():
+            return
         for at in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
             good, bad = np.flatnonzero(known[at]), np.flatnonzero(~known[at])
             lines[at, bad] = np.interp(bad, good, lines[at, good])
         if known.any(axis=1).all():
             return
-    sinogram[~np.isfinite(sinogram)] = 0
+    sinogram[~np.isfinite(sinogram)] = empty
 
 
-def remove_zingers(sinogram: ArrayLike, *, threshold: float = 6.0) -> Array:
+def remove_zingers(sinogram: ArrayLike, *, threshold: float = ZINGER_THRESHOLD) -> Array:
     """Replace single values that a hot pixel or a stray photon made far too bright.
 
     Parameters
@@ -75,19 +79,33 @@ def remove_zingers(sinogram: ArrayLike, *, threshold: float = 6.0) -> Array:
 
     def mend(one: Array) -> None:
         require_finite(one)
-        views, bins = one.shape
-        if min(views, bins) < 3:
-            return
-        padded = np.pad(one, 1, mode="reflect")
-        around = [
-            padded[i : i + views, j : j + bins] for i, j in np.ndindex(3, 3) if (i, j) != (1, 1)
-        ]
-        low, high = around[0].copy(), around[0].copy()
-        for neighbour in around[1:]:
-            np.minimum(low, neighbour, out=low)
-            np.maximum(high, neighbour, out=high)
-        noise = 1.05 * np.median(np.abs(np.diff(one[:: -(-views // 64)], axis=1)))
-        hit = low - one > np.maximum(limit * noise, 2 * (high - low))
-        one[hit] = np.median([neighbour[hit] for neighbour in around], axis=0)
+        at, around = zingers(one, limit * roughness(one))
+        one[at] = np.median(one[around], axis=0)
 
     return each_slice(sinogram, mend)
+
+
+def roughness(sinogram: Array) -> float:
+    """The usual step between neighbouring bins, as the standard deviation of such noise."""
+    steps = np.abs(np.diff(sinogram[:: -(-len(sinogram) // 64)], axis=1))
+    return 1.05 * float(np.median(steps)) if steps.size else 0.0
+
+
+def zingers(values: Array, depth: float) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The indices of the values that lie `depth` below their eight neighbours, and of those."""
+    views, bins = values.shape
+    suspect = np.zeros(values.shape, bool)
+    if min(views, bins) >= 3:
+        step = np.diff(values, axis=1)
+        suspect[:, 1:], suspect[:, 0] = step < -depth, True
+        suspect[:, :-1] &= step > depth
+    view, column = np.divmod(np.flatnonzero(suspect), bins)
+    down, across = np.delete(np.indices((3, 3)).reshape(2, 9, 1) - 1, 4, axis=1)
+    rows, columns = (  # mirrored at the edges
+        last - np.abs(last - np.abs(index))
+        for index, last in ((view + down, views - 1), (column + across, bins - 1))
+    )
+    around = values[rows, columns]
+    low, high = around.min(axis=0), around.max(axis=0)
+    hit = low - values[view, column] > np.maximum(depth, 2 * (high - low))
+    return (view[hit], column[hit]), (rows[:, hit], columns[:, hit])

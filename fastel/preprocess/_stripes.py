@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel.preprocess._pixels import each_slice, fill, require_finite
+from fastel.preprocess._pixels import each_slice, require_finite
 
 _SECTORS = 12
+_WIDEST = 64  # bins: the scale up to which strong, wide stripes are followed by default
+_FEW = 7  # values in a window
 
 
 def remove_stripes(
@@ -26,7 +30,8 @@ def remove_stripes(
     sinogram : (views, detectors) or (slices, views, detectors) array_like
         Finite line integrals, with the views in order of angle.
     width : int, optional
-        That of the widest stripes to remove, in bins. By default a 16th of the detector.
+        That of the widest stripes to remove, in bins. By default a 16th of the detector, or
+        more while they grow stronger with their width.
     center : float, optional
         The detector index of the rotation axis. With it, a thin tube or wire around the axis is
         kept: unlike a stripe, that shows on both sides.
@@ -42,24 +47,46 @@ def remove_stripes(
 
     def mend(one: Array) -> None:
         require_finite(one)
-        views, bins = one.shape
-        if views < _SECTORS or bins < 24:
-            return
-        one[:, _defective(one, axis)] = np.nan
-        fill(one)
-        widest = min(width or max(2, bins // 16), bins // 4)
-        means = np.stack([part.mean(axis=0, dtype=float) for part in np.array_split(one, _SECTORS)])
-        strong = _strong(means, 2 * min(widest, 5) + 1, axis)
-        one -= strong + _faint(means - strong, widest, axis)
+        subtract_stripes(one, width, axis)
 
     return each_slice(sinogram, mend)
+
+
+def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -> None:
+    """Mend one finite slice in place."""
+    views, bins = sinogram.shape
+    if views < _SECTORS or bins < 24:
+        return
+    defective = _defective(sinogram, center)
+    if 0 < defective.sum() < bins:
+        good, bad = np.flatnonzero(~defective), np.flatnonzero(defective)
+        place = np.interp(bad, good, range(len(good)))
+        left, right = (sinogram[:, good[side(place).astype(int)]] for side in (np.floor, np.ceil))
+        sinogram[:, bad] = left + place % 1 * (right - left)
+    widest = min(width or max(2, bins // 16), bins // 4)
+    means = np.stack([part.mean(axis=0) for part in np.array_split(sinogram, _SECTORS)])
+    means = means.astype(float)
+    strong = _strong(means, 2 * min(widest, 5) + 1, center)
+    sinogram -= (strong + _faint(means - strong, widest, width is None, center)).astype(
+        sinogram.dtype
+    )
 
 
 def _median(rows: Array, size: int) -> Array:
     """A running median along the last axis."""
     padded = np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(size // 2, size // 2)], mode="reflect")
-    windows = np.lib.stride_tricks.sliding_window_view(padded, size, axis=-1)
-    return np.sort(windows, axis=-1)[..., size // 2]
+    if size > _FEW:
+        windows = np.lib.stride_tricks.sliding_window_view(padded, size, axis=-1)
+        return np.sort(windows, axis=-1)[..., size // 2]
+    # Bubble sort on whole arrays is far quicker than sorting each short window.
+    rest = [padded[..., at : at + rows.shape[-1]].copy() for at in range(size)]
+    for _ in range(size // 2):
+        largest = rest.pop()
+        for other in rest:
+            larger = np.maximum(largest, other)
+            np.minimum(largest, other, out=other)
+            largest = larger
+    return functools.reduce(np.maximum, rest)
 
 
 def _mirrored(values: Array, center: float | None) -> Array:
@@ -78,7 +105,8 @@ def _defective(sinogram: Array, center: float | None) -> Array:
     views = sinogram[:: -(-len(sinogram) // 256)]
     rest = views - _median(views, 7)
     # The fault must show in many views: a crack through the axis strays as far, but in few.
-    spread = np.ptp(np.percentile(rest, [10, 90], axis=0), axis=0) / 2.56
+    ranked, tenth = np.sort(rest.T, axis=1), round(0.1 * (len(rest) - 1))
+    spread = (ranked[:, -1 - tenth] - ranked[:, tenth]) / 2.56  # as a standard deviation
     bend = np.pad(np.diff(views, 2, axis=1).std(axis=0), 1, mode="edge") / np.sqrt(6)
     usual = np.maximum(_median(bend, 21), 0.5 * bend.mean())
     # A wire lingers in a column where its track turns, but then strays in the next ones too.
@@ -116,7 +144,7 @@ def _lopsided(band: Array, center: float | None) -> float:
     return float(np.median(difference**2) / (2 * 0.455))  # 0.455: the median of chi-squared
 
 
-def _faint(means: Array, width: int, center: float | None) -> Array:
+def _faint(means: Array, width: int, may_widen: bool, center: float | None) -> Array:
     """The offsets that every column has: a Wiener filter at each scale up to `width`.
 
     The object shows as disagreement between sectors, or as far more power than is usual along
@@ -131,7 +159,10 @@ def _faint(means: Array, width: int, center: float | None) -> Array:
         return (2 * once - gaussian_filter1d(once, sigma))[:, reach:-reach]  # keeps a parabola
 
     offsets, sigma, ceiling, finer = np.zeros(means.shape[1]), 1.0, np.inf, means
-    while sigma <= width:
+    powers: list[float] = []
+    while sigma <= width or (
+        may_widen and sigma <= min(_WIDEST, len(offsets) / 6) and _red(powers)
+    ):
         coarser = smooth(means, sigma)
         band, variance = _across_sectors(finer - coarser)
         power, doubt = (uniform_filter1d(part, int(6 * sigma) + 1) for part in (band**2, variance))
@@ -140,5 +171,11 @@ def _faint(means: Array, width: int, center: float | None) -> Array:
             break
         offsets += band * np.minimum(usual / (usual + doubt), (4 * usual / (power + 1e-30)) ** 2)
         # Wide stripes come with narrow ones. Without that bound, a wide object would pass for one.
-        ceiling, finer, sigma = 3 * usual, coarser, 2 * sigma
+        powers.append(usual)
+        ceiling, finer, sigma = (5 if _red(powers) else 3) * usual, coarser, 2 * sigma
     return offsets
+
+
+def _red(powers: list[float]) -> bool:
+    """Whether stripes grow steadily with their width, as those of a changing beam do."""
+    return len(powers) > 3 and bool(np.all(np.diff(powers[-3:]) > 0) and powers[-1] > powers[0])

@@ -10,6 +10,8 @@ from fastel._checks import Array
 from fastel.preprocess._frames import bin_pixels
 
 _COARSE_BINS = 160
+_ROUGH_BINS = 48  # on which a first search narrows the places down
+_NEIGHBOURS = 5  # frequencies over which a power is averaged
 _CHANCE = 4.5  # a score that pure noise does not reach, in its standard deviations
 
 
@@ -22,35 +24,61 @@ class Symmetry:
     limit: Array  # in radians per bin
     full_turn: bool
 
-    def search(self) -> tuple[float, float]:
-        """Try every place on a coarse detector. Return the best, and its score over chance."""
-        factor = self._factor()
-        odd, even = (bin_pixels(rows, factor).astype(np.float32) for rows in (self.odd, self.even))
-        coarse = replace(self, odd=odd, even=even, limit=self.limit * factor)
+    def search(self, near: float | None = None) -> tuple[float, float]:
+        """Try every place on a coarse detector, or those `near` one.
+
+        Return the best, and its score over chance.
+        """
+        return self._search(self._factor(), near)
+
+    def rough_place(self) -> tuple[float, float]:
+        """As `search`, on a detector so coarse that it is quick, but blind to fine detail."""
+        return self._search(self._factor(_ROUGH_BINS), None)
+
+    def _search(self, factor: int, near: float | None) -> tuple[float, float]:
+        odd, even = (bin_pixels(rows, factor) for rows in (self.odd, self.even))
         bins = odd.shape[1]
+        # Rows beyond three for each bin add to the time, and little to the evidence.
+        odd, even, limit = (rows[: 3 * bins] for rows in (odd, even, self.limit * factor))
+        coarse = replace(self, odd=odd, even=even, limit=limit)
         margin = 2.0 if self.full_turn else np.ceil(0.12 * bins)
         places = np.arange(margin, bins - margin - 0.75, 0.5 if self.full_turn else 1)
+        if near is not None:
+            distance = np.abs((places + 0.5) * factor - 0.5 - near)
+            places = places[distance <= distance.min() + self._factor(_ROUGH_BINS)]
+        if not len(places):
+            return (self.odd.shape[1] - 1) / 2, 0.0
         scores = [coarse._score(place) for place in places]
         best = int(np.argmax(scores))
         return (places[best] + 0.5) * factor - 0.5, scores[best] / _CHANCE
 
-    def refine(self, center: float) -> float:
-        """Move to where the pull on the axis vanishes, a point that noise does not bias."""
-        reach = self._factor()
+    def refine(self, center: float) -> tuple[float, float]:
+        """Move to where the pull on the axis vanishes, a point that noise does not bias.
+
+        Return it with its standard error.
+        """
+        from scipy.ndimage import uniform_filter1d
+
+        reach, error = self._factor(), np.inf
         for _ in range(20):
-            frequency, _, broken, kept, pull = self._spectra(center)
-            weight = np.exp(-((frequency * reach / 1.5) ** 2))
+            frequency, rows, broken, kept, pull = self._spectra(center)
+            # Each frequency counts by the share of its power that is signal, as in Wiener's filter.
+            noise, total = (uniform_filter1d(part, _NEIGHBOURS) for part in (broken, kept))
+            signal = np.maximum(1 - noise / (total + 1e-30), 0)
+            weight = np.exp(-((frequency * reach / 1.5) ** 2)) * signal**2
             stiffness = weight @ ((kept - broken) * frequency**2)
             if stiffness <= 0:
                 break
+            variance = weight**2 @ (frequency**2 * kept * broken / np.maximum(2 * rows, 1))
+            error = float(np.sqrt(variance) / stiffness)
             step = float(np.clip(weight @ pull / stiffness, -reach, reach))
             center = float(np.clip(center + step, 2, self.odd.shape[1] - 3))
-            if abs(step) < 0.002:
+            if abs(step) < max(0.005, 0.1 * error):
                 break
-        return center
+        return center, error
 
-    def _factor(self) -> int:
-        return -(-self.odd.shape[1] // _COARSE_BINS)
+    def _factor(self, bins: int = _COARSE_BINS) -> int:
+        return -(-self.odd.shape[1] // bins)
 
     def _score(self, center: float) -> float:
         """The evidence for symmetry about a place, in standard deviations of that of noise."""
@@ -73,7 +101,8 @@ class Symmetry:
         bins = self.odd.shape[1]
         half = min(center, bins - 1 - center) + 0.5
         t = np.arange(bins) - center
-        inside = np.abs(t) < half
+        first, last = np.flatnonzero(np.abs(t) < half)[[0, -1]]
+        inside = slice(first, last + 1)
         window = np.sin(np.pi / 2 * np.minimum((1 - np.abs(t[inside]) / half) / 0.2, 1)) ** 2
         window = window.astype(self.odd.dtype)
         frequency = 2 * np.pi * np.fft.rfftfreq(len(window))

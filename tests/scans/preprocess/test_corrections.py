@@ -12,11 +12,6 @@ def rms(values):
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-@pytest.fixture
 def noisy(discs, rng):
     sinogram = discs(ANGLES, 256, radius=100) + rng.normal(0, 0.01, (120, 256))
     sinogram.flags.writeable = False
