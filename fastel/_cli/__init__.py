@@ -22,8 +22,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"fastel: error: {message} (see {self.prog} --help)\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Return the parser of every sub-command."""
+def build_parser(commands: Sequence[str] = _COMMANDS) -> argparse.ArgumentParser:
+    """Return the parser of some sub-commands."""
     parser = _Parser(
         prog="fastel",
         description="Fast regularised tomographic reconstruction on CPUs.",
@@ -31,7 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastel {__version__}")
     subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
-    for name in _COMMANDS:
+    for name in commands:
         importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
     return parser
 
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     if words[:1] == ["run"]:  # a user's script fails as it would under python
-        args = build_parser().parse_args(words)
+        args = build_parser(["run"]).parse_args(words)  # the others would import NumPy before it
         return int(args.func(args))
     args = build_parser().parse_args(_join_ranges(words))
     if hasattr(sys.stdout, "reconfigure"):  # a file's name may not fit the terminal's encoding

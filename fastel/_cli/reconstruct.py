@@ -35,7 +35,8 @@ def add_parser(subparsers: Commands) -> None:
         "-o",
         "--output",
         required=True,
-        help="a .tif, .h5, .npy or .zarr name, or one without a suffix for a folder of TIFFs",
+        help="a .tif, .h5, .npy, .zarr, .ome.zarr, .mrc or .nii name, or one without a suffix "
+        "for a folder of TIFFs",
     )
     add_options(parser)
     parser.set_defaults(func=_reconstruct)

@@ -55,12 +55,20 @@ class Detector:
             )
         return FanBeam(angles, self.count, *fan, self.spacing, center)
 
+    @property
+    def given_axis(self) -> float | None:
+        """The bin index of the axis, if the user or the file gives it."""
+        column = self.request.options.center
+        return self.axis if column is None else self.index(column)
+
+    def index(self, column: float) -> float:
+        """The bin index at a stored column."""
+        return float(np.interp(column, range(len(self.columns)), self.columns))
+
     def center(self, sample: Array, angles: Array) -> float:
         """The bin index of the axis: as given, as the file has it, or as the data show it."""
-        if (given := self.request.options.center) is not None:
-            return float(np.interp(given, range(len(self.columns)), self.columns))
-        if self.axis is not None:
-            return self.axis
+        if self.given_axis is not None:
+            return self.given_axis
         geometry = self.geometry(angles)
         try:
             # Rounded, so that a run resumed on another machine finds the same.

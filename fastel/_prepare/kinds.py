@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 from fastel._prepare.counts import prepare_emission
 from fastel._prepare.request import Prepared, Request
-from fastel._prepare.transmission import prepare_transmission
+from fastel._prepare.slices import prepare_slices
 
 KINDS: tuple[Callable[[Request], Prepared | None], ...] = (
     prepare_emission,
-    prepare_transmission,  # takes whatever is left
+    prepare_slices,  # takes whatever is left
 )
 
 

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
@@ -32,13 +32,15 @@ from fastel._spelling import option
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
-PENALTIES = ("el", "tv", "tv-l2", "huber", "tikhonov")
+# Listed again here, as the command's help must not wait for their kernels. A test holds the list.
+PENALTIES = ("el", "patch", "rdp", "tv", "tv-l2", "huber", "tikhonov")
+AXIAL = ("el", "patch", "rdp", "tv")
 METHODS = {  # with the options that each takes, beyond those of the scan
     "auto": ("penalty", "alpha", "sharpness", "axial", "psf", "allow_negative"),
     "fbp": ("filter",),
     "cgls": ("iterations",),
     "lagged-diffusivity": ("penalty", "alpha", "axial", "iterations"),
-    "mlem": ("penalty", "alpha", "axial", "psf", "iterations"),
+    "mlem": ("penalty", "alpha", "axial", "psf", "iterations", "subsets", "post_filter"),
 }
 
 
@@ -78,7 +80,7 @@ class Solver:
     method: str = _flag(
         "auto", choice(*METHODS), None, "auto (default) is regularised and needs no tuning"
     )
-    penalty: str | None = _flag(None, choice(*PENALTIES), None, "default: el")
+    penalty: str | None = _flag(None, choice(*PENALTIES, "auto"), None, "default: el")
     alpha: float | None = _flag(
         None, or_auto(NON_NEGATIVE), None, "the penalty's strength (default: from the data)"
     )
@@ -91,6 +93,10 @@ class Solver:
     psf: float | None = _flag(None, POSITIVE, "FWHM", "emission: the detector's blur, in bins")
     allow_negative: bool = _switch("let the image fall below zero")
     iterations: int | None = _flag(None, COUNT, "N", "of cgls, lagged-diffusivity or mlem")
+    subsets: int | None = _flag(None, COUNT, "N", "of mlem: ordered subsets (OSEM)")
+    post_filter: float | None = _flag(
+        None, POSITIVE, "FWHM", "of mlem: a Gaussian filter's width, in the unit of length"
+    )
     filter: str | None = _flag(
         None, choice("ramp", "shepp-logan", "cosine", "hamming", "hann"), None, "of fbp"
     )
@@ -112,7 +118,7 @@ class Reading:
     )
     darks: PathLike | None = _flag(None, PATH, "PATH", "dark frames, likewise")
     angles: ArrayLike | PathLike | None = _flag(
-        None, ANY, "SPEC", "a range in degrees such as 0:180, a file, or a dataset"
+        None, ANY, "SPEC", "a range in degrees such as 0:180, a dataset, a file, or FILE:COLUMN"
     )
     angle_unit: str | None = _flag(
         None, choice("degrees", "radians"), None, "the unit of the angles"
@@ -122,6 +128,12 @@ class Reading:
     )
     axes: str | None = _flag(
         None, values.TEXT, "ORDER", "as stored, such as columns,views or rows,views,columns"
+    )
+    window: int | None = _flag(
+        None, COUNT, "N", "the energy window to reconstruct, from 1 (default: the photopeak)"
+    )
+    sort_by: int | None = _flag(
+        None, COUNT, "N", "which number in the files' names gives their order, from 1"
     )
 
 
@@ -174,6 +186,15 @@ class Placement:
         "DEGREES",
         "the tilt of the axis within the detector's plane; 0 for none (default: found)",
     )
+    tilt_axis: str | None = _flag(
+        None, choice("y", "x"), None, "the direction of the axis in a frame (default: y, upright)"
+    )
+    rotation: str | None = _flag(
+        None,
+        choice("given", "reversed"),
+        None,
+        "fan or cone: take the angles as given, or negated (default: as the data show)",
+    )
     size: int | None = _flag(None, COUNT, "PIXELS", "the image's side (default: the whole field)")
 
 
@@ -210,6 +231,53 @@ class Correction:
     )
     no_air: bool = _switch("keep the level of the air beside the object")
     no_zingers: bool = _switch("keep single pixels that are far too bright")
+    align: bool = _switch("find and undo each view's shift, for drift and for tilt series")
+    beam_hardening: tuple[float, ...] | str | None = _flag(
+        None,
+        or_auto(values.NUMBERS, "auto"),
+        "auto|C1,C2,...",
+        "for one material: found, or given as C1 p + C2 p^2 + ... of the line integral p",
+    )
+    paganin: float | None = _flag(
+        None, POSITIVE, "DELTA/BETA", "retrieve the phase, for a material of this ratio"
+    )
+    energy: float | None = _flag(None, POSITIVE, "KEV", "for phase retrieval: the photons' energy")
+    distance: float | None = _flag(
+        None, POSITIVE, "LENGTH", "for phase retrieval: from the object to the detector"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Emission:
+    """emission"""
+
+    attenuation: ArrayLike | PathLike | None = _flag(
+        None,
+        ANY,
+        "MAP",
+        "a file with the coefficients, or one value per unit of length to fill the body's "
+        "outline; 0 for none (default for SPECT: water)",
+    )
+    blur: tuple[float, ...] | None = _flag(
+        None,
+        values.NUMBERS,
+        "SLOPE,INTERCEPT",
+        "SPECT: the collimator's sigma by depth; 0,0 for none "
+        "(default: a low-energy, high-resolution one)",
+    )
+    radius: tuple[float, ...] | None = _flag(
+        None,
+        values.NUMBERS,
+        "LENGTH",
+        "SPECT: from the axis to the collimator, one or for each view (default: the header's)",
+    )
+    flip: str | None = _flag(
+        None,
+        choice("rotation", "bins"),
+        None,
+        "SPECT: reverse one, if the camera is on the wrong side",
+    )
+    no_scatter: bool = _switch("SPECT: leave out the scatter that side windows show")
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,13 +291,15 @@ class Resources:
     scheduler: object = _flag(None, ANY, "ADDRESS", "run on this dask.distributed cluster")
 
 
-SCAN_GROUPS = (Reading, Measurement, Placement, Selection, Correction)
+SCAN_GROUPS = (Reading, Measurement, Placement, Selection, Correction, Emission)
 """The groups that say how a scan is read and corrected. A docstring is a heading in the help."""
 GROUPS = (Output, Solver, *SCAN_GROUPS, Resources)
 
 
 @dataclass(frozen=True, eq=False)
-class Options(Output, Solver, Reading, Measurement, Placement, Selection, Correction, Resources):
+class Options(
+    Output, Solver, Reading, Measurement, Placement, Selection, Correction, Emission, Resources
+):
     """What the user asks for. None leaves a choice to the data."""
 
     @classmethod
@@ -251,11 +321,18 @@ class Options(Output, Solver, Reading, Measurement, Placement, Selection, Correc
                     raise fault(f"{option(name)} must be {kind.wanted}, not {value!r}") from None
         options = cls(**checked)  # type: ignore[arg-type]
         options._check_method()
+        if options.paganin is None:
+            options.refuse(("energy", "distance"), option("paganin"))
         return options
 
     def given(self, name: str) -> bool:
         """Whether an option whose default is None or False was set."""
         return getattr(self, name) is not None and getattr(self, name) is not False
+
+    def refuse(self, names: Iterable[str], applies_to: str) -> None:
+        """Refuse any of some options that this scan would ignore."""
+        for name in filter(self.given, names):
+            raise ValueError(f"{option(name)} applies only to {applies_to}")
 
     @property
     def noise_model(self) -> str | None:
@@ -272,8 +349,10 @@ class Options(Output, Solver, Reading, Measurement, Placement, Selection, Correc
                 )
         if self.alpha is not None and self.sharpness is not None:
             raise ValueError(f"give {option('alpha')} or {option('sharpness')}, not both")
-        if self.axial is not None and self.penalty not in (None, "el", "tv"):
-            raise ValueError(f"{option('axial')} needs {option('penalty', 'el')} or tv")
+        if self.axial is not None and self.penalty not in (None, *AXIAL):
+            raise ValueError(f"{option('axial')} needs one of the penalties {', '.join(AXIAL)}")
+        if self.penalty == "auto" and self.method != "auto":
+            raise ValueError(f"{option('penalty', 'auto')} needs {option('method', 'auto')}")
         if self.method == "mlem" and (self.penalty or self.axial) and not self.alpha:
             raise ValueError(f"{option('method', 'mlem')} needs {option('alpha')} with a penalty")
         if self.method != "auto" and self.noise not in (None, self.noise_model):

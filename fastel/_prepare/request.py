@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from fastel._prepare.report import Report
 from fastel._prepare.values import Indices, picked
 from fastel._projectors import Projector
 from fastel._spelling import option
-from fastel._volume import Source
+from fastel._volume import Source, Summary
 
 _SAMPLES = 7  # slices from which each decision is made
 
@@ -37,12 +39,19 @@ class Request:
                 f"the scan holds no angles: give a range in degrees, such as "
                 f"{option('angles', '0:180')}, or a file"
             )
+        if options.tilt_axis == "x":
+            scan = transposed(scan)
         n_views, _, n_columns = scan.projections.shape
         if options.bin > (most := max(1, n_columns // 2)):
             raise ScanError(f"{option('bin')} must be at most {most}, not {options.bin}")
         if options.center is not None and not -0.5 <= options.center <= n_columns - 0.5:
             raise ScanError(
                 f"{option('center', options.center)} is off the detector of {n_columns} columns"
+            )
+        if options.roll is not None and abs(options.roll) >= 45:
+            raise ScanError(
+                f"{option('roll')} must lie within 45 degrees of upright: for an axis along the "
+                f"rows, give {option('tilt_axis', 'x')}"
             )
         views = chosen(n_views, "views", options.views, options.skip_views)
         request = cls(scan, options, report, scan.angles, views)
@@ -100,6 +109,22 @@ class Request:
         return mask
 
 
+def transposed(scan: Scan) -> Scan:
+    """The scan with the rows and columns of its frames swapped."""
+    flats, darks, mask, background = (
+        None if frames is None else frames.transposed()
+        for frames in (scan.flats, scan.darks, scan.mask, scan.background)
+    )
+    return replace(
+        scan,
+        projections=scan.projections.transposed(),
+        flats=flats,
+        darks=darks,
+        mask=mask,
+        background=background,
+    )
+
+
 def chosen(count: int, what: str, keep: Indices | None, skip: Indices | None) -> Array:
     """The indices of the frames that are kept and not skipped."""
     try:
@@ -124,3 +149,13 @@ class Prepared:
     steps: list[str]
     factors: Array | None = None  # of the Poisson model, which they call for
     background: Array | None = None
+    signed: bool = False  # the data call for an image that may fall below zero
+    margin: int | None = None  # that the default method must add; None leaves it to the data
+    plane: Callable[[], tuple[Array, Projector]] | None = None  # the middle slice's sinogram
+    review: Callable[[Summary], None] | None = None  # checks the result, and adds to the report
+    inputs: tuple[Path, ...] = ()  # files that were read beside the scan's
+
+    @property
+    def pixel_size(self) -> float:
+        """The width of the image's pixels."""
+        return float(np.ravel(self.projector.pixel_size)[-1])

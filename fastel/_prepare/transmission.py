@@ -1,140 +1,278 @@
-"""Transmission scans: intensities, or the line integrals made from them."""
+"""Transmission scans of any geometry: intensities, or the line integrals made from them."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from fastel import preprocess
 from fastel._checks import Array
-from fastel._io import Scan
-from fastel._io.errors import NeedsOption, ScanError
+from fastel._io import MILLIMETRES
+from fastel._io.errors import ScanError
+from fastel._prepare import views as inspect
+from fastel._prepare.beam import measure_beam
 from fastel._prepare.detector import Detector
-from fastel._prepare.request import Prepared, Request
-from fastel._prepare.sinograms import Beam, Crop, Sinograms
+from fastel._prepare.options import Emission
+from fastel._prepare.recipe import Hardening, Recipe
+from fastel._prepare.report import spans
+from fastel._prepare.request import Request
+from fastel._prepare.rows import Crop
+from fastel._prepare.sinograms import Sinograms
 from fastel._spelling import option
-from fastel.preprocess._air import Air, air_widths, contrast_of
-from fastel.preprocess._frames import average
+from fastel._threads import each
+from fastel.preprocess._air import Air, contrast_of
+from fastel.preprocess._counts import local_noise, open_beam_photons
+from fastel.preprocess._phase import decay_length
+from fastel.preprocess._pixels import ZINGER_THRESHOLD, roughness
+
+_GAP = 12  # degrees: the penalty bridges a narrower one
+_FLICKER = 0.03  # of the beam: a smaller jump may be the object's
+_FEW_PHOTONS = 50  # in the darkest tenth of the rays, below which the report tells of them
 
 
-def prepare_transmission(request: Request) -> Prepared:
-    """Look at a few rows, and set up the corrections for all."""
-    scan, options, angles, views = request.scan, request.options, request.angles, request.thinned
-    notes, noise = request.report.assumed, options.noise_model
-    rows, picked = request.rows(), request.sample_rows()
-    raw = scan.projections[:, picked.ravel()]
-    usable = np.intersect1d(_usable_views(scan, raw, request.report.mended), request.views)
-    raw, views = raw[usable], np.intersect1d(views, usable)
-    data = options.data or ("intensity" if scan.flats is not None else _guess_data(raw, notes))
-    beam = _beam(scan, raw, notes) if data == "intensity" else None
-    mask, detector = request.mask(), Detector.of(request)
+@dataclass(frozen=True, eq=False)
+class Transmission:
+    """The corrections that need no geometry, decided from the request's sample rows."""
 
-    def source(of_rows: Array, of_views: Array) -> Sinograms:
-        flat = of_rows.ravel()
-        gaps = mask if mask is None or len(mask) == 1 else mask.select(of_views)
-        return Sinograms(
-            raw=Crop(scan.projections.select(of_views), flat),
-            files=scan.files,
-            n_bins=detector.count,
-            order=_by_angle(angles[of_views]),
-            beam=None if beam is None else beam.part(of_views, flat),
-            mask=None if gaps is None else Crop(gaps, flat),
-            positions=scan.positions,
-            binning=(of_rows.shape[1], options.bin),
-            zingers=not options.no_zingers and beam is not None,
+    request: Request
+    detector: Detector
+    data: str  # "intensity" or "attenuation"
+    raw: Crop  # which holds the sample rows
+    views: Array  # the stored indices of the usable ones, in order of angle
+    recipe: Recipe
+    sample: Array  # the line integrals of the sample rows, as `look` gives them
+    shows_air: bool = False
+    unsure_air: bool = False  # what was taken for air may be more of the object
+
+    @classmethod
+    def of(cls, request: Request) -> Transmission:
+        """Look at a few rows, set up the corrections for all, and report them."""
+        scan, options, picked = request.scan, request.options, request.sample_rows()
+        options.refuse((one.name for one in fields(Emission)), "emission scans")
+        asked = request.rows()
+        # The middle slice is checked at the end, and reading it now saves decoding frames again.
+        held = np.union1d(picked, asked[len(asked) // 2])
+        crop = Crop(scan.projections, request.views, held).hold()
+        raw = replace(crop, rows=picked.ravel())[:, :]
+        views = request.views[~inspect.blank_views(request, raw)]
+        views = inspect.by_angle(request.angles, views)
+        if not np.array_equal(views, request.views):
+            raw = raw[np.searchsorted(request.views, views)]
+        known = scan.flats is not None or scan.setup.open_beam is not None
+        data = options.data or ("intensity" if known else inspect.guess_data(request, raw))
+        recipe = Recipe(mask=request.mask(), positions=scan.positions, binning=options.bin)
+        if data == "intensity":
+            recipe, views = _for_intensities(request, recipe, raw, views)
+        self = cls(request, Detector.of(request), data, crop, views, recipe, np.empty(0))
+        if len(self.final_views) < 2:
+            raise ScanError("fewer than two of the chosen views are usable")
+        self = replace(self, sample=self.look(picked))._without_air()
+        noise = options.noise_model
+        weighted = noise == "transmission" or (noise is None and data == "intensity")
+        if weighted and data != "intensity" and self.sample.max() > 30:
+            raise ScanError(
+                f"{option('noise', 'transmission')} needs intensities or their -log, "
+                f"but the values reach {self.sample.max():.4g}, so they have been scaled"
+            )
+        given = options.beam_hardening
+        return self.with_recipe(
+            replace(
+                self.recipe,
+                paganin=_paganin_length(request, data),
+                stripes=options.stripes,
+                hardening=Hardening(given) if isinstance(given, tuple) else None,
+                weighted=weighted,
+            )
         )
 
-    probe, final = source(picked, usable).with_frames(raw), source(rows, views)
-    sample, _ = probe.read(0, len(picked))
-    air = Air.of(sample) if not options.no_air else None
-    if air is not None:
-        for one in sample:
-            air.remove(one)
-        notes.append(f"an air level of about {np.median(air.usual):.3g} is removed view by view")
-        levels = np.zeros(len(angles))
-        levels[usable[probe.order]] = air.usual
-        air = replace(air, usual=levels[views[final.order]])
-    elif not options.no_air:
-        notes.append("no air shows beside the object, so the level is left as it is")
-    center = detector.center(sample, angles[usable][probe.order])
-    weighted = noise == "transmission" or (noise is None and beam is not None)
-    if weighted and beam is None and sample.max() > 30:
-        raise ScanError(
-            f"{option('noise', 'transmission')} needs intensities or their -log, "
-            f"but the values reach {sample.max():.4g}, so they have been scaled"
+    @property
+    def angles(self) -> Array:
+        """Those of all usable views."""
+        return self.request.angles[self.views]
+
+    @property
+    def final_views(self) -> Array:
+        """The views to reconstruct from."""
+        return self.views[np.isin(self.views, self.request.thinned)]
+
+    @property
+    def final_angles(self) -> Array:
+        """Their angles."""
+        return self.request.angles[self.final_views]
+
+    @property
+    def signed(self) -> bool:
+        """Whether the image must be free to fall below zero."""
+        return self.unsure_air or self.recipe.exterior is not None or _falls_below_zero(self.sample)
+
+    def gap(self) -> list[str]:
+        """The doubt about the directions that leaving bad views out has lost, if there is one."""
+        chosen = self.request.views
+        lost, before = (
+            np.rad2deg(np.diff(ordered, append=ordered[0] + np.pi).max())
+            for ordered in (np.sort(self.request.angles[v] % np.pi) for v in (self.views, chosen))
         )
-    final = replace(final, air=air, stripes=options.stripes, center=center, weighted=weighted)
-    return detector.prepared(final, angles[views][final.order], center, data, final.steps())
+        names = spans(np.setdiff1d(chosen, self.views))
+        if lost < max(_GAP, 3 * before):
+            return []
+        return [
+            f"without the dark, blocked or shuffled views {names} "
+            f"the scan lacks {lost:.0f} degrees, so edges along those rays are blurred"
+        ]
 
+    def with_recipe(self, recipe: Recipe) -> Transmission:
+        """The same with other corrections. The sample stays as it is."""
+        return replace(self, recipe=recipe)
 
-def _usable_views(scan: Scan, raw: Array, notes: list[str]) -> Array:
-    """All but the frames that were dropped or never written, which hold only zeros."""
-    blank = ~(np.isfinite(raw) & (raw != 0)).any(axis=(1, 2))
-    if blank.all():
-        if not np.nan_to_num(scan.projections[:: -(-len(raw) // 4)]).any():
-            raise ScanError("the projections hold nothing but zeros or NaN")
-        return np.arange(len(raw))
-    if blank.mean() > 0.1:
-        raise ScanError(
-            f"{blank.sum()} of {len(raw)} projections are blank, the first being number "
-            f"{blank.argmax()}: the scan is incomplete"
+    def moved(self, recipe: Recipe) -> Transmission:
+        """The same with corrections that move the data, so that the sample is taken anew."""
+        scan = self.with_recipe(recipe)
+        return replace(scan, sample=scan.look(self.request.sample_rows()))
+
+    def strengths(self) -> Array:
+        """How much each sample slice shows."""
+        return self.sample[:, :: -(-len(self.views) // 64)].std(axis=(1, 2))
+
+    def strongest(self, count: int) -> Array:
+        """Up to so many of the sample slices that show the most."""
+        strengths = self.strengths()
+        best = np.argsort(-strengths)[:count]
+        return self.sample[best[strengths[best] >= strengths[best[0]] / 2]]
+
+    def without(self, unwanted: Array) -> Transmission:
+        """The same without the views that a boolean array marks."""
+        return replace(self, views=self.views[~unwanted], sample=self.sample[:, ~unwanted])
+
+    def look(self, rows: Array, views: Array | None = None) -> Array:
+        """The line integrals of some slices at `angles`, or at these indices into them.
+
+        They are in their final place, but without the steps that only improve the image.
+        """
+        plain = replace(
+            self.recipe, paganin=None, stripes=0, hardening=None, exterior=None, weighted=False
         )
-    if blank.any():
-        notes.append(f"left out {blank.sum()} blank views, the first being number {blank.argmax()}")
-    return np.flatnonzero(~blank)
+        if views is None:
+            return self._sinograms(rows, self.views, plain).read(0, len(rows))[0]
+        some = self.views[views]  # perhaps too few to show the air
+        found = self._sinograms(rows, some, replace(plain, air=None)).read(0, len(rows))[0]
+        return found if plain.air is None else found - plain.air.usual[some, None].astype("f4")
 
+    def source(self, rows: Array, center: float | None, *, held: bool = False) -> Sinograms:
+        """Some slices at `final_angles`. With `held` it is quicker, but not for other processes."""
+        source = self._sinograms(rows, self.final_views, replace(self.recipe, center=center))
+        return source if held else replace(source, raw=replace(source.raw, held=None))
 
-def _by_angle(angles: Array) -> Array:
-    """Neighbouring views must be neighbours in angle, which in interlaced scans they are not."""
-    steps = np.diff(angles)
-    if ((steps >= 0).all() or (steps <= 0).all()) and np.ptp(angles) < 4 * np.pi:
-        return np.arange(len(angles))
-    return np.argsort(angles % (2 * np.pi), kind="stable")
+    def _sinograms(self, rows: Array, views: Array, recipe: Recipe) -> Sinograms:
+        raw = replace(self.raw, views=np.sort(views), rows=rows.ravel())
+        files = self.request.scan.files
+        return Sinograms(raw, views, rows.shape[1], self.detector.count, recipe, files)
 
-
-def _guess_data(raw: Array, notes: list[str]) -> str:
-    """Intensities are highest beside the object, and line integrals lowest."""
-    stack = preprocess.fill_missing(raw.swapaxes(0, 1))
-    one = max(stack, key=lambda one: contrast_of(one[None]))
-    contrast = contrast_of(one[None])
-    profile, edge = one.mean(axis=0), max(3, one.shape[1] // 32)
-    ends = [np.median(profile[:edge]), np.median(profile[-edge:])]
-    # With an offset axis the object covers one end, and only the other, flat one tells.
-    flat = np.minimum(air_widths(one, contrast), air_widths(-one, contrast))
-    level = np.mean([end for end, is_flat in zip(ends, flat, strict=True) if is_flat] or ends)
-    excess = profile.mean() - level
-    if level <= 0.01 * contrast and not stack.max() <= 0 < -excess:
-        excess = np.inf  # no beam is that dark beside the object
-    if not abs(excess) > (0.005 if flat.any() else 0.1) * contrast or (excess < 0 and level <= 0):
-        raise NeedsOption(
-            f"the values could be intensities or line integrals: say which with "
-            f"{option('data', 'intensity')} or {option('data', 'attenuation')}, "
-            f"or give {option('flats')}"
+    def _without_air(self) -> Transmission:
+        """Remove the level of the air, or where there is none, the beam's flicker."""
+        request, report = self.request, self.request.report
+        air = None if request.options.no_air else Air.of(self.sample)
+        sample, unsure = self.sample, False
+        if air is not None:
+            sample = self.sample.copy()
+            each(air.remove, sample)
+            # What leaves the rest of a view below zero was no air, but more of the object.
+            if _falls_below_zero(sample) and self.sample.mean(axis=1).min() > air.contrast:
+                air, sample = None, self.sample
+        shown = air is not None
+        if air is not None:
+            level = float(np.median(air.usual))
+            report.assumed.append(f"an air level of about {level:.3g} is removed view by view")
+            # So much absorption beside so faint an object may well be more of the object.
+            unsure = request.scan.flats is not None and level > 2 * air.contrast
+            usual = np.full(len(request.angles), level)
+            usual[self.views] = air.usual
+            air = replace(air, usual=usual)
+        elif not request.options.no_air:
+            report.assumed.append("no air shows beside the object, so the level is left as it is")
+            air = self._flicker()
+        return replace(
+            self,
+            recipe=replace(self.recipe, air=air),
+            sample=sample,
+            shows_air=shown,
+            unsure_air=unsure,
         )
-    data = "attenuation" if excess > 0 else "intensity"
-    notes.append(f"values taken as {data}, from their profile ({option('data')} overrides)")
-    return data
+
+    def _flicker(self) -> Air | None:
+        """Without air, the beam shows only by sudden jumps of whole views. Remove those."""
+        from scipy.ndimage import median_filter
+
+        if self.data != "intensity" or len(self.views) < 16:
+            return None
+        steps = np.diff(self.sample, axis=1).mean(axis=(0, 2))
+        jumps = steps - median_filter(steps, 7, mode="mirror")
+        jumps[np.abs(jumps) < max(_FLICKER, 10 * np.median(np.abs(np.diff(steps))))] = 0
+        if not jumps.any():
+            return None
+        levels = np.append(0, np.cumsum(jumps))
+        levels -= np.median(levels)
+        self.sample[:] -= levels[:, None]
+        usual = np.zeros(len(self.request.angles))
+        usual[self.views] = levels
+        self.request.report.mended.append(
+            f"the beam was dimmer or brighter in some views, whose level is mended: "
+            f"{spans(self.views[np.abs(levels) > _FLICKER])}"
+        )
+        return Air(contrast_of(self.sample), usual, None)
 
 
-def _beam(scan: Scan, raw: Array, notes: list[str]) -> Beam:
-    dark = np.zeros(scan.projections.shape[1:]) if scan.darks is None else average(scan.darks)
-    if scan.flats is None:
-        brightest = float(np.percentile(raw[np.isfinite(raw)], 99.5))
-        level = 1.0 if 0 < brightest < 1.5 and scan.darks is None else brightest - np.median(dark)
-        if not level > 0:
-            raise ScanError("the values are not positive, so they cannot be intensities")
-        notes.append(f"no flats: the open beam is taken as {level:.5g}")
-        flats, when = (dark + level)[None], np.zeros(1)
-    else:
-        taken = np.zeros(len(scan.flats)) if scan.flat_views is None else scan.flat_views
-        when = np.unique(taken)
-        flats = np.stack([average(scan.flats.select(taken == time)) for time in when])
-    dead = ~(flats > dark).all(axis=0)
-    if dead.mean() > 0.9:
-        raise ScanError("the flats are no brighter than the darks: they may be swapped or blank")
-    if dead.any():
-        notes.append(f"dead pixels, filled from their neighbours: {dead.sum()} of {dead.size}")
-    if len(when) > 1:
-        notes.append(f"flats interpolated between {len(when)} groups")
-    return Beam(flats.astype(np.float32), dark.astype(np.float32), when)
+def _for_intensities(
+    request: Request, recipe: Recipe, raw: Array, views: Array
+) -> tuple[Recipe, Array]:
+    """Add what photons need, and keep the views that saw them."""
+    beam, rows = measure_beam(request, raw), request.sample_rows().ravel()
+    inspect.check_saturation(request, raw)
+    dark = inspect.dark_views(request, beam.levels(raw, views, rows), views)
+    lit = np.flatnonzero(~dark)
+    # Runs of neighbouring views, spread over the scan, show the noise.
+    lit = lit[np.arange(len(lit)) % max(32, len(lit) // 4) < 32]
+    passed = beam.transmitted(raw[lit], views[lit], rows).swapaxes(0, 1)
+    photons = open_beam_photons(passed)
+    passed = preprocess.fill_missing(passed)
+    if photons * np.percentile(local_noise(min(passed, key=np.mean))[0], 10) < _FEW_PHOTONS:
+        request.report.mended.append(
+            f"low counts, of about {photons:g} photons a ray in the open beam: zeros are taken "
+            f"as measured, and the bias of the log is removed"
+        )
+    depth = None
+    if not request.options.no_zingers:
+        rough = max(roughness(np.sqrt(np.abs(one))) for one in passed)
+        depth = ZINGER_THRESHOLD * max(rough, 0.5 / photons**0.5)
+    return replace(recipe, beam=beam, photons=photons, zinger_depth=depth), views[~dark]
+
+
+def _falls_below_zero(sample: Array) -> bool:
+    """Whether line integrals are clearly negative, as those of a positive image never are."""
+    _, views, bins = sample.shape
+    blocks = preprocess.bin_pixels(sample, max(1, views // 45), axis=1)
+    blocks = preprocess.bin_pixels(blocks, max(1, bins // 64))
+    noise = np.sqrt(max(np.median(local_noise(one)[1]) for one in blocks))
+    # Air that is uneven by a twentieth of the object is common, and better cut away.
+    below = blocks < -(4 * noise + 0.05 * np.ptp(blocks))
+    return bool(below.mean(axis=(1, 2)).max() > 0.01)
+
+
+def _paganin_length(request: Request, data: str) -> float | None:
+    """The length of the phase retrieval's filter, in detector pixels."""
+    scan, options = request.scan, request.options
+    if options.paganin is None:
+        return None
+    if data != "intensity":
+        raise ScanError(f"{option('paganin')} needs intensities, but the values are {data}")
+    if scan.pixel_size is None or scan.unit is None:
+        raise ScanError(f"{option('paganin')} needs {option('pixel_size')}, as the file has none")
+    near, far = request.fan or (np.inf, None)
+    if options.distance is not None:
+        far = options.distance * MILLIMETRES[options.unit or "mm"] / MILLIMETRES[scan.unit]
+    if options.energy is None or far is None:
+        raise ScanError(f"{option('paganin')} needs {option('energy')} and {option('distance')}")
+    # By Fresnel's scaling, a divergent beam acts as a parallel one with a shorter way to go.
+    magnification, millimetres = 1 + far / near, MILLIMETRES[scan.unit]
+    length = decay_length(options.paganin, options.energy, far * millimetres / magnification)
+    return length * magnification / (scan.pixel_size * millimetres)

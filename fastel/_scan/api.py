@@ -40,7 +40,7 @@ def reconstruct_scan(
     source : path-like or Scan
         Whatever `load` opens, or what it returned.
     output : path-like, optional
-        A ``.tif``, ``.h5``, ``.npy`` or ``.zarr`` name, or a folder for TIFF files. The report is
+        A name such as ``volume.tif`` or ``volume.h5``, or a folder for TIFF files. The report is
         stored with it. By default the image is returned as an array.
     **options
         The flags of ``fastel reconstruct --help``, as in ``view_step=2``, ``no_air=True`` or

@@ -18,17 +18,20 @@ from fastel._prepare.report import Report
 from fastel._prepare.request import Prepared, Request
 from fastel._scan import method, opening, preview
 from fastel._volume.api import Volume, open_volume
-from fastel._volume.cluster import limited
+from fastel._volume.threads import limited
 
 
 def plan(scan: Scan, options: Options, report: Report) -> Prepared:
     """Make the decisions that the options leave open, and write them in the report."""
     with limited(options.threads):
         prepared = prepare(Request.of(scan, options, report))
-    A, slices = prepared.projector, prepared.source.shape[0]
-    *depth, rows, columns = A.image_shape
-    slices = depth[0] if depth else slices
-    pixel = f" of {A.pixel_size:.5g} {scan.unit}" if scan.unit else ""
+    *depth, rows, columns = prepared.projector.image_shape
+    slices = depth[0] if depth else prepared.source.shape[0]
+    pixel = f" of {prepared.pixel_size:.5g} {scan.unit}" if scan.unit else ""
+    if prepared.signed and options.method == "auto" and not options.allow_negative:
+        report.assumed.append(
+            "the image may fall below zero, as the data call for that or do not show where zero is"
+        )
     report.measured["center"] = prepared.center
     report.facts |= {
         "steps": ", ".join(prepared.steps) or "none",
@@ -37,6 +40,13 @@ def plan(scan: Scan, options: Options, report: Report) -> Prepared:
         "image": f"{slices} slice{'s' * (slices > 1)} of {rows} x {columns} pixels{pixel}",
     }
     return prepared
+
+
+def _check_outputs(output: PathLike | None, options: Options, inputs: tuple[Path, ...]) -> None:
+    if output is not None:
+        _volume.check_output(output, overwrite=options.overwrite, inputs=inputs)
+    if options.preview is not None:
+        preview.check(Path(options.preview), options.overwrite, inputs)
 
 
 @dataclass(frozen=True)
@@ -56,12 +66,11 @@ class Job:
         if options.memory is not None:
             _volume.parse_memory(options.memory)
         scan = opening.open_scan(source, options)
-        if output is not None:
-            _volume.check_output(output, overwrite=options.overwrite, inputs=scan.files)
-        if options.preview is not None:
-            preview.check(Path(options.preview), options.overwrite, scan.files)
+        _check_outputs(output, options, scan.files)
         report = opening.describe(scan)
         prepared = plan(scan, options, report)
+        _check_outputs(output, options, prepared.inputs)
+        method.choose(options, prepared)
         reports.voice(report.doubted, options.strict)
         path = scan.files[0] if isinstance(source, Scan) else Path(source)
         return cls(path.absolute().name, scan, output, options, prepared, report)
@@ -76,7 +85,7 @@ class Job:
             return np.load(Path(folder, "image.npy"))
 
     def _run(self, output: PathLike) -> None:
-        options, prepared, facts = self.options, self.prepared, self.report.facts
+        options, prepared = self.options, self.prepared
         name, keywords = method.choose(options, prepared)
         summary = _volume.run(
             prepared.source,
@@ -99,15 +108,26 @@ class Job:
                 "bin": options.bin,
                 "view_step": options.view_step,
                 "steps": prepared.steps,
-                "report": reports.stored(self.report),
             },
+            review=self._review,
         )
         if options.preview is not None:
-            size = prepared.projector.pixel_size
-            preview.draw(Path(options.preview), summary, size, self.scan.unit)
+            with limited(options.threads):
+                preview.draw(Path(options.preview), summary, prepared, self.scan.unit)
+
+    def _review(self, summary: _volume.Summary) -> dict[str, object]:
+        """Check the result before it gets its name, and return the report to store with it."""
+        report, known = self.report, len(self.report.doubted)
         if summary.resumed:
-            facts["resumed"] = f"{summary.resumed} slices were done before"
+            report.facts["resumed"] = f"{summary.resumed} slices were done before"
         if summary.alpha:
-            facts["alpha"] = f"{summary.alpha:.4g}"
+            report.facts["alpha"] = f"{summary.alpha:.4g}"
+            report.measured["alpha"] = summary.alpha
         if summary.stop_reason:
-            facts["stopped"] = summary.stop_reason
+            report.facts["stopped"] = summary.stop_reason
+        # FBP does not seek to fit the data, so its residual tells of nothing new.
+        if self.prepared.review is not None and self.options.method != "fbp":
+            with limited(self.options.threads):
+                self.prepared.review(summary)
+        reports.voice(report.doubted[known:], self.options.strict)
+        return reports.stored(report)

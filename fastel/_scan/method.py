@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fastel._penalties import EL, TV
+from fastel._penalties import EL, NAMES
 from fastel._prepare.options import METHODS, Options
 from fastel._prepare.request import Prepared
 from fastel._spelling import option
@@ -12,14 +12,19 @@ def choose(options: Options, prepared: Prepared) -> tuple[str, dict[str, object]
     """Return the name of the library's function, and its keywords."""
     method = options.method
     keywords = {name: getattr(options, name) for name in METHODS[method] if options.given(name)}
-    if keywords.pop("allow_negative", False):
+    if keywords.pop("allow_negative", False) or (prepared.signed and method == "auto"):
         keywords["nonnegative"] = False
+    if prepared.margin is not None and method == "auto":
+        keywords["margin"] = prepared.margin
     if "axial" in keywords:
-        kind = TV if options.penalty == "tv" else EL
-        spacing = prepared.slice_spacing / prepared.projector.pixel_size
-        keywords["penalty"] = kind(axial=keywords.pop("axial"), slice_spacing=spacing)
+        name = options.penalty or "el"
+        kind = EL.adaptive if name == "el" and prepared.factors is not None else NAMES[name]
+        spacing = prepared.slice_spacing / prepared.pixel_size
+        keywords["penalty"] = kind(axial=keywords.pop("axial"), slice_spacing=spacing)  # type: ignore[call-arg]
     if method == "lagged-diffusivity" and "iterations" in keywords:
         keywords["outer"] = keywords.pop("iterations")
+    if options.post_filter is not None:
+        keywords["post_filter"] = options.post_filter / prepared.pixel_size
     if method == "mlem" and options.alpha:
         keywords.setdefault("penalty", "el")
     if prepared.factors is not None:

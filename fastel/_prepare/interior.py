@@ -1,0 +1,60 @@
+"""Scans of a small part of a large object.
+
+Most of each ray then lies outside the image, and that share would be drawn as a bright rim. So the
+uniform cylinder that fits the mean view is replaced by one of the same material that just fills
+the solver's margin. What differs from a cylinder, which is all that is of interest, stays as it is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastel._checks import Array
+
+REACH = 1.4  # the radius of the smaller cylinder over that of the field of view
+_LARGE = 1.7  # the same for an object that the margin alone cannot hold
+_ENDS = 32  # the share of the detector at each end whose level is taken
+
+
+@dataclass(frozen=True, eq=False)
+class Exterior:
+    """The line integrals of what lies beyond the margin."""
+
+    profile: Array  # by bin
+    by_view: Array  # by stored view: the slow change of the level, as when a slab tilts
+    level: float  # of the detector's ends, in the slice that it was learnt from
+    radius: float  # of the smaller cylinder, in bins
+
+    @classmethod
+    def of(cls, sinogram: Array, views: Array, count: int, center: float) -> Exterior | None:
+        """Learn from a slice at some of `count` stored views. None if the object is not large."""
+        from scipy.ndimage import gaussian_filter1d
+
+        t = np.arange(sinogram.shape[1]) - center
+        field, mean, ends = np.abs(t).max() + 0.5, sinogram.mean(axis=0), _ends(sinogram)
+        if not mean.min() > 0.6 * mean.max():
+            return None
+        # A cylinder's projection, squared, is 4 mu^2 (R^2 - t^2).
+        slope, top = np.polyfit(t**2, mean.astype(float) ** 2, 1)
+        curvature, radius = max(-slope, 0), REACH * field
+        if top < curvature * (_LARGE * field) ** 2:
+            return None
+        if slope > 0:
+            top = mean.mean() ** 2
+        profile = np.sqrt(top - curvature * t**2) - np.sqrt(curvature * (radius**2 - t**2))
+        by_view = np.zeros(count, np.float32)
+        by_view[views] = gaussian_filter1d(ends - ends.mean(), len(views) / 20, mode="nearest")
+        return cls(profile.astype(np.float32), by_view, float(ends.mean()), radius)
+
+    def remove(self, sinogram: Array, views: Array) -> None:
+        """Mend one slice in place. One that holds less of the object loses as much less."""
+        share = np.float32(_ends(sinogram).mean() / self.level)
+        sinogram -= share * self.profile
+        sinogram -= share * self.by_view[views, None]
+
+
+def _ends(sinogram: Array) -> Array:
+    width = max(1, sinogram.shape[1] // _ENDS)
+    return (sinogram[:, :width].mean(axis=1) + sinogram[:, -width:].mean(axis=1)) / 2

@@ -1,0 +1,56 @@
+"""What the likeness of a sinogram's views tells of their angles, with no geometry at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._prepare.coarse import rms
+
+_HARMLESS = 0.02  # the relative error of the angles' range that does no visible harm
+_ROUNDED = 0.06  # a range this close to twice or half the stated one is taken as that
+_SHUFFLED = 4  # times the distance to the views that are most alike
+_SHORT = 160  # degrees: a range that is clearly under half a turn
+
+
+def likely_ranges(sinogram: Array, step: float, truncated: bool) -> Iterator[tuple[float, str]]:
+    """Factors by which angles `step` degrees apart may be wrong, each with its words.
+
+    After half a turn a view comes again, mirrored, which leaves its amplitude spectrum as it is.
+    """
+    spectra, views = np.abs(np.fft.rfft(sinogram))[:, 1:], len(sinogram)
+    unlike = np.array([rms(spectra[lag:] - spectra[: views - lag]) for lag in range(views)])
+    span, lags = step * views, np.arange(2, views)
+    around = np.append(unlike, np.inf)
+    dips = lags[(around[lags] < around[lags - 1]) & (around[lags] <= around[lags + 1])]
+    deep = dips[unlike[dips] < unlike[dips].min(initial=np.inf) + 0.2 * np.ptp(unlike[1:])]
+    for lag in deep[:3]:
+        scale = 180 / (lag * step)
+        if abs(scale - 1) < _HARMLESS + 1 / lag:
+            break
+        if abs(scale / 2 - 1) < _ROUNDED and abs(span - 180) < 5:
+            yield 2.0, "a full turn is taken for a half"
+        elif abs(scale * 2 - 1) < _ROUNDED and abs(span - 360) < 10:
+            yield 0.5, "half a turn is taken for a full one"
+        else:
+            yield scale, f"the views fit about {span * scale:.0f} degrees, not {span:.0f}"
+    # Under half a turn always fits better, so it is offered only if no view comes again.
+    harmless = min(int(_HARMLESS * 180 / step) + 1, views - 1)
+    if (
+        span > 175
+        and not truncated
+        and unlike[min(round(180 / step), views - 1)] > unlike[harmless]
+    ):
+        yield _SHORT / span, "the views cover under half a turn, unless the object changed"
+
+
+def is_shuffled(sinogram: Array) -> bool:
+    """Whether views are much more like some others than like their neighbours."""
+    views = sinogram.astype(float)
+    squares = (views**2).sum(axis=1)
+    distances = squares + squares[:, None] - 2 * views @ views.T
+    np.fill_diagonal(distances, np.inf)
+    second_nearest = np.partition(distances, 1, axis=1)[:, 1].mean()
+    return bool(np.diagonal(distances, 1).mean() > _SHUFFLED * second_nearest)

@@ -1,0 +1,142 @@
+"""Transmission scans in which each detector row is a slice: parallel and fan beams."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from fastel._checks import Array
+from fastel._io.errors import ScanError
+from fastel._prepare.alignment import aligned
+from fastel._prepare.axis import Axis, place_axis, with_sense
+from fastel._prepare.diagnosis import BAD, FEWEST_BINS, FEWEST_VIEWS, Fit
+from fastel._prepare.hardening import with_hardening
+from fastel._prepare.interior import Exterior
+from fastel._prepare.options import Options
+from fastel._prepare.report import Report, spans
+from fastel._prepare.request import Prepared, Request, transposed
+from fastel._prepare.review import review
+from fastel._prepare.transmission import Transmission
+from fastel._projectors import Projector
+from fastel._spelling import option
+
+_TURNED_VIEWS = 90  # that are read to try the axis along the other direction
+
+
+def prepare_slices(request: Request) -> Prepared:
+    """Find the axis, check the sample slices against the geometry, and set up the corrections."""
+    options, report = request.options, request.report
+    options.refuse(["center_row"], "cone beams")
+    axis = place_axis(with_sense(Transmission.of(request)))
+    if options.align:
+        scan, center = aligned(axis.scan, axis.center)
+        axis = Axis(scan, center, [])
+    axis = checked(axis)
+    report.doubted.extend(axis.doubts + axis.scan.gap())
+    scan, center, detector = axis.scan, axis.center, axis.scan.detector
+    if scan.recipe.roll is not None:
+        report.measured["roll"] = degrees = round(
+            math.degrees(math.atan(scan.recipe.roll.slope)), 3
+        )
+        report.mended.append(
+            f"the axis is tilted by {degrees:g} degrees within the detector's plane, which is "
+            f"corrected; the center holds at row {scan.recipe.roll.row:g}"
+        )
+    scan = with_hardening(scan, scan.strongest(3), detector.geometry(scan.angles, center))
+    scan = with_exterior(scan, center)
+    rows = request.rows()
+    source = scan.source(rows, center)
+    middle = scan.source(rows[[len(rows) // 2]], center, held=True)
+    geometry = detector.geometry(scan.final_angles, center)
+
+    prepared = detector.prepared(source, scan.final_angles, center, scan.data, source.steps())
+
+    @functools.cache
+    def plane() -> tuple[Array, Projector]:
+        return middle.read(0, 1)[0][0], prepared.projector
+
+    exterior, side = scan.recipe.exterior, prepared.projector.image_shape[0]
+    return replace(
+        prepared,
+        signed=scan.signed,
+        margin=None if exterior is None else max(0, math.ceil(exterior.radius - side / 2)),
+        plane=plane,
+        review=lambda summary: review(request, plane()[0], geometry, summary.image),
+    )
+
+
+def with_exterior(scan: Transmission, center: float) -> Transmission:
+    """The scan without what lies far outside the image, if it is an interior scan."""
+    request = scan.request
+    if scan.shows_air or request.options.no_air or scan.recipe.hardening is not None:
+        return scan
+    found = Exterior.of(scan.strongest(1)[0], scan.views, len(request.angles), center)
+    if found is not None:
+        request.report.mended.append(
+            "an interior scan: the part of the object far outside the image is taken as uniform "
+            "and removed, so differences in the image are right, but its level is an estimate"
+        )
+    return scan.with_recipe(replace(scan.recipe, exterior=found))
+
+
+def _fit(axis: Axis) -> Fit:
+    scan, center = axis.scan, axis.center if axis.seen is None else axis.seen
+    return Fit.of(scan.strongest(1)[0], scan.detector.geometry(scan.angles, center))
+
+
+def checked(
+    axis: Axis, place: Callable[[Transmission], Axis] = place_axis, *, again: bool = False
+) -> Axis:
+    """Leave out the views that stray from the rest, and doubt what else no image explains.
+
+    `place` finds the axis anew without them.
+    """
+    scan, request = axis.scan, axis.scan.request
+    if len(scan.views) < FEWEST_VIEWS or scan.detector.count < FEWEST_BINS:
+        return axis
+    fit = _fit(axis)
+    request.report.measured["misfit"] = round(fit.misfit, 4)
+    request.report.facts["fit"] = (
+        f"the best image misses the data by {fit.misfit:.1%}, beyond their noise"
+    )
+    cause = fit.cause()
+    if cause is not None and cause.strays is not None and not again:
+        request.report.mended.append(
+            f"left out {cause.strays.sum()} views that do not fit the rest, as when a frame is "
+            f"damaged, partly blocked or shuffled: {spans(scan.views[cause.strays])}"
+        )
+        scan = scan.without(cause.strays)
+        moved = request.options.align
+        return checked(replace(axis, scan=scan) if moved else place(scan), again=True)
+    doubt = cause.doubt if cause is not None else ""
+    if (cause.misfit if cause else fit.misfit) > BAD / 2 and _fits_turned(request, fit):
+        other = "y" if request.options.tilt_axis == "x" else "x"
+        doubt = (
+            f"the tilt axis seems to lie along the other direction of the frames: "
+            f"give {option('tilt_axis', other)}"
+        )
+    elif not doubt and fit.is_bad:
+        doubt = (
+            f"no image fits the data, which the best misses by {fit.misfit:.0%}: the angles may "
+            f"be wrong or shuffled, or the center or the beam's distances wrong, or the object "
+            f"moved; check "
+            f"{option('angles')} and {option('center')}, or try {option('align', True)}"
+        )
+    return replace(axis, doubts=[doubt] * bool(doubt) + axis.doubts)
+
+
+def _fits_turned(request: Request, fit: Fit) -> bool:
+    """Whether the columns of the frames make far better sinograms than the rows."""
+    scan, options = request.scan, request.options
+    if scan.projections.shape[1] < FEWEST_BINS or scan.positions is not None or fit.over_noise < 2:
+        return False
+    few = request.views[:: -(-len(request.views) // _TURNED_VIEWS)]
+    plain = Options(data=options.data, roll=0.0)
+    try:
+        turned = Transmission.of(Request(transposed(scan), plain, Report(), request.angles, few))
+    except ScanError:
+        return False
+    other = _fit(place_axis(turned))
+    return other.signal > 3 * other.coarse.noise and other.relative < fit.relative / 2
