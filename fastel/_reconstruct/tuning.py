@@ -13,6 +13,7 @@ from fastel._penalties.builtin import TYPICAL_FLATTEN
 from fastel._progress import Advance, no_progress
 from fastel._reconstruct import choice, constants, strength
 from fastel._reconstruct import margin as margins
+from fastel._reconstruct.counts import Tissue
 from fastel._reconstruct.holdout import Holdout, held_out_views, power, residual
 from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.risk import Risk
@@ -35,7 +36,9 @@ class Tuning:
         self._A = A = measured.inputs.A
         self._mask = None if measured.mask is None else measured.mask[slices]
         self._misfit = measured.misfit(slices, A)
-        self.start = feasible(first_images(self._misfit), settings.nonnegative, self._mask)
+        images = first_images(self._misfit)
+        self._tissue = Tissue.of(self._misfit, settings.penalty, images)
+        self.start = feasible(images, settings.nonnegative, self._mask)
         self._peak = peak_value(self.start)
 
     def settle(self, advance: Advance = no_progress) -> Settings:
@@ -44,7 +47,10 @@ class Tuning:
         margin = self._margin() if given.margin is None else given.margin
         penalty, alpha = given.penalty, given.alpha
         if alpha is None:
-            penalty, alpha = self._search(margin)
+            if self._tissue is None:
+                penalty, alpha = self._search(margin)
+            else:
+                alpha = self._tissue.alpha(penalty)
             alpha *= 2.0**-given.sharpness
         penalty = self._completed(penalty, alpha)
         return replace(given, penalty=penalty, alpha=alpha, sharpness=0.0, margin=margin, rivals=())
@@ -91,6 +97,8 @@ class Tuning:
 
     def _completed(self, penalty: Penalty, alpha: float) -> Penalty:
         """The penalty with its open parameters filled in."""
+        if self._tissue is not None:
+            return self._tissue.filled(penalty, alpha)
         if not isinstance(penalty, Builtin):
             return penalty
         chosen = {}
