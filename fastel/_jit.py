@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -168,11 +169,24 @@ def _load_without_the_compiler(dispatcher: Any) -> None:
         dispatcher._cache.load_overload = quick
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which takes 7% of a compilation and finds next to nothing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _compile(function: Any, signature: tuple[Any, ...], cache: bool = True, **options: Any) -> Any:
     try:
         dispatcher = numba.njit(_own_copy(function, signature), cache=cache, **_OPTIONS, **options)
         _load_without_the_compiler(dispatcher)
-        dispatcher.compile(signature)
+        with _without_collection():
+            dispatcher.compile(signature)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         if not cache:
             raise
@@ -231,10 +245,13 @@ class Kernel:
     def _variant(self, kinds: tuple[Any, ...]) -> tuple[Any, int, Any]:
         signature = (_launch.WORKER, *kinds) if self._threaded else kinds
         if signature not in self._by_signature:
-            compiled = _compile(self._function, signature, fastmath=self._fastmath)
+            # Python calls a parallel kernel only through `launch`, which only borrows its arrays.
+            options = {"fastmath": self._fastmath, "no_cpython_wrapper": self._threaded}
+            compiled = _compile(self._function, signature, **options)
             launch = None
             if self._threaded:
-                launch = _compile(_launch.launch, (*_launch.LOOP, numba.types.Tuple(kinds)))
+                arguments = (*_launch.LOOP, numba.types.Tuple(kinds))
+                launch = _compile(_launch.launch, arguments, _nrt=False)
             self._by_signature.setdefault(signature, (compiled, _address(compiled), launch))
         return self._by_signature[signature]
 
