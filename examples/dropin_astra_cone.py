@@ -30,7 +30,10 @@ angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
 proj_geom = astra.create_proj_geom("cone", 1.5, 1.5, size, size, angles, 4 * size, 2 * size)
 proj_id, _ = astra.create_sino3d_gpu(phantom, proj_geom, vol_geom)
 
-for name, options, count in (("FDK_CUDA", {}, 1), ("SIRT3D_CUDA", {"MinConstraint": 0}, iterations)):
+for name, options, count in (
+    ("FDK_CUDA", {}, 1),
+    ("SIRT3D_CUDA", {"MinConstraint": 0}, iterations),
+):
     start = time.perf_counter()
     rec_id = astra.data3d.create("-vol", vol_geom)
     cfg = astra.astra_dict(name)

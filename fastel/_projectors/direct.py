@@ -130,10 +130,12 @@ def _copy(image: Array, tiles: Array, to_tiles: bool) -> None:
 
 
 @inline
-def _aim_view(kernel: int, fan: bool, view: Array, pixel: float, tiles: Array, rays: Array) -> None:
+def _aim_view(
+    kernel: int, fan: bool, views: Array, view: int, pixel: float, tiles: Array, rays: Array
+) -> None:
     longest = SIDE * max(tiles.shape[0], tiles.shape[1])
     for ray in range(len(rays)):
-        aim(kernel, fan, view, ray - (len(rays) - 1) / 2, longest, pixel, rays[ray])
+        aim(kernel, fan, views, view, ray - (len(rays) - 1) / 2, longest, pixel, rays[ray])
 
 
 @functools.cache
@@ -142,7 +144,7 @@ def _project(kernel: int, fan: bool, adjoint: bool) -> Kernel:
     def project(views: Array, pixel: float, tiles: Array, sinogram: Array) -> None:
         rays = np.empty((sinogram.shape[1], COLUMNS))
         for view in range(len(views)):
-            _aim_view(kernel, fan, views[view], pixel, tiles, rays)
+            _aim_view(kernel, fan, views, view, pixel, tiles, rays)
             for ray in range(len(rays)):
                 scale = rays[ray, SCALE]
                 if adjoint:
@@ -204,11 +206,11 @@ def _sart(kernel: int, fan: bool) -> Kernel:
         rays, later = np.empty((bins, COLUMNS)), np.empty((bins, COLUMNS))
         shares = np.empty((bins, _PLANES), np.float32)
         for task in split(worker, len(sums)):
-            _aim_view(kernel, fan, views[order[max(turns[0] - 1, 0)]], pixel, tiles, later)
+            _aim_view(kernel, fan, views, order[max(turns[0] - 1, 0)], pixel, tiles, later)
             for turn in range(*turns):
                 view, upcoming = order[max(turn - 1, 0)], order[min(turn, len(order) - 1)]
                 rays, later, own, found = later, rays, sums[task], parts[1 - turn % 2]
-                _aim_view(kernel, fan, views[upcoming], pixel, tiles, later)
+                _aim_view(kernel, fan, views, upcoming, pixel, tiles, later)
                 _shares(sinogram[view], lengths[view], parts[turn % 2], rays, shares)
                 for index in split((task, len(sums)), bands):
                     top = index * height
@@ -244,7 +246,7 @@ def _list(kernel: int, fan: bool, lanes: int) -> Kernel:
         rays, end, least = np.empty((1, COLUMNS)), np.uint64(0), np.float32(_ROUNDING * pixel)
         for index, ray in enumerate(chosen):
             bin_ = ray % bins - (bins - 1) / 2
-            aim(kernel, fan, views[ray // bins], bin_, max(shape), pixel, rays[0])
+            aim(kernel, fan, views, ray // bins, bin_, max(shape), pixel, rays[0])
             rows, columns = (shape[1], shape[0]) if rays[0, TRANSPOSED] else shape
             down, across = (1, shape[1]) if rays[0, TRANSPOSED] else (shape[1], 1)
             first, last = rows_met(rays, 0, 0.0, 0, columns, rows)

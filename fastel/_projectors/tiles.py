@@ -7,7 +7,6 @@ every direction so share one layout, which lets a view be projected without any 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from fastel._checks import Array
 from fastel._jit import inline
 from fastel._projectors.footprints import span, spreads, weight
 from fastel._projectors.lines import STRIP
+from fastel._projectors.ray_tables import line
 
 SIDE = 4
 AREA = SIDE * SIDE
@@ -26,34 +26,26 @@ SCALE, TRANSPOSED, HALF_WIDTH, COLUMNS = 6, 7, 8, 9
 
 
 @inline
-def _line(view: Array, fan: bool, bin_: float) -> tuple[float, float, float, float]:
-    """A point and the direction of the line to a bin, which is counted from the middle."""
-    x, y = view[2] + bin_ * view[4], view[3] + bin_ * view[5]
-    return (x, y, x - view[0], y - view[1]) if fan else (x, y, view[0], view[1])
-
-
-@inline
-def _crossing(line: tuple[float, float, float, float], transposed: bool) -> tuple[float, float]:
-    """Where a line meets row 0, and its slope."""
-    x, y, dx, dy = (line[1], line[0], line[3], line[2]) if transposed else line
-    return x - dx / dy * y, dx / dy
-
-
-@inline
 def aim(
-    kernel: int, fan: bool, view: Array, bin_: float, longest: int, pixel: float, ray: Array
+    kernel: int,
+    fan: bool,
+    views: Array,
+    view: int,
+    along: float,
+    longest: int,
+    pixel: float,
+    ray: Array,
 ) -> None:
-    """Describe a ray. The view's vectors are in columns and rows, from the first pixel."""
-    middle = _line(view, fan, bin_)
-    transposed = abs(middle[2]) > abs(middle[3])
-    position, slope = _crossing(middle, transposed)
+    """Describe the ray ``along`` bins from the middle. ``views`` are as `in_pixels` gives them."""
+    axis = 1 if abs(line(fan, views, view, along, 0)[1]) > 1 else 0
+    position, slope = line(fan, views, view, along, axis)
     stretch = math.sqrt(1 + slope * slope)
     ray[0], ray[1], ray[2], ray[3] = position, slope, position, slope
-    ray[SCALE], ray[TRANSPOSED], ray[HALF_WIDTH] = pixel * stretch, transposed, 1.0
+    ray[SCALE], ray[TRANSPOSED], ray[HALF_WIDTH] = pixel * stretch, axis, 1.0
     if kernel == STRIP:
-        ray[0], ray[1] = _crossing(_line(view, fan, bin_ - 0.5), transposed)
-        ray[2], ray[3] = _crossing(_line(view, fan, bin_ + 0.5), transposed)
-        ray[4], ray[5] = (view[1], view[0]) if transposed else (view[0], view[1])
+        ray[0], ray[1] = line(fan, views, view, along - 0.5, axis)
+        ray[2], ray[3] = line(fan, views, view, along + 0.5, axis)
+        ray[4], ray[5] = views[view, axis], views[view, 1 - axis]
         gap, growth = ray[2] - ray[0], ray[3] - ray[1]
         width = math.atan2(growth, 1 + ray[1] * ray[3]) if fan else gap / stretch
         ray[SCALE] = pixel / abs(width)
@@ -61,7 +53,9 @@ def aim(
 
 
 @inline
-def rows_met(rays: Array, ray: int, shift: float, low: int, high: int, rows: int) -> Any:
+def rows_met(
+    rays: Array, ray: int, shift: float, low: int, high: int, rows: int
+) -> tuple[int, int]:
     """The rows from which and until which a ray is near the columns ``low`` to ``high``."""
     slope, half = 0.5 * (rays[ray, 1] + rays[ray, 3]), rays[ray, HALF_WIDTH]
     start = 0.5 * (rays[ray, 0] + rays[ray, 2]) + slope * shift
@@ -72,7 +66,13 @@ def rows_met(rays: Array, ray: int, shift: float, low: int, high: int, rows: int
 
 @inline
 def walk(
-    kernel: int, fan: bool, tiles: Array, top: int, rays: Array, ray: int, values: Any
+    kernel: int,
+    fan: bool,
+    tiles: Array,
+    top: int,
+    rays: Array,
+    ray: int,
+    values: tuple[float, ...] | None,
 ) -> float:
     """Follow a ray over ``tiles``, which start ``top`` tiles down the image. No scale applies.
 

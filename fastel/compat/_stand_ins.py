@@ -18,9 +18,19 @@ from fastel.compat._swaps import Swaps
 RADON_FUNCTIONS = ("radon", "iradon", "iradon_sart")
 
 # The rest of ASTRA. Programs import these beside what they use, so only using them is an error.
-_ASTRA_MODULES = ("config", "extrautils", "matlab", "plugin", "plugins", "tests")
-_ASTRA_MODULES += ("utils", "algorithm_c", "astra_c", "data2d_c", "data3d_c", "log_c", "matrix_c")
-_ASTRA_MODULES += ("plugin_c", "projector_c", "projector3d_c")
+_COMPILED = (
+    "algorithm",
+    "astra",
+    "data2d",
+    "data3d",
+    "log",
+    "matrix",
+    "plugin",
+    "projector",
+    "projector3d",
+)
+_ASTRA_MODULES = ["config", "extrautils", "matlab", "plugin", "plugins", "tests", "utils"]
+_ASTRA_MODULES += [f"{name}_c" for name in _COMPILED]
 _ASTRA_NAMES = ("clipCircle", "data_op", "m", "test", "test_CUDA", "test_noCUDA")
 
 

@@ -65,7 +65,7 @@ def algorithm(
     for value in np.unique(centers):
         chosen = centers == value
         geometry = fastel.ParallelBeam(theta, tomo.shape[2], center=value - 0.5)
-        A = fastel.Projector(geometry, recon.shape[1:], kernel=kernel)
+        A = fastel.Projector(geometry, images.shape[1:], kernel=kernel)
         if method == "fbp":
             images[chosen] = solve(tomo[chosen], A, **options)
         else:

@@ -152,7 +152,8 @@ def test_odl(launch, hidden):
         import numpy as np, odl
         from odl.applications import tomo
 
-        for shape, impl in (((36, 36), "astra_cpu"), ((36, 36), "astra_cuda"), ((36, 30, 24), None)):
+        cases = ((36, 36), "astra_cpu"), ((36, 36), "astra_cuda"), ((36, 30, 24), None)
+        for shape, impl in cases:
             ndim = len(shape)
             space = odl.uniform_discr([-10] * ndim, [10] * ndim, shape, dtype="float32")
             squares = sum((x - c) ** 2 for x, c in zip(space.meshgrid, (3, -2, 1)))
@@ -166,7 +167,8 @@ def test_odl(launch, hidden):
                 peak = np.unravel_index(view.argmax(), view.shape)
                 place = [axis[k] for axis, k in zip(geometry.det_partition.coord_vectors, peak)]
                 at = geometry.angles[7], place if ndim == 3 else place[0]
-                ray, off = geometry.det_to_src(*at), geometry.det_point_position(*at) - (3, -2, 1)[:ndim]
+                ray = geometry.det_to_src(*at)
+                off = geometry.det_point_position(*at) - (3, -2, 1)[:ndim]
                 assert np.linalg.norm(off - (off @ ray) * ray) < 0.7
                 assert abs(view.max() / np.sqrt(8 * np.pi) - 1) < 0.05
                 assert abs(A.adjoint(data).inner(ball) / data.inner(data) - 1) < 1e-3

@@ -46,7 +46,7 @@ class Method:
 
     def _geometry(self, config: Config, name: str, number: int, kind: type[_Geometry]) -> _Geometry:
         if not isinstance(geometry := self.store.geometry(number, self.ndim), kind):
-            raise config.error(f"{name} must be {'-vol' if kind is Volume else '-sino'} data")
+            raise _wrong_kind(config, name, kind)
         return geometry
 
     def _model(self, config: Config, volume: Volume) -> Model:
@@ -75,8 +75,10 @@ class Method:
             if number is None or name is None:
                 continue
             # Reading a geometry is slow, and only needed where the shape leaves a doubt.
-            if (found := self.store.array(number, self.ndim).shape) != shape or rays == pixels:
-                self._geometry(config, name, number, kind)
+            found = self.store.array(number, self.ndim).shape
+            doubt = found != shape or rays == pixels
+            if doubt and not isinstance(self.store.geometry(number, self.ndim), kind):
+                raise _wrong_kind(config, name, kind)
             if found != shape:
                 raise config.error(f"{name} has shape {found}, but the projector needs {shape}")
         wanted, slack = self.model.volume.window, 1e-4 * volume.pixel[0]
@@ -150,6 +152,10 @@ class Method:
         sinogram, image = self._load()
         residual = masked(sinogram, self.active) - self.forward(image)
         return math.sqrt(np.square(residual, dtype=np.float64).sum())
+
+
+def _wrong_kind(config: Config, name: str, kind: type) -> AstraError:
+    return config.error(f"{name} must be {'-vol' if kind is Volume else '-sino'} data")
 
 
 def masked(values: Array, mask: Array | None) -> Array:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import cmath
+import math
+
 import numpy as np
 
 from fastel._checks import Array
+from fastel._jit import serial
 
 # x, y, the three half axes, degrees, and the value with Toft's contrast and with the original.
 _ELLIPSOIDS = (
@@ -21,13 +25,23 @@ _ELLIPSOIDS = (
 )
 
 
+@serial
+def _draw(ellipsoids: Array, modified: bool, image: Array) -> None:
+    slices, rows, columns = image.shape
+    for x, y, a, b, c, degrees, contrasty, original in ellipsoids:
+        turn, value = cmath.exp(-1j * math.radians(degrees)), contrasty if modified else original
+        for k in range(slices):
+            room = 1 - ((2 * k + 1 - slices) / (c * slices)) ** 2
+            for row in range(rows if room >= 0 else 0):
+                up = rows - 1 - 2 * row - y * rows
+                for column in range(columns):
+                    local = complex(2 * column + 1 - columns - x * columns, up) * turn
+                    if (local.real / (a * columns)) ** 2 + (local.imag / (b * rows)) ** 2 <= room:
+                        image[k, row, column] += value
+
+
 def phantom(shape: tuple[int, ...], modified: bool) -> Array:
     """The phantom at the centres of pixels or voxels that fill its square or cube."""
-    slices, rows, columns = (1, *shape)[-3:]
-    height, down, right = (2 * np.arange(n) + 1 - n for n in (slices, rows, columns))
-    points, image = right - 1j * down[:, None], np.zeros((slices, rows, columns), np.float32)
-    for x, y, a, b, c, degrees, *values in _ELLIPSOIDS:
-        local = (points - complex(x * columns, y * rows)) * np.exp(-1j * np.deg2rad(degrees))
-        squares = (local.real / (a * columns)) ** 2 + (local.imag / (b * rows)) ** 2
-        image[squares <= 1 - (height[:, None, None] / (c * slices)) ** 2] += values[not modified]
-    return np.maximum(image, 0).reshape(shape)
+    image = np.zeros(shape, np.float32)
+    _draw(np.array(_ELLIPSOIDS), bool(modified), image.reshape(-1, *shape[-2:]))
+    return np.maximum(image, 0, out=image)

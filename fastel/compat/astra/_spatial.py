@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fastel._checks import Array, fits_memory, native
 from fastel._geometry3d import ConeVectors, ParallelVectors3D
 from fastel._projectors.cone import fdk, orbit
+from fastel._projectors.cone.sliced import Sliced
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot, unit
 from fastel._projectors.cone.volumetric import Volumetric
 from fastel.compat.astra._geometries import Scan, Volume
@@ -39,7 +42,7 @@ class SpatialModel(Model):
             geometry(vectors.reshape(-1, 12), (scan.shape[0], scan.shape[2]))
         except ValueError as error:
             raise bad_geometry(error) from None
-        fits_memory("this projector", 8 * (np.prod(scan.shape) + np.prod(volume.shape)))
+        fits_memory("this projector", 8 * (math.prod(scan.shape) + math.prod(volume.shape)))
         up, sideways = _upright_axes(vectors)
         world = [*(axis for axis in range(3) if axis != up), up]
         self._image_axes = [2 - axis for axis in world[::-1]]
@@ -53,13 +56,15 @@ class SpatialModel(Model):
         )
         views = Views(np.ascontiguousarray(vectors), (rows, columns), scan.divergent)
         self.system = Volumetric(views, grid, np.dtype(np.float32))
+        level = Sliced.suits(views, grid)
+        self._engine = Sliced(views, grid, self.system.dtype) if level else self.system
 
     def forward(self, image: Array) -> Array:
-        data = self.system.forward(native(image.transpose(self._image_axes), np.float32))
+        data = self._engine.forward(native(image.transpose(self._image_axes), np.float32))
         return np.ascontiguousarray(data.transpose(self._data_axes))
 
     def adjoint(self, data: Array) -> Array:
-        return self._restored(self.system.adjoint(self._turned(data)))
+        return self._restored(self._engine.adjoint(self._turned(data)))
 
     def smear(self, filtered: Array) -> Array:
         source, middle, u, v = self.scan.vectors().swapaxes(0, 1)

@@ -144,7 +144,7 @@ class Takeover:
         # If the configuration is at fault, ASTRA raises the error that the script expects.
         return create(config)
 
-    def _run(self, run: _Function, i: int, iterations: int = 1) -> object:
+    def _run(self, run: _Function, i: int, iterations: int = 1) -> None:
         if i in self._undecided:  # whoever makes the first run has the state for the next
             self._undecided.remove(i)
             config = self._small[i]
@@ -156,8 +156,9 @@ class Takeover:
                 except self._refusals as error:
                     self._leave(config["type"], _reason(error))
         if i in self._algorithms.objects:
-            return self._algorithms[i].run(iterations)
-        return run(i, iterations)
+            self._algorithms[i].run(iterations)
+        else:
+            run(i, iterations)
 
     def _residual_norm(self, norm: Callable[[int], float], i: int) -> float:
         if i in self._algorithms.objects:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +46,8 @@ def create_vol_geom(*varargin: float | Sequence[int]) -> Entries:
         raise AstraError(f"create_vol_geom takes 1, 2, 3, 6 or 9 numbers, not {len(values)}")
     ndim = 3 if len(values) in (3, 9) else 2
     counts, limits = values[:ndim], values[ndim:]
-    window = dict(zip(WINDOW, limits, strict=False)) or centred_window(counts[2:] + counts[:2])
+    shape = cast(list[int], counts[2:] + counts[:2])
+    window = dict(zip(WINDOW, limits, strict=False)) or centred_window(shape)
     return {"option": window, **dict(zip((*GRID[1:], GRID[0]), counts, strict=False))}
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastel._checks import Array, finite
 
@@ -23,7 +22,7 @@ def as_float(image: Array, preserve_range: bool) -> Array:
     return np.maximum(scaled, -1.0)
 
 
-def directions(theta: Any) -> tuple[Array, Array]:
+def directions(theta: ArrayLike) -> tuple[Array, Array]:
     """Cosines and sines of angles in degrees, in the precision that NumPy gives their type."""
     radians = np.deg2rad(np.asarray(theta))
     if radians.size != len(radians):

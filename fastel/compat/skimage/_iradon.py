@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import operator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastel._checks import Array, native
 from fastel._jit import Worker, parallel, split
@@ -24,7 +24,7 @@ _FRACTION_BITS = 44
 @counted
 def iradon(
     radon_image: Array,
-    theta: Any = None,
+    theta: ArrayLike | None = None,
     output_size: int | None = None,
     filter_name: str | None = "ramp",
     interpolation: str = "linear",

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastel._checks import Array, native, warn
 from fastel._jit import Worker, inline, parallel, split
@@ -17,7 +17,11 @@ from fastel.compat.skimage._turns import fold, load4
 
 @counted
 def radon(
-    image: Array, theta: Any = None, circle: bool = True, *, preserve_range: bool = False
+    image: Array,
+    theta: ArrayLike | None = None,
+    circle: bool = True,
+    *,
+    preserve_range: bool = False,
 ) -> Array:
     """Project an image, as ``skimage.transform.radon`` does.
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import bisect
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from fastel._checks import Array, finite, native, warn
 from fastel._jit import Worker, inline, parallel, split
@@ -48,12 +48,12 @@ def order_angles_golden_ratio(theta: Array) -> Iterator[int]:
 @counted
 def iradon_sart(
     radon_image: Array,
-    theta: Any = None,
+    theta: ArrayLike | None = None,
     image: Array | None = None,
-    projection_shifts: Any = None,
-    clip: Any = None,
+    projection_shifts: ArrayLike | None = None,
+    clip: tuple[float, float] | None = None,
     relaxation: float = 0.15,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> Array:
     """Make one SART pass over all views, as ``skimage.transform.iradon_sart`` does.
 
@@ -129,7 +129,7 @@ def iradon_sart(
     return work[:size, :size].astype(dtype)
 
 
-def _result_type(given: np.dtype[Any], asked: Any) -> np.dtype[Any]:
+def _result_type(given: np.dtype[np.generic], asked: DTypeLike | None) -> np.dtype[np.generic]:
     if asked is not None:
         if np.dtype(asked).char not in "fd":
             raise ValueError("Only floating point data type are valid for inverse radon transform.")
@@ -143,7 +143,7 @@ def _result_type(given: np.dtype[Any], asked: Any) -> np.dtype[Any]:
     return np.dtype(np.float64)
 
 
-def _per_view(name: str, values: Any, n_views: int, dtype: np.dtype[Any]) -> Array:
+def _per_view(name: str, values: ArrayLike, n_views: int, dtype: np.dtype[np.generic]) -> Array:
     if len(values) != n_views:
         raise ValueError(
             f"Shape of {name} ({len(values)}) does not match the number of projections ({n_views})"
