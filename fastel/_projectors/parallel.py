@@ -1,4 +1,4 @@
-"""One slice in parallel beam: the tables that `parallel_kernels` run on."""
+"""One slice in parallel beam."""
 
 from __future__ import annotations
 
@@ -11,15 +11,10 @@ from fastel._checks import Array
 from fastel._geometry import Geometry
 from fastel._jit import thread_count
 from fastel._projectors import parallel_kernels as kernels
-from fastel._projectors.lines import LEAST_SLOPE, STRIP, Grid, in_pixels
+from fastel._projectors.lines import Grid
+from fastel._projectors.parallel_tables import Tables, odd_lines
 
-_VIEWS_PER_TASK = 12
-
-
-def _odd_lines(count: int, dtype: np.dtype[np.floating]) -> int:
-    """Round up to an odd number of cache lines, so that rows fall into different cache sets."""
-    line = 64 // dtype.itemsize
-    return (-(-count // line) | 1) * line
+_VIEWS_PER_TASK = 12  # which share a band of rows while it is in cache
 
 
 class ParallelSlice:
@@ -30,47 +25,12 @@ class ParallelSlice:
     ) -> None:
         self._kernel, self._dtype = kernel, dtype
         self._block = _simd.lanes(dtype) * _simd.BLOCK_REGISTERS
+        self._tables = Tables(geometry, grid, kernel, dtype)
         self._scratch = threading.local()
-        self._lay_out(grid.shape)
-
-        count = geometry.n_detectors + (kernel == STRIP)  # of rays, or of the edges of bins
-        vectors = in_pixels(geometry, grid)
-        transposed = np.abs(vectors[:, 0]) > np.abs(vectors[:, 1])
-        self._views = np.argsort(transposed, kind="stable")
-        upright, vectors = len(vectors) - np.count_nonzero(transposed), vectors[self._views]
-        vectors[upright:] = vectors[upright:, [1, 0, 3, 2, 5, 4]]
-        ray_x, ray_y, x, y, step_x, step_y = vectors.T
-        slope = ray_x / ray_y
-        slope[np.abs(slope) < LEAST_SLOPE] = 0
-        step = step_x - slope * step_y
-        sides = np.repeat(self._layout[:, :2], (upright, len(step) - upright), axis=0)
-        start = x - slope * (y - (sides[:, 0] - 1) / 2) - step * ((count - 1) / 2)
-        lines = np.column_stack([start, step, slope, sides])
-
-        # The allowance keeps rays that are one pixel apart in one pass despite rounding.
-        rays_per_cell = np.minimum(np.ceil((1 - 1e-12) / np.abs(step)), count)
-        self._passes = np.zeros(len(step) + 1, np.intp)
-        np.cumsum(rays_per_cell.astype(np.intp), out=self._passes[1:])
-        self._n_upright, passes = int(self._passes[upright]), int(self._passes[-1])
-        reach = int((np.abs(slope) * sides[:, 0] + sides[:, 1]).max())
-        self._phase = _simd.aligned_zeros(
-            (passes, _odd_lines(reach + self._block + 6, dtype)), dtype
-        )
-        self._slots = np.empty((1 + (kernel == STRIP), len(step), count), np.uint32)
-        by_row = (passes, _odd_lines(max(grid.shape), dtype))
-        spread = np.empty((passes, 2), dtype)
-        self._tables = (self._phase, spread, np.empty(by_row, np.int32), np.empty(by_row, dtype))
-        kernels.tabulate(lines, self._passes, self._slots, *self._tables)
-
-        scale = grid.pixel_size * np.hypot(1, slope)
-        self._scale = (scale / step if kernel == STRIP else scale).astype(dtype)
-
-    def _lay_out(self, shape: tuple[int, int]) -> None:
-        """Rows, columns, first index and row stride of the padded image and of its transpose."""
-        gap = kernels.ROWS + self._block + 4
+        # Rows, columns, first index and row stride of the padded image and of its transpose.
         layout, start = [], 0
-        for rows, columns in (shape, shape[::-1]):
-            stride = _odd_lines(columns + gap, self._dtype)
+        for rows, columns in (grid.shape, grid.shape[::-1]):
+            stride = odd_lines(columns + kernels.ROWS + self._block + 4, dtype)
             layout.append((rows, columns, start + stride, stride))
             start += (rows + 1) * stride
         self._layout, self._padded_size = np.array(layout), start
@@ -83,22 +43,22 @@ class ParallelSlice:
         return buffers[name]
 
     def forward(self, image: Array, out: Array) -> None:
+        tables, threads = self._tables, thread_count()
         padded = self._buffer("padded", (self._padded_size,))
         kernels.pack(image, padded, self._layout)
-        threads = thread_count()
-        tasks = threads * -(-len(self._views) // (threads * _VIEWS_PER_TASK))
+        tasks = threads * -(-len(tables.views) // (threads * _VIEWS_PER_TASK))
         kernels.forward(self._kernel, self._block)(
-            padded, self._layout, self._views, self._passes, self._slots, self._scale,
-            *self._tables, self._n_upright, tasks, out,
+            padded, self._layout, tables.views, tables.passes, tables.slots, tables.scale,
+            *tables.by_pass, tables.n_upright, tasks, out,
         )  # fmt: skip
 
     def adjoint(self, sinogram: Array, out: Array) -> None:
-        values = self._buffer("values", (len(self._slots), *self._phase.shape))
+        tables = self._tables
+        values = self._buffer("values", (len(tables.slots), *tables.phase.shape))
         kernels.spread_views(self._kernel)(
-            sinogram, self._views, self._passes, self._slots, self._scale, values
+            sinogram, tables.views, tables.passes, tables.slots, tables.scale, values
         )
         back_project = kernels.adjoint(self._kernel, self._block // 2)
-        tables = (values, *self._tables)
-        back_project(*tables, 0, self._n_upright, False, out)
-        if self._n_upright < len(self._phase):
-            back_project(*tables, self._n_upright, len(self._phase), True, out)
+        back_project(values, *tables.by_pass, 0, tables.n_upright, False, out)
+        if tables.n_upright < len(tables.phase):
+            back_project(values, *tables.by_pass, tables.n_upright, len(tables.phase), True, out)

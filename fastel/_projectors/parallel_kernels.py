@@ -19,12 +19,12 @@ import numpy as np
 
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
-from fastel._projectors.lines import LINEAR, MIN_SPREAD, SIDDON, STRIP
+from fastel._jit import Kernel, Worker, inline, parallel, split
+from fastel._projectors.lines import LINEAR, SIDDON, STRIP
 
 ROWS = 16
 """Rows that are summed in registers before a sum goes back to memory."""
-_PASSES = 48
+_PASSES = 48  # whose cells stay in the first cache while a band's rows read them
 
 
 @inline
@@ -37,50 +37,6 @@ def _neighbour_share(kernel: int, distance: Any, spread: Any, inverse: Any) -> A
     if kernel == SIDDON:
         return share
     return share * v.fma(0.5 - 0.5 * share, spread, beyond)  # its integral
-
-
-@parallel
-def tabulate(
-    worker: Worker,
-    lines: Array,
-    passes: Array,
-    slots: Array,
-    phase: Array,
-    spread: Array,
-    shift: Array,
-    row_phase: Array,
-) -> None:
-    """Fill the tables from each view's first position, step, slope, rows and columns.
-
-    A ray's slot is its place in its view's passes. For the edges of bins, it has its cell too.
-    """
-    count, cells = slots.shape[2], phase.shape[1]
-    for view in split(worker, len(lines)):
-        start, step, slope = lines[view, 0], lines[view, 1], lines[view, 2]
-        first, last, middle = passes[view], passes[view + 1], (lines[view, 3] - 1) / 2
-        lowest = np.floor(-abs(slope) * middle)
-        for p in range(first, last):
-            spread[p, 0] = max(abs(slope), MIN_SPREAD)
-            spread[p, 1] = 1 / spread[p, 0]
-            for row in range(shift.shape[1]):
-                offset = slope * (middle - row)
-                shift[p, row] = np.floor(offset) - lowest
-                row_phase[p, row] = offset - np.floor(offset)
-        reach = np.floor(abs(slope) * middle) - lowest + lines[view, 4] + 2
-        whole, rank = -np.inf, 0
-        for i in range(count):
-            k = i if step > 0 else count - 1 - i
-            position, rank = start + k * step, rank + 1
-            if position >= whole + 1 or rank == last - first:
-                whole, rank = max(np.floor(position), whole + 1), 0
-            cell = whole - lowest + 1
-            # Rays that miss the image go to a spare cell, which no pixel meets.
-            slot = cells - 1
-            if 0 <= cell < reach:
-                slot = rank * cells + np.int64(cell)
-                phase[first + rank, np.int64(cell)] = position - whole
-            slots[-1, view, k] = min(max(cell, 0.0), cells - 1.0)
-            slots[0, view, k] = slot
 
 
 @parallel
@@ -101,7 +57,7 @@ def pack(worker: Worker, image: Array, padded: Array, layout: Array) -> None:
 
 
 @functools.cache
-def forward(kernel: int, block: int) -> Any:
+def forward(kernel: int, block: int) -> Kernel:
     """The kernel that projects a packed image; ``block`` is the number of lanes in a block."""
 
     @parallel
@@ -115,6 +71,7 @@ def forward(kernel: int, block: int) -> Any:
         scale: Array,
         phase: Array,
         spread: Array,
+        used: Array,
         shift: Array,
         row_phase: Array,
         n_upright: int,
@@ -137,7 +94,7 @@ def forward(kernel: int, block: int) -> Any:
                     low = min(shift[p, top], shift[p, bottom - 1])
                     high = max(shift[p, top], shift[p, bottom - 1]) + layout[axis, 1] + 2
                     width, inverse = spread[p, 0], spread[p, 1]
-                    for cell in range(low, high, block):
+                    for cell in range(max(low, used[p, 0]), min(high, used[p, 1]), block):
                         at = (p - passes[first]) * cells + cell
                         ray_phase = v.load_block(phase, p * cells + cell)
                         total, mass = v.zeros_block(padded), v.zeros_block(padded)
@@ -182,7 +139,7 @@ def forward(kernel: int, block: int) -> Any:
 
 
 @functools.cache
-def spread_views(kernel: int) -> Any:
+def spread_views(kernel: int) -> Kernel:
     """The kernel that sorts a sinogram into cells. Cells without a ray keep their zero."""
 
     @parallel
@@ -220,8 +177,14 @@ def spread_views(kernel: int) -> Any:
     return spread
 
 
+@inline
+def _misses(used: Array, cell: int, p: int, block: int) -> bool:
+    """Whether no ray of a pass meets the tile whose first pixel lies in this cell."""
+    return not used[p, 0] - block - ROWS < cell < used[p, 1] + ROWS
+
+
 @functools.cache
-def adjoint(kernel: int, block: int) -> Any:
+def adjoint(kernel: int, block: int) -> Kernel:
     """The kernel that back-projects the passes of one axis. A task owns a band of rows.
 
     It keeps three sums, so it works on pairs of registers; ``block`` is the lanes in a pair.
@@ -233,6 +196,7 @@ def adjoint(kernel: int, block: int) -> Any:
         values: Array,
         phase: Array,
         spread: Array,
+        used: Array,
         shift: Array,
         row_phase: Array,
         first: int,
@@ -260,13 +224,20 @@ def adjoint(kernel: int, block: int) -> Any:
                         ]
                         phases[line * _PASSES + p] = row_phase[begin + p, top + line]
                 for column in range(0, width, block):
+                    low, high = begin, begin + group
+                    while low < high and _misses(used, shift[low, top] + column, low, block):
+                        low += 1
+                    while low < high and _misses(
+                        used, shift[high - 1, top] + column, high - 1, block
+                    ):
+                        high -= 1
                     for line in range(count):
                         at = line * width + column
                         whole = v.load_pair(sums, at)
                         handed = v.load_pair(sums, plane + at)
                         signed = v.load_pair(sums, 2 * plane + at)
-                        p, entry = np.uint64(begin), np.uint64(line * _PASSES)
-                        while entry != np.uint64(line * _PASSES + group):  # as in `forward`
+                        p, entry = np.uint64(low), np.uint64(line * _PASSES + low - begin)
+                        while p != np.uint64(high):  # not a `for`, as in `forward`
                             cell = column + starts[entry]
                             value = v.load_pair(values, cell)
                             d = v.load_pair(phase, cell) - phases[entry]
