@@ -40,6 +40,11 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         pool.shutdown(cancel_futures=True)  # an error or Ctrl-C does not wait for the rest
 
 
+def transform_threads(array: Array) -> int:
+    """The ``workers`` with which SciPy transforms this array soonest."""
+    return thread_count() if array.size > _BLOCK else 1
+
+
 def by_rows(work: Callable[..., Result], *arrays: Array) -> list[Result]:
     """``work`` on blocks of the arrays' rows, which is their second last axis.
 

@@ -1,7 +1,7 @@
 """A few tiles that stand for a large, densely sampled slice while alpha is chosen.
 
 With enough views, a part of the image hardly depends on the rest. So a tile's data are those of its
-part of a first image, plus what that image leaves unexplained along the tile's shadow. Neighbouring
+part of a smooth image, plus what that image leaves unexplained along the tile's shadow. Neighbouring
 views differ little across a tile, and are merged, with their weights summed: alpha then means for
 the tiles what it means for the slice.
 """
@@ -11,6 +11,10 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
+from fastel._projectors import System
+from fastel._reconstruct.band import along_the_arc, noise_shares
+from fastel._reconstruct.holdout import frequencies
+from fastel._reconstruct.start import line_integrals
 from fastel._solvers.emission import Model
 from fastel._solvers.misfit import Misfit
 from fastel._threads import each
@@ -18,6 +22,7 @@ from fastel._threads import each
 _SIDE, _TILES = 128, 12  # together several of the broad set's images, on which the rule is sound
 _VIEWS = 0.6  # for each pixel across: with fewer, streaks from the rest would pass for noise
 _EMPTY = 0.1  # of the fullest tile's mass
+_FEWEST_VIEWS = 100  # after merging, however narrow the arc
 _GUARD = 8  # bins at each end of a shadow, in which the ringing of a shift dies down
 _TRENDS = 3  # the slowest waves along a shadow, which come from the rest of the image
 _LEAST_SAVING = 4  # in pixels
@@ -36,11 +41,11 @@ def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
     if not len(corners) or (local := A.tiles(side, corners[:, 1:])) is None:
         return None
     small, centres = local
-    assert A.directions is not None
     # A merged view is blurred by a few percent of a pixel's own blur, at most.
-    groups = _neighbours(A.directions, 2 / side)
+    groups = _neighbours(A, 2 / side)
     small = small.subset(groups[:, groups.shape[1] // 2])
-    residual = misfit.rough.residual(images)
+    rest = _whitening_image(misfit)
+    residual = misfit.rough.residual(rest)
 
     def merged(tile: int) -> Array:
         index = corners[tile, 0]
@@ -50,9 +55,25 @@ def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
         return np.array([(given * values)[groups].sum(axis=1) / np.where(total, total, 1), total])
 
     unexplained, weights = np.stack(each(merged, range(len(corners))), axis=1).astype(A.dtype)
-    parts = np.array([images[k, r : r + side, c : c + side] for k, r, c in corners])
-    data = (small.forward(parts) - unexplained) * (weights > 0)
-    return Misfit(Model(small), data, weights, False), parts
+
+    def parts(stack: Array) -> Array:
+        return np.array([stack[k, r : r + side, c : c + side] for k, r, c in corners])
+
+    data = (small.forward(parts(rest)) - unexplained) * (weights > 0)
+    return Misfit(Model(small), data, weights, False), parts(images)
+
+
+def _whitening_image(misfit: Misfit) -> Array:
+    """The FBP that leaves a residual with the spectrum of the noise.
+
+    Only then are the views along a tile's shadow independent, as holding some out needs. A sharper
+    image would take noise from them and halve alpha, and a smoother one would double it.
+    """
+    A, data = misfit.model.A, line_integrals(misfit)
+    gains, known = 1 - np.sqrt(noise_shares(A, data)), frequencies(data.shape[-1])
+    images = A.first_image(data, lambda f: np.array([np.interp(f, known, g)[None] for g in gains]))
+    assert images is not None
+    return images
 
 
 def _representative(images: Array, field: Array | None, side: int) -> Array:
@@ -76,15 +97,15 @@ def _representative(images: Array, field: Array | None, side: int) -> Array:
     return chosen * [1, side, side] + [0, top, left]
 
 
-def _neighbours(angles: Array, span: float) -> Array:
+def _neighbours(A: System, span: float) -> Array:
     """The views in groups of one odd size, each within about ``span`` radians."""
-    order = np.argsort(angles, kind="stable")
-    gaps = np.diff(angles[order], prepend=angles[order[-1]] - 2 * np.pi)
-    step = (2 * np.pi - gaps.max()) / (len(angles) - 1)
-    size = min(max(int(span / max(step, 1e-9)) - 1, 0) // 2 * 2 + 1, len(angles) // 10 * 2 - 1)
-    groups = np.roll(order, -gaps.argmax())[: len(order) // size * size].reshape(-1, size)
-    widths = (angles[groups[:, -1]] - angles[groups[:, 0]]) % (2 * np.pi)
-    return groups[widths <= 2 * max(span, np.median(widths))]
+    assert A.directions is not None
+    order, arc = along_the_arc(A)
+    views = min(span * len(order) / max(arc, span), len(order) / _FEWEST_VIEWS)
+    size = max(int(views) - 1, 0) // 2 * 2 + 1
+    groups = order[: len(order) // size * size].reshape(-1, size)
+    widths = (A.directions[groups[:, -1]] - A.directions[groups[:, 0]]) % (2 * np.pi)
+    return groups[widths <= 2 * max(span, np.median(widths))]  # not those across a gap
 
 
 def _along_shadow(

@@ -5,15 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import thread_count
 from fastel._penalties import Frozen
 from fastel._solvers.cg import Map
 from fastel._solvers.curvature import Curvature
-from fastel._threads import by_rows
+from fastel._threads import by_rows, transform_threads
 
 _SOFTEN = 0.3  # the penalty is weakest at edges, where convergence matters most
 _RENEW = 4  # iterations
-_THREADED = 400 * 400  # below this, the transform's own threads lose to ours
 
 
 class Fourier:
@@ -73,7 +71,7 @@ class Fourier:
         by_rows(beyond_uniform, self._freed)
 
     def _apply(self, residual: Array) -> Array:
-        workers = thread_count() if residual.size > _THREADED else 1
+        workers = transform_threads(residual)
         axes = range(3 - len(self._shape), 3)
         spectrum = self._fft.dctn(residual, s=self._shape, axes=axes, workers=workers)
         by_rows(
