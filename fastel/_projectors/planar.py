@@ -12,7 +12,7 @@ from fastel import _simd
 from fastel._checks import Array
 from fastel._geometry import Geometry
 from fastel._jit import thread_count
-from fastel._projectors import gridding, truncation
+from fastel._projectors import gridding, local, truncation
 from fastel._projectors.backprojection import Backprojector
 from fastel._projectors.filtering import filtered
 from fastel._projectors.lines import KERNELS, Grid
@@ -91,6 +91,13 @@ class Planar(System):
     @functools.cached_property
     def stand_in(self) -> System | None:
         return gridding.cheaper(self.geometry, self.grid, self.kernel, self.dtype)
+
+    def tiles(self, side: int, corners: Array) -> tuple[Planar, Array] | None:
+        if self.geometry._divergent:
+            return None
+        grid = Grid((side, side), self.pixel_size)
+        small = replace(self, geometry=local.centred_scan(self.geometry, grid), grid=grid)
+        return small, local.shadows(self.geometry, self.grid, corners + (side - 1) / 2)
 
     def margin_for(self, data: Array) -> int:
         return truncation.margin_for(self.geometry, self.grid, data)
