@@ -1,4 +1,4 @@
-"""Emission counts. They are never interpolated: gaps and uneven bins become factors."""
+"""Emission counts whose slices are independent, as those of PET are."""
 
 from __future__ import annotations
 
@@ -6,74 +6,91 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastel import _checks, preprocess
 from fastel._checks import Array
-from fastel._io import Scan
-from fastel._io.scan import LazyFrames
-from fastel._prepare.request import Detector, Prepared, Request, checked_mask
+from fastel._io.errors import ScanError
+from fastel._prepare import deviance
+from fastel._prepare.attenuation import attenuation_of, check_coverage
+from fastel._prepare.detector import Detector
+from fastel._prepare.request import Prepared, Request
+from fastel._prepare.terms import Counter, Terms
+from fastel._spelling import option
 from fastel._volume.arrays import ArraySource
-from fastel.preprocess._bins import smooth_randoms
+
+TRANSMISSION_ONLY = ("align", "beam_hardening", "paganin", "roll", "center_row")
+_ANNIHILATION = 511.0  # keV
 
 
-def prepare_emission(scan: Scan, angles: Array, request: Request, views: Array) -> Prepared:
+def prepare_emission(request: Request) -> Prepared | None:
     """Read the counts, and build the terms of their model."""
-    notes = ["values taken as emission counts"]
-    mask, detector = checked_mask(scan, notes), Detector.of(scan, request.binning)
-    n_rows = scan.projections.shape[1]
-    rows = request.rows(n_rows)
-    counts, factors, background = _terms(scan, mask, views, rows, request.binning)
-    if background is not None and counts.any():
-        notes.append(
-            f"the smoothed background is {background.sum() / counts.sum():.0%} of the counts"
+    if not is_emission(request):
+        return None
+    options, report = request.options, request.report
+    options.refuse(TRANSMISSION_ONLY, "transmission scans")
+    options.refuse(["rotation"], "SPECT, and fan or cone beams of transmission")
+    options.refuse(["no_scatter"], "SPECT")
+    report.assumed.append("values taken as emission counts")
+    counter, detector = Counter(request.scan, request.mask(), options.bin), Detector.of(request)
+    terms = counter.read(request.thinned, request.rows())
+    sample = counter.read(request.views, request.sample_rows()).corrected()
+    center = detector.center(sample.mean(axis=0), request.angles[request.views])
+    angles = request.angles[request.thinned]
+    prepared = detector.prepared(ArraySource(terms.counts), angles, center, "emission", [])
+    A = prepared.projector
+    attenuation = attenuation_of(request, options.attenuation, _ANNIHILATION, counter, A)
+    if attenuation is None:
+        return with_model(request, prepared, terms)
+
+    def passed(mu: Array) -> Array:
+        return np.exp(-A.forward(mu))
+
+    if attenuation.uniform is None:
+        check_coverage(request, attenuation.values, terms.counts)
+        slabs = deviance.slabs(len(terms.counts))
+        thick, mu = terms.summed(slabs), attenuation.values[slabs].mean(axis=1)
+
+        def fit(mu: Array) -> deviance.Fit:
+            return deviance.trial(thick.scaled(passed(mu)), A, options.psf)
+
+        deviance.doubt_the_best(report, fit(mu), deviance.mirrored_maps(mu, fit))
+    steps = [attenuation.describe(request.scan.unit)]
+    prepared = replace(prepared, steps=steps, inputs=attenuation.files)
+    return with_model(request, prepared, terms, passed(attenuation.values))
+
+
+def with_model(
+    request: Request, prepared: Prepared, terms: Terms, gains: Array | None = None
+) -> Prepared:
+    """Add the terms, and each bin's further gain: as a model of the counts, or as corrections."""
+    scan, options = request.scan, request.options
+    steps = ["even bins"] * (scan.positions is not None) + ["binning"] * (options.bin > 1)
+    steps += prepared.steps
+    if terms.background is not None and terms.counts.any():
+        share = terms.background.sum() / terms.counts.sum()
+        request.report.assumed.append(f"the smoothed background is {share:.0%} of the counts")
+    if options.noise_model == "gaussian":
+        integrals = terms.corrected() / (np.float32(1) if gains is None else gains)
+        steps += ["background", "gaps filled"]
+        return replace(prepared, source=ArraySource(integrals), steps=steps)
+    terms = terms if gains is None else terms.scaled(gains)
+    return replace(
+        prepared,
+        steps=[*steps, "Poisson model"],
+        factors=terms.factors,
+        background=terms.background,
+        review=deviance.reviewer(request.report, terms, prepared.projector, options.psf),
+    )
+
+
+def is_emission(request: Request) -> bool:
+    """Whether the file or the options say that the values are emitted counts."""
+    scan, data, noise = request.scan, request.options.data, request.options.noise_model
+    named = data == "emission" or (data is None and scan.setup.emission)
+    if named and noise == "transmission":
+        raise ScanError(f"{option('noise', 'transmission')} does not apply to emission counts")
+    if noise == "poisson" and not named and (data is not None or scan.flats is not None):
+        raise ScanError(
+            f"{option('noise', 'poisson')} and {option('method', 'mlem')} are for emission "
+            f"counts, but this scan is of transmission: for its photon noise use "
+            f"{option('noise', 'transmission')}"
         )
-    sample = _terms(
-        scan, mask, np.arange(len(angles)), request.sample_rows(n_rows), request.binning
-    )
-    center = detector.center(_corrected(*sample).mean(axis=0), angles, request, notes)
-    geometry = detector.geometry(angles[views], request, center)
-    steps = ["even bins"] * (scan.positions is not None) + ["binning"] * (request.binning > 1)
-    prepared = Prepared(
-        ArraySource(counts),
-        geometry,
-        "emission",
-        detector.column(center),
-        rows,
-        request.binning,
-        [*steps, "Poisson model"],
-        notes,
-    )
-    if request.noise == "gaussian":
-        source = ArraySource(_corrected(counts, factors, background))
-        return replace(prepared, source=source, steps=[*steps, "background", "gaps filled"])
-    return replace(prepared, factors=factors, background=background)
-
-
-def _terms(
-    scan: Scan, mask: LazyFrames | None, views: Array, rows: Array, binning: int
-) -> tuple[Array, Array, Array | None]:
-    """The counts, factors and background of some slices."""
-
-    def stack(frames: LazyFrames) -> Array:
-        part = (frames._select(views) if len(frames) > 1 else frames)[:, rows.ravel()]
-        return np.broadcast_to(part, (len(views), *part.shape[1:])).swapaxes(0, 1).astype("f4")
-
-    def even(values: Array) -> Array:
-        values = np.where(works, values, np.float32(0))
-        if scan.positions is not None:
-            values = preprocess.resample_bins(values, scan.positions).counts
-        values = values.reshape(*rows.shape, *values.shape[1:]).sum(axis=1)
-        return preprocess.bin_pixels(values, binning) * binning
-
-    counts = stack(scan.projections)
-    works = np.isfinite(counts) & (True if mask is None else stack(mask) != 0)
-    _checks.non_negative("emission counts", np.where(works, counts, 0))
-    randoms = scan.background
-    background = None if randoms is None else even(smooth_randoms(stack(randoms), works))
-    return even(counts), even(np.ones_like(counts)), background
-
-
-def _corrected(counts: Array, factors: Array, background: Array | None) -> Array:
-    """Line integrals, for the methods that have no model of the counts."""
-    rest = counts if background is None else counts - background
-    usable = factors > 0.3 * factors.mean(axis=(1, 2), keepdims=True)
-    return preprocess.fill_missing(rest / np.where(usable, factors, np.nan))
+    return named or noise == "poisson"
