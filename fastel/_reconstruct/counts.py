@@ -73,7 +73,7 @@ class Tissue:
         lesion = float(np.hypot(1, FWHM * self.blur))
         strength = _STRENGTH * max(_FAINT / self._ratio(lesion), 1) ** _STEEP
         strength /= 1 + self._ratio(self._element) / _CLEAR
-        share = axial_share(penalty)
+        share = axial_share(penalty) ** (2 if isinstance(penalty, RDP) else 3)
         if isinstance(penalty, RDP):
             # The width over which they smooth goes as alpha, and as the cube root of EL's.
             width = _RELATIVE * strength ** (2 / 3) * self._element
@@ -83,11 +83,12 @@ class Tissue:
     def filled(self, penalty: Penalty, alpha: float) -> Penalty:
         """The penalty with its open parameters set, for any alpha."""
         assert isinstance(penalty, EL | RDP)
-        penalty = replace(penalty, scale=penalty.scale or _SCALE * self.activity)
+        share = axial_share(penalty)
+        penalty = replace(penalty, scale=penalty.scale or _SCALE * share * self.activity)
         if isinstance(penalty, RDP):
             return penalty
         flatten = _FLATTEN * (self._element * self.curvature / alpha) ** 0.5 if alpha else 0.0
-        return replace(penalty, flatten=flatten)
+        return replace(penalty, flatten=flatten / share)
 
     @property
     def _element(self) -> float:
