@@ -17,7 +17,6 @@ from fastel._penalties.patch_kernels import LAGS
 _FLAT = 0.5  # the step, over the edge, below which first differences act quadratically
 _LENGTHS = np.hypot(*LAGS.T)
 _NEIGHBOURS = np.where(_LENGTHS < 2, 1 / _LENGTHS, 0)
-_TYP = np.array([0, 0.25, 0])
 # Each order of the axes that brings a plane across the slices into the last two places.
 _ACROSS = ((1, 0, 2), (2, 1, 0))
 
@@ -27,8 +26,8 @@ class Patch(Builtin):
     """Lagged weights on 3 x 3 patches, for anatomy, fibres and other thin or curved detail.
 
     A patch pays little for what it shares with the patches around it, and much for all else:
-    its weight is the inverse of their covariance. So edges and lines are smoothed along their
-    length, whatever their direction.
+    its weight is the inverse of their covariance, scaled to a fixed trace. So edges and lines are
+    smoothed along their length, whatever their direction.
 
     Parameters
     ----------
@@ -45,7 +44,7 @@ class Patch(Builtin):
     """
 
     edge: float = 0.02
-    flatten: float = 0.09
+    flatten: float = 0.05
     scale: float | None = None
     axial: float = 0.0
     slice_spacing: float = 1.0
@@ -90,7 +89,7 @@ class Pairs(Banded):
         return np.maximum(total, 0, out=total).reshape(self._shape)
 
     def typical(self) -> Array:
-        return np.outer(_TYP, geometric_mean(self._diagonal))
+        return np.outer([0, 1 / 4, 0], geometric_mean(self._diagonal))  # as first differences
 
     @functools.cached_property
     def bands(self) -> dict[Offset, Array]:

@@ -123,15 +123,22 @@ def _pair_weights(matrix: Array) -> None:
 
 @inline
 def _spread(matrix: Array, places: Array, at: int, shares: Array, sums: Array) -> None:
-    """Add the group's weights to the pairs of each of its patches."""
+    """Add the group's weights to the pairs of each of its patches.
+
+    They are scaled to the sum that they have on a flat image. Otherwise noise, which is large in
+    every pattern, would be let go like an edge.
+    """
     lanes, plane = v.width(sums), len(sums) // _COUNT
     total = v.zeros(sums)
+    for pair in range(len(_PAIRS)):
+        total += v.load(matrix, _entry(matrix, _PAIRS[pair, 0], _PAIRS[pair, 1]))
+    factor, total = (_PIXELS - 1) / _PIXELS / total, v.zeros(sums)
     for term in range(len(_TERMS)):
         entry, patch = np.int64(_TERMS[term, 2]), np.int64(_TERMS[term, 3])
         total = v.fma(v.load(matrix, entry * lanes), v.load(shares, patch * lanes), total)
         if _TERMS[term, 4]:
             to = np.int64(_TERMS[term, 1]) * plane + places[_TERMS[term, 0]] + at
-            v.store(sums, to, v.fma(total, 1 / _PIXELS, v.load(sums, to)))
+            v.store(sums, to, v.fma(total, factor, v.load(sums, to)))
             total = v.zeros(sums)
 
 

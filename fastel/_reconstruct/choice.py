@@ -10,8 +10,8 @@ from fastel._penalties import EL, Patch
 from fastel._reconstruct.risk import Risk
 from fastel._reconstruct.strength import Search
 
-CANDIDATES = (EL.adaptive(), Patch(), Patch(edge=0.15, flatten=0.4))
-"""For smooth objects, for edges and lines, and for dense texture, in which little stands out."""
+CANDIDATES = (EL.adaptive(), Patch(), Patch(flatten=0.4), Patch(edge=0.25, flatten=0.3))
+"""For smooth objects, for edges and lines, for a few uniform materials, and for dense texture."""
 
 
 def least_risk(risk: Risk, searches: Sequence[Search]) -> int:

@@ -52,8 +52,6 @@ Undoing a blur needs negative lobes, so points on an empty ground cannot come ou
 FITTED_NOISE = 1.25
 """The factor on the noise that sparse views fit without any held-out view showing it. It is 5 / 4
 as the whole scan has that many more views to fit noise in."""
-DETECTOR_IN_USE = 0.8
-"""The share of the field of view that an object is taken to span, which sets how sparse that is."""
 
 MOST_FLATTEN = 200.0
 """EL's ``flatten`` grows as alpha falls. By here its second differences no longer matter."""

@@ -69,7 +69,7 @@ class Risk:
         self._ramp = f * np.sqrt(np.maximum(np.cos(np.pi * np.minimum(f * max(pixel, 1), 0.5)), 0))
         # The share of each ring of the Fourier plane that no second view crosses.
         views += holdout.train.data.shape[1]
-        width = constants.DETECTOR_IN_USE * min(bins, pixel * max(A.image_shape[-2:]))
+        width = min(bins, pixel * max(A.image_shape[-2:]))
         self._unshared = np.exp(-views / (np.pi * width * np.maximum(f, 1e-9)))
         # Projecting pixel averages blurs them once more, so the right image predicts blurred data.
         lost = -np.expm1(-2 * np.pi**2 * constants.PIXEL_BLUR * (pixel * f) ** 2)

@@ -41,11 +41,6 @@ def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
     return float(misfit.curvature.diagonal.mean() * relative / (stiffness or 1))
 
 
-def search(holdout: Holdout, descent_at: Callable[[float], Descent], first: float) -> float:
-    """The alpha of `minimise_risk`."""
-    return minimise_risk(holdout, Risk(holdout), descent_at, first).alpha
-
-
 def minimise_risk(
     holdout: Holdout, risk: Risk, descent_at: Callable[[float], Descent], first: float
 ) -> Search:

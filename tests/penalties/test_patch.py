@@ -33,39 +33,36 @@ def neighbours(pixels):
     yield pixels[:-1, 1:].ravel(), pixels[1:, :-1].ravel(), np.sqrt(2)
 
 
-def objective(u, pixels, penalty):
-    """The function of docs/method.md, over one plane of the flattened image."""
-    step = penalty.edge * penalty.scale
-    u, total = u / step, 0.0
+def definition(u, pixels, penalty):
+    """The matrix of docs/method.md, for one plane of the flattened image."""
+    u, matrix = u / (penalty.edge * penalty.scale), np.zeros((u.size, u.size))
     for group in groups(pixels):
         scatter = sum((share / 4 * np.outer(u[p], u[p]) for p, share in group), np.zeros((9, 9)))
-        total += 2 / 9 * np.linalg.slogdet(np.eye(9) + 2 * CENTRING @ scatter @ CENTRING)[1]
+        inverse = CENTRING @ np.linalg.inv(np.eye(9) / 2 + CENTRING @ scatter @ CENTRING)
+        for p, share in group:
+            matrix[np.ix_(p, p)] += share * 16 / 9 * inverse / np.trace(inverse)
     for a, b, distance in neighbours(pixels):
-        total += penalty.flatten / distance * np.hypot(u[a] - u[b], 0.5).sum()
-    return total * step**2
+        steps = np.eye(u.size)[a] - np.eye(u.size)[b]
+        matrix += steps.T * (penalty.flatten / distance / np.hypot(steps @ u, 0.5)) @ steps
+    return matrix
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 7), (6, 1), (2, 2), (3, 3), (4, 5), (8, 37)])
-def test_its_product_is_the_gradient_of_the_definition(shape):
-    u, along = np.random.default_rng(0).random((2, *shape))
-    penalty, pixels = Patch(scale=2, edge=0.1), np.arange(u.size).reshape(shape)
-    up, down = (objective((u + h * along).ravel(), pixels, penalty) for h in (1e-6, -1e-6))
-    assert along.ravel() @ penalty.matrix(u) @ u.ravel() == pytest.approx((up - down) / 2e-6, 1e-3)
+def test_its_matrix_follows_the_definition(shape):
+    u, penalty = np.random.default_rng(0).random(shape), Patch(scale=2, edge=0.1)
+    exact = definition(u.ravel(), np.arange(u.size).reshape(shape), penalty)
+    np.testing.assert_allclose(penalty.matrix(u).toarray(), exact, atol=2e-4)
 
 
 def test_planes_across_the_slices_have_their_own_weight():
-    u, along = np.random.default_rng(1).random((2, 4, 5, 6))
-    penalty, pixels = Patch(scale=2, edge=0.1, axial=2, slice_spacing=3), np.arange(120)
-    planes = [np.moveaxis(pixels.reshape(u.shape), axis, 0) for axis in range(3)]
-    up, down = (
-        sum(
-            weight * objective((u + h * along).ravel(), plane, penalty)
-            for weight, stack in zip((1, 2 / 9, 2 / 9), planes, strict=True)
-            for plane in stack
-        )
-        for h in (1e-6, -1e-6)
+    u, pixels = np.random.default_rng(1).random((4, 5, 6)), np.arange(120).reshape(4, 5, 6)
+    penalty = Patch(scale=2, edge=0.1, axial=2, slice_spacing=3)
+    exact = sum(
+        weight * definition(u.ravel(), plane, penalty)
+        for axis, weight in enumerate((1, 2 / 9, 2 / 9))
+        for plane in np.moveaxis(pixels, axis, 0)
     )
-    assert along.ravel() @ penalty.matrix(u) @ u.ravel() == pytest.approx((up - down) / 2e-6, 1e-3)
+    np.testing.assert_allclose(penalty.matrix(u).toarray(), exact, atol=2e-4)
 
 
 @pytest.mark.parametrize("axial", [0, 0.5])
