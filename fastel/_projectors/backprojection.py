@@ -12,12 +12,14 @@ from fastel._checks import MAX_SIDE, Array
 from fastel._geometry import ParallelVectors, cross
 from fastel._jit import Worker, parallel, split
 from fastel._projectors import gridding
+from fastel._threads import by_rows
 
 if TYPE_CHECKING:
     from fastel._projectors.planar import Planar
 
 _ROWS = 8  # that stay in cache while every view passes
 _NEAREST = 1e-3  # of the detector's distance: a pixel nearer the source counts as that far
+_NEAR_SIDE = 1.3  # how much more than the axis a usual fan magnifies the corners near its source
 
 
 @parallel
@@ -37,11 +39,8 @@ def _smear_fan(worker: Worker, views: Array, maps: Array, out: Array) -> None:
                     place = v.minimum(v.maximum(v.fma(x, across_step, across) * inverse, 0.0), last)
                     low = np.floor(v.lowest(place))
                     if v.highest(place) - low < 2 * lanes - 1:
-                        window = v.load_pair(views, at + int(low))
-                        left, right = (
-                            v.permute(window, 0, place - low),
-                            v.permute(window, 1, place - low),
-                        )
+                        window, within = v.load_pair(views, at + int(low)), place - low
+                        left, right = v.permute(window, 0, within), v.permute(window, 1, within)
                     else:
                         left, right = v.gather(views, at, place), v.gather(views, at + 1, place)
                     value = v.fma(v.fraction(place), right - left, left)
@@ -59,7 +58,11 @@ class Backprojector:
         radius = A.pixel_size * np.hypot(*A.image_shape) / 2
         # The filter's tails beyond the detector cancel the rest in the image's corners.
         off_axis = np.abs(cross(middle, first) / cross(step, first - middle * self._fan)).max()
-        needed = off_axis + radius / A.geometry._pixel_size() * (1.3 if self._fan else 1) - bins / 2
+        needed = (
+            off_axis
+            + radius / A.geometry._pixel_size() * (_NEAR_SIDE if self._fan else 1)
+            - bins / 2
+        )
         self.margin = int(np.clip(np.ceil(needed), 0, min(2 * bins, (MAX_SIDE - bins) // 2)))
         wide = bins + 2 * self.margin
         if not self._fan:
@@ -67,7 +70,7 @@ class Backprojector:
             same = not self.margin and kernel == A.kernel
             traced = A if same else replace(A, geometry=geometry, kernel=kernel)
             self._wide = gridding.cheaper(geometry, A.grid, "strip", A.dtype) or traced
-            self._gain = np.asarray(1 / A.pixel_size**2)
+            self._gain = np.asarray(1 / A.pixel_size**2, A.dtype)
             return
         # A pixel's bin is across / depth; both are affine in its row and column.
         corner = A.pixel_size * np.array([1 - self._shape[1], self._shape[0] - 1]) / 2
@@ -76,10 +79,10 @@ class Backprojector:
         depth = cross(moves, step) / focal
         across = cross(middle - first, moves) / focal + depth * (wide - 1) / 2
         self._maps = np.ascontiguousarray(np.stack([across.T, depth.T], axis=1))
-        self._gain = 1 / np.abs(focal)[:, None]
+        self._gain = (1 / np.abs(focal)[:, None]).astype(A.dtype)
 
     def __call__(self, views: Array) -> Array:
-        views *= self._gain.astype(views.dtype)
+        by_rows(lambda rows, gain: np.multiply(rows, gain, out=rows), views, self._gain)
         if not self._fan:
             return self._wide.adjoint(views)
         (rows, columns), lanes = self._shape, v.lanes(views.dtype)

@@ -43,10 +43,10 @@ class Planar(System):
         return self.grid.pixel_size
 
     def forward(self, images: Array) -> Array:
-        return self._apply("forward", images, self.data_shape)
+        return self._apply(images, adjoint=False)
 
     def adjoint(self, data: Array) -> Array:
-        return self._apply("adjoint", data, self.image_shape)
+        return self._apply(data, adjoint=True)
 
     def subset(self, views: Array) -> Planar:
         return replace(self, geometry=self.geometry._subset(views))
@@ -55,7 +55,7 @@ class Planar(System):
         return self._rays.matrix()
 
     def table_bytes(self) -> int:
-        """The memory of the tables and scratch, while they are built."""
+        """The memory of the tables and scratch, at most."""
         rays, pixels = self.shape
         cells = self.n_views * sum(self.image_shape)
         return 64 * rays + self.dtype.itemsize * (3 * pixels + 8 * cells)
@@ -153,16 +153,19 @@ class Planar(System):
     @property
     def _worth_a_block(self) -> int:
         """The fewest slices that go faster as a block than one by one."""
-        return self._block // 4 if self.geometry._divergent else self._block
+        return self._block * 3 // 8 if self.geometry._divergent else self._block
 
-    def _apply(self, direction: str, stack: Array, shape: tuple[int, ...]) -> Array:
+    def _apply(self, stack: Array, adjoint: bool) -> Array:
+        shape = self.image_shape if adjoint else self.data_shape
         out = np.empty((len(stack), *shape), self.dtype)
         done = 0
         while len(stack) - done >= self._worth_a_block:
             part = slice(done, done := done + self._block)
-            getattr(self._rays, direction + "_block")(stack[part], out[part])
+            project = self._rays.adjoint_block if adjoint else self._rays.forward_block
+            project(stack[part], out[part])
         for index in range(done, len(stack)):
-            getattr(self._single, direction)(stack[index], out[index])
+            project = self._single.adjoint if adjoint else self._single.forward
+            project(stack[index], out[index])
             if self.kernel == "strip" and stack[index].min() >= 0:
                 # Differences of sums can round to just below zero, which counts must never be.
                 np.maximum(out[index], 0, out=out[index])

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import fastel
+from fastel import _simd
 from fastel._jit import thread_limit
 
 KERNELS = ("linear", "siddon", "strip")
+BLOCK = _simd.lanes(np.float32) * _simd.BLOCK_REGISTERS
 SPECIAL = np.deg2rad([0, 45, 90, 135, 180, 270])
 
 
@@ -125,7 +127,7 @@ def test_slices_and_stacks_equal_the_matrix(beam, kernel):
     rng = np.random.default_rng(6)
     for _ in range(25):
         A = random_projector(rng, beam, kernel, "float32")
-        matrix, count = A.matrix(), A._block + int(rng.choice([1, A._block - 3]))
+        matrix, count = A.matrix(), BLOCK + int(rng.choice([1, BLOCK - 3]))
         x, y = rng.normal(size=(count, *A.image_shape)), rng.normal(size=(count, *A.sinogram_shape))
         expected = x.reshape(count, -1) @ matrix.T, y.reshape(count, -1) @ matrix
         for found, exact in zip((A.forward(x), A.adjoint(y)), expected, strict=True):
