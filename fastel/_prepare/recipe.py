@@ -11,6 +11,7 @@ from fastel._checks import Array
 from fastel._io import LazyFrames
 from fastel._prepare.beam import Beam
 from fastel._prepare.interior import Exterior
+from fastel._prepare.rings import WideRings
 from fastel._prepare.rows import read_rows
 from fastel.preprocess import _phase
 from fastel.preprocess._air import Air
@@ -67,6 +68,7 @@ class Recipe:
     center: float | None = None  # in bins
     hardening: Hardening | None = None
     exterior: Exterior | None = None
+    rings: WideRings | None = None
     shifts: Array | None = None  # bins by which each view has moved
     weighted: bool = False
 
@@ -139,6 +141,8 @@ class Recipe:
             sinogram = self.hardening(sinogram)
         if self.exterior is not None:
             self.exterior.remove(sinogram, views)
+        if self.rings is not None:
+            self.rings.remove(sinogram)
         if self.shifts is None:
             return sinogram, weights
         if weights is not None:
@@ -174,6 +178,7 @@ class Recipe:
             f"stripes up to {self.stripes} wide" if self.stripes else "stripes": self.stripes != 0,
             "beam hardening": self.hardening is not None,
             "exterior": self.exterior is not None,
+            "wide rings": self.rings is not None,
             "axis tilt": self.roll is not None,
             "alignment": self.shifts is not None,
             "weights by transmission": self.weighted,

@@ -132,9 +132,9 @@ class Sinograms:
         # What sums of floats give differs in its last digits between machines, and follows from
         # the rest anyway.
         recipe = self.recipe
-        exact = replace(
-            recipe, mask=None, air=None, zinger_depth=None, exterior=None, lifts=None, shifts=None
-        )
+        summed = ("air", "zinger_depth", "exterior", "rings", "lifts", "shifts")
+        exact = {name: value for name, value in vars(recipe).items() if name not in summed}
+        exact["mask"] = recipe.mask and recipe.mask.identity()
         parts = [self.raw.source.identity(), self.raw.rows, self.views, self.down]
         text = json.dumps(describe([describe_files(self.files), *parts, exact, recipe.steps()]))
         return hashlib.sha256(text.encode()).hexdigest()

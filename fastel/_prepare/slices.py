@@ -18,9 +18,11 @@ from fastel._prepare.options import Options
 from fastel._prepare.report import Report, spans
 from fastel._prepare.request import Prepared, Request, transposed
 from fastel._prepare.review import review
+from fastel._prepare.rings import WideRings
 from fastel._prepare.transmission import Transmission
 from fastel._projectors import Projector
 from fastel._spelling import option
+from fastel.preprocess._stripes import subtract_stripes
 
 _TURNED_VIEWS = 90  # that are read to try the axis along the other direction
 
@@ -45,7 +47,7 @@ def prepare_slices(request: Request) -> Prepared:
             f"corrected; the center holds at row {scan.recipe.roll.row:g}"
         )
     scan = with_hardening(scan, scan.strongest(3), detector.geometry(scan.angles, center))
-    scan = with_exterior(scan, center)
+    scan = with_rings(with_exterior(scan, center), center)
     rows = request.rows()
     source = scan.source(rows, center)
     middle = scan.source(rows[[len(rows) // 2]], center, held=True)
@@ -74,11 +76,24 @@ def with_exterior(scan: Transmission, center: float) -> Transmission:
         return scan
     found = Exterior.of(scan.strongest(1)[0], scan.views, len(request.angles), center)
     if found is not None:
+        if request.options.method != "fbp":
+            found = found.for_solver(scan.detector.geometry(scan.final_angles, center))
         request.report.mended.append(
             "an interior scan: the part of the object far outside the image is taken as uniform "
             "and removed, so differences in the image are right, but its level is an estimate"
         )
     return scan.with_recipe(replace(scan.recipe, exterior=found))
+
+
+def with_rings(scan: Transmission, center: float) -> Transmission:
+    """The scan without the widest rings too, if its stripes grow with their width."""
+    if scan.request.options.stripes is not None or scan.recipe.shifts is not None:
+        return scan
+    strength = subtract_stripes(scan.strongest(1)[0], None, center)
+    if not strength:
+        return scan
+    rings = WideRings.of(scan.detector.geometry(scan.final_angles, center), strength)
+    return scan.with_recipe(replace(scan.recipe, rings=rings))
 
 
 def _fit(axis: Axis) -> Fit:

@@ -149,9 +149,8 @@ class Transmission:
 
         They are in their final place, but without the steps that only improve the image.
         """
-        plain = replace(
-            self.recipe, paganin=None, stripes=0, hardening=None, exterior=None, weighted=False
-        )
+        plain = replace(self.recipe, paganin=None, stripes=0, weighted=False)
+        plain = replace(plain, hardening=None, exterior=None, rings=None)
         if views is None:
             return self._sinograms(rows, self.views, plain).read(0, len(rows))[0]
         some = self.views[views]  # perhaps too few to show the air

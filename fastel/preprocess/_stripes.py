@@ -52,11 +52,11 @@ def remove_stripes(
     return each_slice(sinogram, mend)
 
 
-def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -> None:
-    """Mend one finite slice in place."""
+def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -> float:
+    """Mend one finite slice in place. Return the likely height of wider stripes, if any remain."""
     views, bins = sinogram.shape
     if views < _SECTORS or bins < 24:
-        return
+        return 0.0
     defective = _defective(sinogram, center)
     if 0 < defective.sum() < bins:
         good, bad = np.flatnonzero(~defective), np.flatnonzero(defective)
@@ -67,9 +67,9 @@ def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -
     means = np.stack([part.mean(axis=0) for part in np.array_split(sinogram, _SECTORS)])
     means = means.astype(float)
     strong = _strong(means, 2 * min(widest, 5) + 1, center)
-    sinogram -= (strong + _faint(means - strong, widest, width is None, center)).astype(
-        sinogram.dtype
-    )
+    faint, powers = _faint(means - strong, widest, width is None, center)
+    sinogram -= (strong + faint).astype(sinogram.dtype)
+    return float(np.sqrt(powers[-1])) if _red(powers) else 0.0
 
 
 def _median(rows: Array, size: int) -> Array:
@@ -144,8 +144,10 @@ def _lopsided(band: Array, center: float | None) -> float:
     return float(np.median(difference**2) / (2 * 0.455))  # 0.455: the median of chi-squared
 
 
-def _faint(means: Array, width: int, may_widen: bool, center: float | None) -> Array:
-    """The offsets that every column has: a Wiener filter at each scale up to `width`.
+def _faint(
+    means: Array, width: int, may_widen: bool, center: float | None
+) -> tuple[Array, list[float]]:
+    """The offsets that every column has, and their power at each scale: a Wiener filter.
 
     The object shows as disagreement between sectors, or as far more power than is usual along
     the detector. Either turns the filter off there.
@@ -173,7 +175,7 @@ def _faint(means: Array, width: int, may_widen: bool, center: float | None) -> A
         # Wide stripes come with narrow ones. Without that bound, a wide object would pass for one.
         powers.append(usual)
         ceiling, finer, sigma = (5 if _red(powers) else 3) * usual, coarser, 2 * sigma
-    return offsets
+    return offsets, powers
 
 
 def _red(powers: list[float]) -> bool:
