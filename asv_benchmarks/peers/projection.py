@@ -12,7 +12,7 @@ import fastel
 from fastel import _simd as v
 from fastel._jit import parallel, thread_count, thread_limit
 
-from .timing import astra_operator, best, half_turn, race, race_table, table, turns
+from .timing import astra_operator, best, half_turn, race_table, table, turns
 
 KERNELS = ("linear", "siddon", "strip")
 TARGETS = {
@@ -40,14 +40,20 @@ def _there_and_back(A, slices=1, threads=None):
     return call
 
 
+def _medians(calls, rounds):
+    """The seconds of ASTRA's call, which comes first, and of the rest, if their results agree."""
+    times, results = turns(calls, rounds)
+    if (gap := fastel.simulate.rmse(results[1], results[0])) > 2e-3:
+        raise AssertionError(f"the results differ by {gap:.1e}, so their times cannot be compared")
+    return float(np.median(times[:, 0])), float(np.median(times[:, 1:]))
+
+
 def _race(A, slices=1):
     """ASTRA's seconds and ours, for each slice."""
     image, peer = np.random.default_rng(0).random(A.image_shape, np.float32), astra_operator(A)
     calls = [_there_and_back(A, slices)] * (8 if slices == 1 else 2)
-    (theirs, expected), *ours = race([lambda: peer.BP(peer.FP(image)), *calls], 3)
-    if (gap := fastel.simulate.rmse(ours[0][1], expected)) > 2e-3:
-        raise AssertionError(f"the results differ by {gap:.1e}, so their times cannot be compared")
-    return theirs, min(seconds for seconds, _ in ours) / slices
+    theirs, ours = _medians([lambda: peer.BP(peer.FP(image)), *calls], 3)
+    return theirs, ours / slices
 
 
 def projectors():
@@ -58,8 +64,43 @@ def projectors():
         )
         for (case, peer, theirs, _), ours in zip(rows[:3], json.loads(child), strict=True):
             rows.append((f"{case}, compiled for {target}", peer, theirs, ours))
-    rows += [(f"fan, {k}", "ASTRA", *_race(_projector(k, fan=True))) for k in KERNELS[1:]]
     race_table(rows)
+
+
+def fan_beam():
+    """One slice. ASTRA has no linear kernel for a fan."""
+    race_table((f"fan, {k}", "ASTRA", *_race(_projector(k, fan=True))) for k in KERNELS[1:])
+
+
+def small_calls():
+    """A new geometry, a new projector and one projection, against the same in ASTRA."""
+    import astra
+
+    def row(size, views, fan):
+        image, angles = np.ones((size, size), np.float32), half_turn(views) + 0.01
+        bins, distances = size * 3 // 2 + 1, (2.0 * size, 0.0) if fan else ()
+
+        def theirs():
+            scan = astra.create_proj_geom(
+                "fanflat" if fan else "parallel", 1.0, bins, angles, *distances
+            )
+            kernel = "line_fanflat" if fan else "linear"
+            projector = astra.create_projector(kernel, scan, astra.create_vol_geom(size, size))
+            handle, sinogram = astra.create_sino(image, projector)
+            astra.data2d.delete(handle)
+            astra.projector.delete(projector)
+            return sinogram
+
+        def ours():
+            geometry = (fastel.FanBeam if fan else fastel.ParallelBeam)(angles, bins, *distances)
+            return fastel.Projector(geometry, size, 1.0, "siddon" if fan else "linear").forward(
+                image
+            )
+
+        case = f"{'fan' if fan else 'parallel'}, {size} x {size}, {views} views"
+        return case, "ASTRA", *_medians([theirs, ours], 201)
+
+    race_table(row(size, 30, fan) for size in (32, 64) for fan in (False, True))
 
 
 def scaling():
@@ -110,4 +151,4 @@ def stacks():
 
 
 if __name__ == "__main__":
-    print(json.dumps([best(_there_and_back(_projector(k)), 25)[0] for k in KERNELS]))
+    print(json.dumps([np.median(turns([_there_and_back(_projector(k))], 25)[0]) for k in KERNELS]))

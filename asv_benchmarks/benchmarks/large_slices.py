@@ -1,0 +1,66 @@
+"""What large and small slices add to plain projection: gridding, FBP and set-up."""
+
+import numpy as np
+
+import fastel
+from fastel._projectors import system_of
+
+
+def _scan(size, views, fan=False):
+    angles = np.linspace(0, np.pi, views, endpoint=False)
+    if fan:
+        return fastel.FanBeam(2 * angles, size, 2 * size, size, 1.5)
+    return fastel.ParallelBeam(angles, size)
+
+
+class StandIn:
+    params = ([180, 900],)
+    param_names = ("views",)
+
+    def setup(self, views):
+        self.exact = system_of(fastel.Projector(_scan(1024, views)))
+        self.image = np.random.default_rng(0).standard_normal((1, 1024, 1024), np.float32)
+        self.time_forward_and_adjoint(views)
+
+    def time_forward_and_adjoint(self, _):
+        self.exact.stand_in.adjoint(self.exact.stand_in.forward(self.image))
+
+    def peakmem_forward_and_adjoint(self, views):
+        self.time_forward_and_adjoint(views)
+
+    def track_error_on_white_noise(self, _):
+        found, expected = (A.forward(self.image) for A in (self.exact.stand_in, self.exact))
+        return fastel.simulate.rmse(found, expected)
+
+
+class LargeFbp:
+    params = (["parallel", "fan"],)
+    param_names = ("beam",)
+
+    def setup(self, beam):
+        size, views = (512, 360) if beam == "fan" else (1024, 900)
+        self.geometry = _scan(size, views, beam == "fan")
+        self.truth = fastel.simulate.ct_phantom(size)
+        self.data = fastel.Projector(self.geometry).forward(self.truth)
+        self.time_fbp(beam)
+
+    def time_fbp(self, _):
+        fastel.fbp(self.data, self.geometry)
+
+    def peakmem_fbp(self, _):
+        fastel.fbp(self.data, self.geometry)
+
+    def track_error(self, _):
+        return fastel.simulate.rmse(fastel.fbp(self.data, self.geometry), self.truth)
+
+
+class NewProjector:
+    params = (["parallel", "fan"], [32, 512])
+    param_names = ("beam", "size")
+
+    def setup(self, beam, size):
+        self.geometry, self.image = _scan(size, 30, beam == "fan"), np.ones((size, size), "f4")
+        self.time_first_call(beam, size)
+
+    def time_first_call(self, *_):
+        fastel.Projector(self.geometry).forward(self.image)
