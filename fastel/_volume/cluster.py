@@ -10,7 +10,9 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypedDict
 
-from fastel._volume.threads import Found, Item, limited, side_by_side
+from fastel._jit import thread_limit
+from fastel._threads import each
+from fastel._volume.threads import Found, Item, limited
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -45,11 +47,20 @@ class Local:
 
     remote = False
 
-    def map(
-        self, task: Callable[[Item], Found], items: Sequence[Item], at_once: int = 1
-    ) -> Iterator[tuple[Item, Found]]:
-        """Yield each item with its result. This process may work on ``at_once`` of them."""
-        return zip(items, side_by_side(task, items, at_once), strict=True)
+    def run(
+        self,
+        task: Callable[[Item], Found],
+        items: Sequence[Item],
+        done: Callable[[Item, Found], object],
+        at_once: int = 1,
+    ) -> None:
+        """Call ``done`` with each item and its result. This process may take ``at_once`` items."""
+        if at_once == 1:
+            for item in items:
+                done(item, task(item))
+        else:
+            with thread_limit(at_once):
+                each(lambda item: done(item, task(item)), items)
 
     def budget(self) -> int | None:
         """Return the memory that a task may use, if that is not set by this machine."""
@@ -120,9 +131,13 @@ class Cluster(Local):
         )
         return max(1, min(len(cores) // rivals, self._threads or len(cores)))
 
-    def map(
-        self, task: Callable[[Item], Found], items: Sequence[Item], at_once: int = 1
-    ) -> Iterator[tuple[Item, Found]]:
+    def run(
+        self,
+        task: Callable[[Item], Found],
+        items: Sequence[Item],
+        done: Callable[[Item, Found], object],
+        at_once: int = 1,
+    ) -> None:
         client, waiting = self._client, collections.deque(items)
         running: dict[Future, tuple[Item, str]] = {}
         finished = threading.Event()
@@ -141,7 +156,7 @@ class Cluster(Local):
                 finished.wait(2)  # then look again for workers that have joined
                 finished.clear()
                 for future in [future for future in running if future.done()]:
-                    yield running.pop(future)[0], future.result()
+                    done(running.pop(future)[0], future.result())
         except self._distributed.KilledWorker:
             raise OSError(
                 "one chunk killed several workers in turn; they may need a lower memory budget"

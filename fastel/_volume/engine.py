@@ -82,6 +82,7 @@ def run(
     threads = None if threads is None else _checks.integer("threads", threads)
     header = _header(solver, squeeze) | _voxel(solver, pixel_size, slice_spacing)
     header |= {"unit": unit, "metadata": describe(metadata or {})}
+    target.check(header)
     runner = Local() if scheduler is None else Cluster(scheduler, threads)
     with closing(runner), limited(threads):
         job = Job(source, solver, header, runner, budget or runner.budget(), progress)

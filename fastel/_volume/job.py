@@ -17,7 +17,7 @@ from fastel._solvers.driver import Result
 from fastel._volume import memory, plan
 from fastel._volume.cluster import Local
 from fastel._volume.formats import Header
-from fastel._volume.methods import Method
+from fastel._volume.methods import Keywords, Method
 from fastel._volume.output import check_space
 from fastel._volume.source import Frames, Source
 from fastel._volume.staging import Copy, Corrected
@@ -104,18 +104,17 @@ class Job:
         total = resumed + sum(map(len, chunks))
         with progress_bar(shown, "reconstructing", total, "slices", resumed) as advance:
 
-            def record(entry: Entry) -> None:
+            def record(chunk: plan.Chunk, entry: Entry) -> None:
                 task.work.record(entry)
-                advance(len(entry.checksums))
+                advance(len(chunk))
 
             def store(chunk: plan.Chunk, result: Result | Array) -> None:
-                record(task.store(chunk, result))
+                record(chunk, task.store(chunk, result))
 
             if len(chunks) > 1 and self._can_overlap(task):
                 overlapped(task.read, task.solve, store, chunks)
             else:
-                for _, entry in self.runner.map(task, chunks):
-                    record(entry)
+                self.runner.run(task, chunks, record)
 
     def _can_overlap(self, task: Solve) -> bool:
         """Tell whether there are cores and memory for the next chunk's data and the last image."""
@@ -164,14 +163,15 @@ class Job:
         total, task = copy.shape[0], functools.partial(copy.store, frames)
         done = total - sum(map(len, blocks))
         with progress_bar(self.progress, label, total, unit, done) as advance:
-            for block, _ in self.runner.map(task, blocks, at_once or 1):
-                advance(len(block))
+            self.runner.run(task, blocks, lambda block, _: advance(len(block)), at_once or 1)
 
     def _calibrated(self, work: Workspace, source: Source, stored: Header | None) -> Method:
         """Return the method with the volume's shared settings, and lay the output out."""
         chosen = None if stored is None else self.method.restore(stored["parameters"])
         if chosen is None:
-            [(_, chosen)] = self.runner.map(Calibrate(source, self.method), [self.length])
+            found: dict[int, Keywords] = {}
+            self.runner.run(Calibrate(source, self.method), [self.length], found.__setitem__)
+            chosen = found[self.length]
         if stored is None:
             work.lay_out(self.header | {"parameters": self.method.recorded(chosen)})
         return self.method.replace(chosen)

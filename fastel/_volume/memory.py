@@ -13,6 +13,7 @@ from numbers import Integral
 
 import numpy as np
 
+from fastel._penalties import Patch
 from fastel._projectors import System
 from fastel._volume.libc import linux_function
 
@@ -26,6 +27,7 @@ _SOLVING = {  # for each slice that is being worked on
     "reconstruct": (24, 8),
 }
 _FACTORISING, _FACTOR = 280, 110  # images: once, and for each slice
+_PATCH, _PATCH_ACROSS = 26, 80  # images of the patch penalty's weights: in a slice, and across
 _FDK = (2, 200)  # volumes, and views of the data
 _SMALL_THINGS = 2**21
 _SAMPLES = 3
@@ -40,7 +42,9 @@ def solving_bytes(
         for tables, stored, solving in zip(_TABLES, _STORED, _SOLVING[name], strict=True)
     )
     pixels = math.prod(side + 2 * _count(options, "margin") for side in A.image_shape)
-    return _bytes(A, (images + _extra_images(options, at_once)) * pixels + sinograms * A.shape[0])
+    return _bytes(
+        A, (images + _extra_images(A, options, at_once)) * pixels + sinograms * A.shape[0]
+    )
 
 
 def tuning_bytes(A: System, options: Mapping[str, object], n_slices: int) -> int:
@@ -59,7 +63,7 @@ def volume_bytes(name: str, A: System, options: Mapping[str, object]) -> int:
     if name == "reconstruct":
         voxels = A.enlarged(_count(widest_margin(A, options), "margin")).shape[1]
     images, data = (sum(counts) for counts in zip(_STORED, _SOLVING[name], strict=True))
-    return _bytes(A, (images + _extra_images(options, 1)) * voxels + data * rays)
+    return _bytes(A, (images + _extra_images(A, options, 1)) * voxels + data * rays)
 
 
 def widest_margin(A: System, options: Mapping[str, object]) -> Mapping[str, object]:
@@ -69,11 +73,15 @@ def widest_margin(A: System, options: Mapping[str, object]) -> Mapping[str, obje
     return {**options, "margin": A.margin_for(np.ones((1, *A.data_shape[-2:]), A.dtype))}
 
 
-def _extra_images(options: Mapping[str, object], at_once: int) -> int:
+def _extra_images(A: System, options: Mapping[str, object], at_once: int) -> int:
     # Each subset has a sensitivity image for each slice, and a projector's scratch.
     images = _count(options, "subsets") * (at_once + 3)
     if options.get("preconditioner") in ("cholmod", "superlu"):
         images += _FACTORISING + at_once * _FACTOR
+    penalty = options.get("penalty")
+    if isinstance(penalty, Patch) or penalty in ("patch", "auto"):
+        across = penalty.axial > 0 if isinstance(penalty, Patch) else len(A.image_shape) == 3
+        images += at_once * (_PATCH + across * _PATCH_ACROSS)
     return images
 
 

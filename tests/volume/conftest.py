@@ -5,6 +5,7 @@ import pytest
 
 import fastel
 from fastel._volume.methods import Method
+from fastel._volume.tasks import Solve
 
 
 @pytest.fixture(scope="session")
@@ -35,14 +36,14 @@ def chunks_of(monkeypatch):
 def solves(monkeypatch):
     """The slices that get solved. Setting ``fail_at`` interrupts the chunk that holds that one."""
     log = SimpleNamespace(slices=[], fail_at=None)
-    solve = Method.solve
+    solve = Solve.solve
 
-    def logged(self, sinograms, weights, slices):
-        if log.fail_at in slices:
+    def logged(self, chunk, data):
+        if log.fail_at in chunk.solved:
             log.fail_at, log.slices = None, []
             raise KeyboardInterrupt
-        log.slices += slices
-        return solve(self, sinograms, weights, slices)
+        log.slices += chunk.solved
+        return solve(self, chunk, data)
 
-    monkeypatch.setattr(Method, "solve", logged)
+    monkeypatch.setattr(Solve, "solve", logged)
     return log
