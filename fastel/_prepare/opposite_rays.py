@@ -1,4 +1,4 @@
-"""The axis, the detector's roll and the sense of rotation of a fan or cone beam, from its data.
+"""The axis and sense of rotation of a fan or cone beam, and a cone's roll and mid-plane.
 
 The right geometry is the one in which opposite rays agree. Nothing is reconstructed.
 """
@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._prepare.ray_pairs import LEAST_OVERLAP, Band, Level, Views
+from fastel._prepare.ray_pairs import CHANCE, LEAST_OVERLAP, Band, Level, Views
 from fastel.preprocess import bin_pixels
 
 SEARCH_BINS = 64
@@ -20,7 +20,7 @@ _CANDIDATES = 3  # of those places are refined, as a roll blurs the search
 _STEPS = 12
 _SETTLED = 0.005  # bins: a step this small ends the refinement
 _CLEARLY = 1.25  # a ratio of misfits that interpolation alone does not cause
-_HARMLESS = 0.25  # bins: a roll that moves the detector's ends by less is taken as none
+_HARMLESS = 0.25  # bins: a roll, or a shift of the mid-plane, that moves nothing by more is ignored
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Alignment:
     roll: float  # in radians; zero unless the data show one
     sense: int  # -1 if the angles must be negated
     sense_known: bool  # if not, both senses fit alike, and `sense` is 1
-    in_plane: tuple[float, float]  # how the rays still differ at the band's center row: see `Pairs`
+    center_row: float | None  # where the data clearly show the mid-plane, if not where it was put
 
 
 def align(
@@ -40,30 +40,33 @@ def align(
     focus: float,
     center: float | None = None,
     band: Band | None = None,
+    sense: int | None = None,
 ) -> Alignment | None:
     """Align finite (rows, views, bins) line integrals. None if they do not show the axis.
 
-    ``focus`` is the distance from the source to the detector in bins. A ``center`` that is given
-    is kept. Without a ``band`` each row is a fan of its own, and there is no roll.
+    ``focus`` is the distance from the source to the detector in bins. A ``center`` or a ``sense``
+    that is given is kept. Without a ``band`` each row is a fan of its own, and there is no roll.
     """
     if sinograms.shape[2] <= 4 * LEAST_OVERLAP or np.ptp(sinograms) == 0:
         return None
     levels = _pyramid(sinograms, focus, band)
     free = np.array([center is None, band is not None and band.roll is None and len(sinograms) > 2])
     roll = (band and band.roll) or 0.0
-    forward, backward = (
-        _follow(levels, Views.of(sense * angles), center, roll, free) for sense in (1, -1)
-    )
-    # Coarse levels see through noise, and fine ones see the small effect of a narrow fan.
-    leads = [one.lead_over(other) for one, other in zip(backward, forward, strict=True)]
-    lead = max(leads, key=abs)
-    fits = backward if lead > 0 else forward
+    senses = [1, -1] if sense is None else [sense]
+    tried = {one: _follow(levels, Views.of(one * angles), center, roll, free) for one in senses}
+    lead = 0.0
+    if sense is None:
+        # Coarse levels see through noise, and fine ones see the small effect of a narrow fan.
+        lead = max(map(_Fit.lead_over, tried[-1], tried[1]), key=abs)
+    chosen = sense or (-1 if lead > 0 else 1)
+    fits = tried[chosen]
     if max(fit.evidence for fit in fits) <= 0:
         return None
     best = fits[-1]
     if free[1] and abs(best.roll) < 2 * max(best.roll_error, _HARMLESS / sinograms.shape[2]):
         best = _refine(levels[-1], best.views, best.center, 0.0, np.array([free[0], False]))
-    return Alignment(best.center, best.roll, -1 if lead > 0 else 1, lead != 0, best.in_plane)
+    row = None if band is None else _mid_plane(levels, best, band)
+    return Alignment(best.center, best.roll, chosen, bool(lead or sense), row)
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,6 @@ class _Fit:
     roll: float
     mismatch: float = 1.0
     doubt: float = math.inf
-    in_plane: tuple[float, float] = (math.inf, math.inf)
     roll_error: float = math.inf
 
     @property
@@ -121,6 +123,20 @@ def _follow(
     return fits
 
 
+def _mid_plane(levels: list[Level], fit: _Fit, band: Band) -> float | None:
+    """The row of the mid-plane by the level that shows it best, if that is not the band's own."""
+    found = [(math.inf, 0.0)]
+    for level in levels:
+        if pairs := level.pairs(fit.views, fit.center, fit.roll):
+            height, error = pairs.plane()
+            found.append((error * level.scale, height * level.scale))
+    error, height = min(found)
+    # Between the two sides of the field, a ray rises by its height times the fan's angle.
+    fan = levels[-1].values.shape[2] / levels[-1].focus
+    matters = abs(height) > max(CHANCE * error, _HARMLESS / fan)
+    return band.center_row + height / band.spacing if matters else None
+
+
 def _search(level: Level, views: Views, roll: float) -> list[float]:
     """The likeliest places for the axis."""
     places = (np.arange(level.values.shape[2]) + 0.5) * level.scale - 0.5
@@ -138,7 +154,7 @@ def _refine(level: Level, views: Views, center: float, roll: float, free: Array)
         if (pairs := level.pairs(views, center, roll)) is None:
             break
         move, error = pairs.step(free) if free.any() else (np.zeros(2), math.inf)
-        fit = _Fit(views, center, roll, pairs.mismatch, pairs.doubt, pairs.in_plane, error)
+        fit = _Fit(views, center, roll, pairs.mismatch, pairs.doubt, error)
         del pairs
         size = np.abs(move * [1, level.values.shape[2] / 2]).max()
         if size < _SETTLED:

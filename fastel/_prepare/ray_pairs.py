@@ -18,7 +18,9 @@ DIRECTIONS = 48
 """Of rays that are compared. More cost time and add little."""
 LEAST_OVERLAP = 2
 """Bins on each side of the axis, which a slope needs."""
-_CHANCE = 4.0  # standard errors, which noise does not reach
+CHANCE = 4.0
+"""Standard errors, which noise does not reach."""
+_FEWEST_ROWS = 8  # for a line through them to show its own error
 _ROUNDING = 1e-10  # a variance that is negligible in data whose range is one
 _SMOOTHED = 2 * math.sqrt(math.pi)  # samples that share their noise after a Gaussian of sigma 1
 
@@ -68,7 +70,7 @@ class Pairs:
     """The sums and differences of opposite rays: (rows, directions, bins), NaN where one lacks.
 
     `mismatch` is the variance of the differences over that of the sums, and `doubt` how far chance
-    may move its logarithm. `in_plane` is the former variance, and the ratio, in the orbit's plane.
+    may move its logarithm.
     """
 
     def __init__(self, sums: Array, differences: Array, u: Array, v: Array, shared: float) -> None:
@@ -84,9 +86,7 @@ class Pairs:
         # The floor keeps a row of exact zeros, or one that agrees by luck, from taking over.
         self._weights = 1 / (variance + 0.01 * variance.mean())
         self.mismatch = float(self._weights @ broken / (self._weights @ kept))
-        self.doubt = 2 * _CHANCE * math.sqrt(shared / counts.sum())
-        plane = np.abs(v).argmin()
-        self.in_plane = float(variance[plane]), float(broken[plane] / kept[plane])
+        self.doubt = 2 * CHANCE * math.sqrt(shared / counts.sum())
 
     def step(self, free: Array) -> tuple[Array, float]:
         """The Gauss-Newton step of the center and the roll, and the roll's standard error.
@@ -107,6 +107,29 @@ class Pairs:
         move[free] = -np.linalg.lstsq(normal[np.ix_(free, free)], pull[free], rcond=None)[0]
         signal = normal[1, 1] - noise
         return move, math.sqrt(self._shared * normal[1, 1]) / signal if signal > 0 else math.inf
+
+    def plane(self) -> tuple[float, float]:
+        """The v of the orbit's plane, and its standard error: infinite if it does not show.
+
+        Opposite rays see a detail at heights that differ by its depth times their slope, and that
+        depth shows in how fast it moves. So, with ``a`` the direction, ``d/du`` of the differences
+        is ``-d/dv d/da`` of the sums times the slope, which is linear in v and zero in the plane.
+        """
+        v, unknown = self._v.ravel(), (0.0, math.inf)
+        if len(v) < _FEWEST_ROWS:
+            return unknown
+        motion = np.gradient(np.gradient(self._sums, axis=0), axis=1)
+        products = motion * np.gradient(self._differences, axis=2)
+        energy = np.where(np.isnan(products), 0, np.square(motion)).sum(axis=(1, 2), dtype=float)
+        slopes = -np.nansum(products, axis=(1, 2), dtype=float) / (energy + _ROUNDING)
+        inner = np.flatnonzero(energy[1:-1] > _ROUNDING) + 1  # the end rows' smoothing is one-sided
+        if len(inner) < _FEWEST_ROWS - 2:
+            return unknown
+        line, spread = np.polyfit(v[inner], slopes[inner], 1, w=np.sqrt(energy[inner]), cov=True)
+        if not line[0] > CHANCE * math.sqrt(spread[0, 0]):
+            return unknown
+        at = np.array([-line[1] / line[0], 1])
+        return float(at[0]), math.sqrt(at @ spread @ at) / line[0]
 
     def _slopes(self, values: Array, weights: Array) -> list[Array]:
         """How values move with the center, with the roll, and with the depth of what they show."""

@@ -44,6 +44,15 @@ def test_a_fan_is_aligned_with_its_views_in_any_order(ellipsoids, span, columns,
     assert found.center == pytest.approx(center, abs=0.1)
 
 
+@pytest.mark.parametrize("span", [360, 208])
+@pytest.mark.parametrize("row", [11.5, 17.0, 4.0])
+def test_the_mid_plane_is_found_where_it_is_not_the_bands_own(ellipsoids, span, row):
+    angles = np.deg2rad(np.arange(0, span, 4.0))
+    data = ellipsoids.project(angles, (24, 80), (FOCUS / 2, FOCUS / 2), 1, 20, None, row)
+    found = align(data, angles, FOCUS, 39.5, Band(11.5, 1, roll=0.0), sense=1).center_row
+    assert found == (None if row == 11.5 else pytest.approx(row, abs=1))
+
+
 def test_what_is_given_is_kept(ellipsoids):
     data, angles = scan(ellipsoids, 360, 12, 64, 33.0, -1, size=16)
     found = align(data, angles, FOCUS, 33.2, Band(5.5, 1, roll=0.001))
