@@ -1,9 +1,10 @@
-"""Peak memory and time of out-of-core runs, each in a process of its own.
+"""Peak memory, time and use of the cores in out-of-core runs, each in a process of its own.
 
-The input is a gzip HDF5 file of projections, as instruments write them, so it is decoded first.
+The input is an HDF5 file of projections, as instruments write them, so it is decoded first.
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -19,6 +20,7 @@ SIDE, VIEWS = 128, 60
 BUDGET = 32_000_000
 SLICES = 200
 ITERATIONS = 4
+CONE = {"cone": True, "pixel_size": 2.0}  # with both distances at 2.5 widths: a fan of 23 degrees
 
 
 def lines():
@@ -33,8 +35,8 @@ def lines():
             path = Path(folder, f"{n_slices}.h5")
             _write_scan(path, n_slices)
             if not runs:
-                _in_child(path, "warm")  # so that the compiler's memory is not counted
-            runs.append(run := _in_child(path, "measure"))
+                _in_child(_stack, path, "warm")  # so that the compiler's memory is not counted
+            runs.append(run := _in_child(_stack, path, "measure"))
             yield (
                 f"  {n_slices:5} slices: {run['seconds']:5.1f} s, peak {run['peak'] / 1e6:.0f} MB, "
                 f"{(run['peak'] - run['idle']) / 1e6:.1f} MB above idle"
@@ -48,6 +50,65 @@ def lines():
         f"  a volume of {10 * SLICES * SIDE**2 * 4 / BUDGET:.1f} times the budget "
         f"used {(many['peak'] - many['idle']) / BUDGET:.0%} of the budget"
     )
+
+
+def cone_lines(side=384, views=240):
+    """Yield the peak memory of a cone beam's FDK under a quarter of its volume's size."""
+    budget = side**3
+    with tempfile.TemporaryDirectory() as folder:
+        small, path = Path(folder, "small.h5"), Path(folder, "cone.h5")
+        _write_raw(small, 48, 48, 60, cone=True)
+        _write_raw(path, side, side, views, cone=True)
+        _in_child(_cone, small, small, 10**9)
+        slabs, whole = (_in_child(_cone, small, path, size) for size in (budget, 100 * budget))
+        one, other = (np.load(f"{path}.{size}.npy") for size in (budget, 100 * budget))
+    used = slabs["peak"] - slabs["idle"]
+    yield (
+        f"FDK of {side}^3 from {views} raw views, with all corrections, under a quarter of the "
+        f"volume's {4 * budget / 1e6:.0f} MB: {used / 1e6:.0f} MB above idle, {used / budget:.0%} "
+        f"of the budget; {slabs['seconds']:.1f} s against {whole['seconds']:.1f} s in one piece, "
+        f"from which it differs by {np.abs(one - other).max() / other.max():.1g} of the peak"
+    )
+
+
+def one_thread_lines(side=1024, views=900, slices=24):
+    """Yield how much of a default run on two threads leaves one of them idle."""
+    with tempfile.TemporaryDirectory() as folder:
+        small, path = Path(folder, "small.h5"), Path(folder, "scan.h5")
+        _write_raw(small, 2, side, views // 4)
+        _write_raw(path, slices, side, views)
+        # A thread that spins while it waits would count as busy.
+        run = _in_child(_default, small, path, NUMBA_NUM_THREADS="2", OMP_WAIT_POLICY="passive")
+    alone = max(0, 2 * run["seconds"] - run["cpu"])
+    yield (
+        f"reconstruct_scan with defaults, {slices} slices of {side} from {views} raw views: "
+        f"{run['seconds']:.1f} s and {run['cpu']:.1f} CPU seconds on two threads, so at most "
+        f"{alone / run['cpu']:.1%} of the work, {alone / run['seconds']:.1%} of the time, is on one"
+    )
+
+
+def _write_raw(path, rows, side, views, cone=False):
+    """Noisy counts behind some balls, as DXchange."""
+    random = np.random.default_rng(0)
+    balls = random.uniform([-0.25, -0.25, -0.3, 0.04], [0.25, 0.25, 0.3, 0.12], (12, 4))
+    balls *= [side, side, rows, side]
+    angles = np.arange(views) * (2 if cone else 1) * np.pi / views
+    u, v = np.arange(side) - (side - 1) / 2, np.arange(rows)[:, None] - (rows - 1) / 2
+    far = side * (2.5 if cone else 1e6)
+    ray = np.stack(np.broadcast_arrays(u, far, v), axis=-1)
+    ray /= np.linalg.norm(ray, axis=-1, keepdims=True)
+    with h5py.File(path, "w") as file:
+        file["exchange/theta"] = np.rad2deg(angles)
+        file["exchange/data_white"] = np.full((1, rows, side), 20_000, "u2")
+        shape = (views, rows, side)
+        data = file.create_dataset("exchange/data", shape, "u2", chunks=(1, rows, side))
+        for view, (cos, sin) in enumerate(zip(np.cos(angles), np.sin(angles), strict=True)):
+            path_length = 0
+            for x, y, z, radius in balls:
+                centre = np.array([x * cos + y * sin, far - x * sin + y * cos, z])
+                inside = radius**2 - centre @ centre + (ray @ centre) ** 2
+                path_length += 2 * np.sqrt(np.maximum(inside, 0))
+            data[view] = random.poisson(20_000 * np.exp(-3 * path_length / side))
 
 
 def _write_scan(path, n_slices):
@@ -65,9 +126,10 @@ def _write_scan(path, n_slices):
             data[:, view] = profile + random.normal(0, 0.005 * clean.max(), shape[::2])
 
 
-def _in_child(path, task):
-    command = [sys.executable, __file__, str(path), task]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+def _in_child(job, *args, **environment):
+    command = [sys.executable, __file__, job.__name__, *map(str, args)]
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | environment)
+    return json.loads(done.stdout)
 
 
 def _peak():
@@ -77,25 +139,51 @@ def _peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _measure(path, task):
+def _measure(call):
+    idle, start, cpu = psutil.Process().memory_info().rss, time.perf_counter(), time.process_time()
+    call()
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+    return {"seconds": seconds, "cpu": cpu, "idle": idle, "peak": _peak()}
+
+
+# The idle process has its libraries and kernels loaded, so each job first runs on a small input.
+
+
+def _stack(path, task):
     import fastel
 
     with h5py.File(path) as file:
         data, angles = file["data"], file["angles"][()]
-        # The idle process has its libraries and kernels loaded, by a run on one small slice.
         small = np.ascontiguousarray(data[:1, ::3, ::4])
         fastel.reconstruct_volume(small, angles[::3], f"{path}.small.h5", overwrite=True)
-        if task == "warm":
-            data = data[:40]
-        idle, start = psutil.Process().memory_info().rss, time.perf_counter()
-        fastel.reconstruct_volume(
-            data, angles, f"{path}.{task}.h5", memory=BUDGET, iterations=ITERATIONS
+        data, output = data[:40] if task == "warm" else data, f"{path}.{task}.h5"
+        options = {"memory": BUDGET, "iterations": ITERATIONS}
+        return _measure(lambda: fastel.reconstruct_volume(data, angles, output, **options))
+
+
+def _cone(small, path, budget):
+    import fastel
+
+    def run(scan, memory):
+        far = 2.5 * fastel.load(scan).projections.shape[2]
+        options = CONE | {"source_origin": far, "origin_detector": far, "memory": memory}
+        fastel.reconstruct_scan(
+            scan, f"{scan}.{memory}.npy", method="fbp", overwrite=True, **options
         )
-    return {"seconds": time.perf_counter() - start, "idle": idle, "peak": _peak()}
+
+    run(small, 10**9)
+    return _measure(lambda: run(path, budget))
+
+
+def _default(small, path):
+    import fastel
+
+    fastel.reconstruct_scan(small)
+    return _measure(lambda: fastel.reconstruct_scan(path, f"{path}.npy"))
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print(json.dumps(_measure(*sys.argv[1:])))
+        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
     else:
-        print(*lines(), sep="\n")
+        print(*lines(), *cone_lines(), *one_thread_lines(), sep="\n")
