@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from fastel._prepare.counts import prepare_emission
+from fastel._prepare.emission import prepare_emission
 from fastel._prepare.request import Prepared, Request
 from fastel._prepare.slices import prepare_slices
+from fastel._prepare.spect import prepare_spect
 
 KINDS: tuple[Callable[[Request], Prepared | None], ...] = (
+    prepare_spect,
     prepare_emission,
     prepare_slices,  # takes whatever is left
 )

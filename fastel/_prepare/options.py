@@ -193,7 +193,7 @@ class Placement:
         None,
         choice("given", "reversed"),
         None,
-        "fan or cone: take the angles as given, or negated (default: as the data show)",
+        "fan, cone or SPECT: take the angles as given, or negated (default: checked by the data)",
     )
     size: int | None = _flag(None, COUNT, "PIXELS", "the image's side (default: the whole field)")
 
@@ -271,12 +271,7 @@ class Emission:
         "LENGTH",
         "SPECT: from the axis to the collimator, one or for each view (default: the header's)",
     )
-    flip: str | None = _flag(
-        None,
-        choice("rotation", "bins"),
-        None,
-        "SPECT: reverse one, if the camera is on the wrong side",
-    )
+    reverse_bins: bool = _switch("SPECT: mirror each view, if the camera is on the wrong side")
     no_scatter: bool = _switch("SPECT: leave out the scatter that side windows show")
 
 

@@ -15,6 +15,7 @@ from fastel._prepare.options import Options
 from fastel._prepare.report import Report
 from fastel._prepare.values import Indices, picked
 from fastel._projectors import Projector
+from fastel._projectors.spect import SpectProjector
 from fastel._spelling import option
 from fastel._volume import Source, Summary
 
@@ -140,7 +141,7 @@ class Prepared:
     """A scan that is ready to reconstruct."""
 
     source: Source
-    projector: Projector
+    projector: Projector | SpectProjector
     geometry: str  # in words, such as "fan beam, 360 views"
     data: str  # "intensity", "attenuation" or "emission"
     center: float  # a column of the detector as stored

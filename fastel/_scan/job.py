@@ -53,7 +53,7 @@ def _check_outputs(output: PathLike | None, options: Options, inputs: tuple[Path
 class Job:
     """A scan that has been looked at, and where its image is to go."""
 
-    name: str
+    name: str | None
     scan: Scan
     output: PathLike | None
     options: Options
@@ -72,8 +72,10 @@ class Job:
         _check_outputs(output, options, prepared.inputs)
         method.choose(options, prepared)
         reports.voice(report.doubted, options.strict)
-        path = scan.files[0] if isinstance(source, Scan) else Path(source)
-        return cls(path.absolute().name, scan, output, options, prepared, report)
+        path = next(iter(scan.files), None) if isinstance(source, Scan) else Path(source)
+        # A gamma camera's file is often named after the patient.
+        name = None if path is None or scan.setup.windows else path.absolute().name
+        return cls(name, scan, output, options, prepared, report)
 
     def run(self) -> Array | Volume:
         """Reconstruct, and add the outcome to the report."""
