@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._prepare.opposite_rays import SEARCH_BINS, Alignment, align
-from fastel._prepare.ray_pairs import DIRECTIONS, Band
+from fastel._prepare.opposite_rays import Alignment, align
+from fastel._prepare.ray_pairs import Band
 from fastel._prepare.request import Request
 from fastel._prepare.transmission import Transmission
 from fastel._spelling import option
-from fastel._volume import parse_memory
 from fastel.preprocess import bin_pixels
 
-# The band about the mid-plane is binned and thinned to at most this. That still places the axis
+# The band about the mid-plane is binned and thinned to at most this, which still places the axis
 # to a tenth of a pixel on a detector of 2048.
 _ROWS, _VIEWS, _BINS = 32, 240, 512
+_FINE = 128  # a wider detector is binned at least by two, so that the band is small beside a slab
 _HEIGHT = 0.25  # of the detector's width: enough to show a roll, and near enough to the mid-plane
-_COPIES = (6, 16)  # that `align` holds of the band, and of its pairs of rays
+_UNSEEN = 0.25  # bins: a roll that moves the detector's ends by less is not worth interpolating for
 _SLACK = 0.5  # the band's bins by which a given axis may differ from the one that the data show
 _MOVES = 2  # of the band, as it shows a mid-plane far from its own middle only roughly
 
@@ -84,8 +84,9 @@ def find_axis(scan: Transmission) -> ConeAxis:
             f"the sense of rotation is reversed, as opposite rays agree only so "
             f"({option('rotation', 'given')} overrides)"
         )
+    shows = abs(found.roll) * scan.detector.count / 2 > _UNSEEN
     # Rounded, so that a run resumed on another machine finds the same.
-    roll = math.radians(round(math.degrees(found.roll), 3))
+    roll = math.radians(round(math.degrees(found.roll), 3)) if shows else 0.0
     return stated.completed(round(found.center, 2), roll, found.sense)
 
 
@@ -146,8 +147,11 @@ class _Strip:
     def of(cls, scan: Transmission, row: float) -> _Strip:
         request, detector = scan.request, scan.detector
         n_rows, pitch = request.scan.projections.shape[1], row_pitch(request)
-        views = np.unique(np.linspace(0, len(scan.angles) - 1, _VIEWS).round().astype(int))
-        across = _binning(detector.count, len(views), request.options.memory)
+        across = max(math.ceil(detector.count / _BINS), 1 + (detector.count > _FINE))
+        spread = np.linspace(
+            0, len(scan.angles) - 1, min(_VIEWS, max(_FINE, detector.count // across))
+        )
+        views = np.unique(spread.round().astype(int))
         width = across * detector.spacing
         height = _HEIGHT * detector.count * detector.spacing
         down = min(max(1, round(max(width, height / _ROWS) / pitch)), n_rows)
@@ -170,14 +174,3 @@ class _Strip:
         row = found.center_row
         row = None if row is None else (row + 0.5) * self.down - 0.5 + self.first
         return replace(found, center=(found.center + 0.5) * self.across - 0.5, center_row=row)
-
-
-def _binning(n_bins: int, n_views: int, memory: int | str | None) -> int:
-    """The factor that makes the strip narrow enough, and lets it keep to a budget."""
-    factor, budget = math.ceil(n_bins / _BINS), math.inf if memory is None else parse_memory(memory)
-    while (bins := n_bins // factor) > SEARCH_BINS:
-        values = min(_ROWS, _HEIGHT * bins) * bins * np.dot(_COPIES, (n_views, DIRECTIONS))
-        if values * np.float32().nbytes < budget:
-            break
-        factor += 1
-    return factor

@@ -14,13 +14,12 @@ from fastel._checks import Array
 from fastel._prepare.ray_pairs import CHANCE, LEAST_OVERLAP, Band, Level, Views
 from fastel.preprocess import bin_pixels
 
-SEARCH_BINS = 64
-"""Every place for the axis is tried on a detector no wider than this."""
+_SEARCH_BINS = 64  # every place for the axis is tried on a detector no wider than this
 _CANDIDATES = 3  # of those places are refined, as a roll blurs the search
 _STEPS = 12
 _SETTLED = 0.005  # bins: a step this small ends the refinement
 _CLEARLY = 1.25  # a ratio of misfits that interpolation alone does not cause
-_HARMLESS = 0.25  # bins: a roll, or a shift of the mid-plane, that moves nothing by more is ignored
+_HARMLESS = 0.25  # bins: a shift of the mid-plane that moves nothing by more is ignored
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def align(
     if max(fit.evidence for fit in fits) <= 0:
         return None
     best = fits[-1]
-    if free[1] and abs(best.roll) < 2 * max(best.roll_error, _HARMLESS / sinograms.shape[2]):
+    if free[1] and abs(best.roll) < 2 * best.roll_error:
         best = _refine(levels[-1], best.views, best.center, 0.0, np.array([free[0], False]))
     row = None if band is None else _mid_plane(levels, best, band)
     return Alignment(best.center, best.roll, chosen, bool(lead or sense), row)
@@ -101,7 +100,7 @@ def _pyramid(sinograms: Array, focus: float, band: Band | None) -> list[Level]:
     while True:
         smooth = gaussian_filter(values, (band is not None, 0, 1), mode="nearest")
         levels.append(Level(smooth, scale, focus / scale, band))
-        if values.shape[2] <= SEARCH_BINS:
+        if values.shape[2] <= _SEARCH_BINS:
             return levels[::-1]
         values, scale = bin_pixels(values, 2), 2 * scale
         if band is not None:
@@ -155,7 +154,7 @@ def _refine(level: Level, views: Views, center: float, roll: float, free: Array)
             break
         move, error = pairs.step(free) if free.any() else (np.zeros(2), math.inf)
         fit = _Fit(views, center, roll, pairs.mismatch, pairs.doubt, error)
-        del pairs
+        del pairs  # before the next are made
         size = np.abs(move * [1, level.values.shape[2] / 2]).max()
         if size < _SETTLED:
             break

@@ -14,12 +14,11 @@ import numpy as np
 
 from fastel._checks import Array
 
-DIRECTIONS = 48
-"""Of rays that are compared. More cost time and add little."""
 LEAST_OVERLAP = 2
 """Bins on each side of the axis, which a slope needs."""
 CHANCE = 4.0
 """Standard errors, which noise does not reach."""
+_DIRECTIONS = 48  # of rays that are compared; more cost time and add little
 _FEWEST_ROWS = 8  # for a line through them to show its own error
 _ROUNDING = 1e-10  # a variance that is negligible in data whose range is one
 _SMOOTHED = 2 * math.sqrt(math.pi)  # samples that share their noise after a Gaussian of sigma 1
@@ -55,7 +54,7 @@ class Views:
     def directions(self, widest: float) -> Array:
         """Those in which some ray of a fan of this half angle is measured both ways."""
         span = min(np.pi, self.angles[-1] - np.pi + 2 * widest)
-        return (np.arange(DIRECTIONS) + 0.5) * span / DIRECTIONS - widest
+        return (np.arange(_DIRECTIONS) + 0.5) * span / _DIRECTIONS - widest
 
     def interpolate(self, values: Array, wanted: Array) -> Array:
         """(rows, views, bins) values at (directions, bins) angles; NaN outside the scan."""
@@ -177,10 +176,13 @@ class Level:
         row = band.center_row + (v * np.cos(roll) - u * np.sin(roll)) / band.spacing
         column = center + u * np.cos(roll) + v * np.sin(roll)
         inside = (np.abs(2 * row - rows + 1) < rows) & (np.abs(2 * column - bins + 1) < bins)
-        out = np.where(inside, 0, np.nan).astype(np.float32)[..., None]
+        out = np.zeros((*row.shape, self.values.shape[1]), np.float32)
+        out[~inside] = np.nan
         for r, down in _neighbours(row, rows):
             for c, across in _neighbours(column, bins):
-                out = out + self.values[r, :, c] * (down * across)[..., None]
+                corner = self.values[r, :, c]
+                out += np.multiply(corner, (down * across)[..., None], out=corner)
+                del corner
         return out.swapaxes(1, 2), u, v[..., None] * (self.band is not None and rows > 1)
 
 

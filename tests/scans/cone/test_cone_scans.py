@@ -8,9 +8,11 @@ import tifffile
 
 import fastel
 from fastel._cli import main
+from fastel._volume.formats import store_for
 
 SHAPE, SIZE, PITCH, DISTANCES = (44, 56), 9.0, 0.8, (70.0, 70.0)
 LENGTHS = {"pixel_size": PITCH, "source_origin": DISTANCES[0], "origin_detector": DISTANCES[1]}
+Store = type(store_for("a.npy"))
 FULL_TURN = np.deg2rad(np.arange(0, 360, 4.0))
 
 
@@ -71,6 +73,23 @@ def test_some_slices_are_those_of_the_whole(saved):
     for rows in (slice(3, 9), 30):
         part = fastel.reconstruct_scan(path, slices=rows, **options, **LENGTHS).image
         np.testing.assert_allclose(part, whole[rows], atol=1e-5)
+
+
+def test_a_run_resumes_with_another_budget_and_equals_one_piece(saved, tmp_path, monkeypatch):
+    path, options = saved(sense=-1, roll=0.02), {"cone": True, "method": "fbp", **LENGTHS}
+    whole, write = fastel.reconstruct_scan(path, **options).image, Store.write
+
+    def interrupt(self, start, slices):
+        if start:
+            raise KeyboardInterrupt
+        write(self, start, slices)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Store, "write", interrupt)
+        fastel.reconstruct_scan(path, tmp_path / "a.npy", memory="4.5MB", **options)
+    done = fastel.reconstruct_scan(path, tmp_path / "a.npy", **options)
+    assert "resumed" in done.report.facts
+    np.testing.assert_allclose(done.image, whole, atol=1e-5)
 
 
 def test_fans_warn_where_the_cone_is_too_wide(saved):
