@@ -32,6 +32,7 @@ class Axis:
     center: float
     doubts: list[str]
     seen: float | None = None  # where the data show it, if that is not where it was given
+    misfit: float = 0.0  # of the best image, once that is known
 
 
 def with_sense(scan: Transmission) -> Transmission:

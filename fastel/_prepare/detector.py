@@ -103,10 +103,20 @@ class Detector:
         )
 
 
+def widest_gap(angles: Array, period: float) -> float:
+    """The largest angle without a view, on a circle of this period."""
+    wrapped = np.sort(angles % period)
+    return float(np.diff(wrapped, append=wrapped[0] + period).max())
+
+
 def is_full_turn(angles: Array) -> bool:
     """Whether the views surround the object, with no gap of 60 degrees."""
-    wrapped = np.sort(angles % (2 * np.pi))
-    return bool(np.diff(wrapped, append=wrapped[0] + 2 * np.pi).max() < np.pi / 3)
+    return widest_gap(angles, 2 * np.pi) < np.pi / 3
+
+
+def is_half_turn(angles: Array) -> bool:
+    """Whether rays run in all directions, with no gap of 15 degrees."""
+    return widest_gap(angles, np.pi) < np.pi / 12
 
 
 def field_width(geometry: ParallelBeam | FanBeam) -> int:

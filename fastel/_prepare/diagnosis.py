@@ -88,12 +88,6 @@ class Fit:
         return self._excess(rms(self.by_view))
 
     @property
-    def relative(self) -> float:
-        """The residual as a share of what changes from view to view."""
-        data = self.coarse.data
-        return rms(self.by_view) / (rms(data - data.mean(axis=1, keepdims=True)) + 1e-30)
-
-    @property
     def over_noise(self) -> float:
         """The residual in units of the noise and the model's error."""
         return rms(self.by_view) / self._floor

@@ -17,6 +17,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._prepare.coarse import BLUR, Circular, regeared
+from fastel._prepare.detector import is_half_turn
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
 from fastel.preprocess import bin_pixels
@@ -63,8 +64,7 @@ class Exterior:
 
     def for_solver(self, geometry: Circular) -> Exterior:
         """The same, which also removes the far detail, if the views surround the object."""
-        directions = np.sort(geometry.angles % np.pi)
-        if np.diff(directions, append=directions[0] + np.pi).max() > np.deg2rad(15):
+        if not is_half_turn(geometry.angles):
             return self
         factor = max(2, -(-geometry.n_detectors // min(_BINS, geometry.n_views)))
         side = 2 * int(np.ceil(self.radius / factor))

@@ -1,4 +1,4 @@
-"""What the likeness of a sinogram's views tells of their angles, with no geometry at all."""
+"""What the likeness of views tells of their angles and their axis, with no fit at all."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._prepare.coarse import rms
+from fastel.preprocess import bin_pixels
 
 _HARMLESS = 0.02  # the relative error of the angles' range that does no visible harm
 _ROUNDED = 0.06  # a range this close to twice or half the stated one is taken as that
 _SHUFFLED = 4  # times the distance to the views that are most alike
+_CLEARLY = 1.5  # times as much change down the rows as along them
 _SHORT = 160  # degrees: a range that is clearly under half a turn
 
 
@@ -54,3 +56,20 @@ def is_shuffled(sinogram: Array) -> bool:
     np.fill_diagonal(distances, np.inf)
     second_nearest = np.partition(distances, 1, axis=1)[:, 1].mean()
     return bool(np.diagonal(distances, 1).mean() > _SHUFFLED * second_nearest)
+
+
+def moves_down_the_rows(frames: Array) -> bool:
+    """Whether, in (rows, views, bins), the object moves from row to row and not along them.
+
+    Each plane across the axis keeps its mass, so the sums across the axis are the same in all views.
+    """
+    frames = bin_pixels(frames, max(1, frames.shape[2] // len(frames)))
+    profiles = [frames.mean(axis=2).T, frames.mean(axis=0)]
+    profiles = [one - one.mean(axis=1, keepdims=True) for one in profiles]
+    # Amplitude spectra show it even if the views jitter, but not for one lone particle.
+    spectra = [np.abs(np.fft.rfft(one, norm="ortho")) for one in profiles]
+    for down, along in profiles, spectra:
+        moving_down, moving_along = (rms(one - one.mean(axis=0)) for one in (down, along))
+        if moving_down > max(_CLEARLY * moving_along, 0.1 * rms(along)):
+            return True
+    return False

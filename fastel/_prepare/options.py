@@ -178,7 +178,7 @@ class Placement:
         None, SWITCH, None, "a cone beam, not a fan in each row (default: as the header implies)"
     )
     center_row: float | None = _flag(
-        None, or_auto(FINITE), "ROW", "cone beam: the row of the mid-plane, before binning"
+        None, or_auto(FINITE), "ROW", "cone beam: the mid-plane, before binning (default: found)"
     )
     roll: float | None = _flag(
         None,

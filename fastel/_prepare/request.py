@@ -41,7 +41,7 @@ class Request:
                 f"{option('angles', '0:180')}, or a file"
             )
         if options.tilt_axis == "x":
-            scan = transposed(scan)
+            scan = _transposed(scan)
         n_views, _, n_columns = scan.projections.shape
         if options.bin > (most := max(1, n_columns // 2)):
             raise ScanError(f"{option('bin')} must be at most {most}, not {options.bin}")
@@ -110,7 +110,7 @@ class Request:
         return mask
 
 
-def transposed(scan: Scan) -> Scan:
+def _transposed(scan: Scan) -> Scan:
     """The scan with the rows and columns of its frames swapped."""
     flats, darks, mask, background = (
         None if frames is None else frames.transposed()

@@ -8,15 +8,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fastel._checks import Array
-from fastel._io.errors import ScanError
 from fastel._prepare.alignment import aligned
 from fastel._prepare.axis import Axis, place_axis, with_sense
+from fastel._prepare.detector import is_half_turn
 from fastel._prepare.diagnosis import BAD, FEWEST_BINS, FEWEST_VIEWS, Fit
 from fastel._prepare.hardening import with_hardening
 from fastel._prepare.interior import Exterior
-from fastel._prepare.options import Options
-from fastel._prepare.report import Report, spans
-from fastel._prepare.request import Prepared, Request, transposed
+from fastel._prepare.likeness import moves_down_the_rows
+from fastel._prepare.report import spans
+from fastel._prepare.request import Prepared, Request
 from fastel._prepare.review import review
 from fastel._prepare.rings import WideRings
 from fastel._prepare.transmission import Transmission
@@ -24,19 +24,24 @@ from fastel._projectors import Projector
 from fastel._spelling import option
 from fastel.preprocess._stripes import subtract_stripes
 
-_TURNED_VIEWS = 90  # that are read to try the axis along the other direction
+_FRAMES = 12  # that are read to see in which direction the object moves
+_PROFILE = 128  # rows to which they are binned
 
 
 def prepare_slices(request: Request) -> Prepared:
     """Find the axis, check the sample slices against the geometry, and set up the corrections."""
     options, report = request.options, request.report
     options.refuse(["center_row"], "cone beams")
-    axis = place_axis(with_sense(Transmission.of(request)))
+    plain = with_sense(Transmission.of(request))
+    axis = place_axis(plain)
     if options.align:
         scan, center = aligned(axis.scan, axis.center)
         axis = Axis(scan, center, [])
     axis = checked(axis)
-    report.doubted.extend(axis.doubts + axis.scan.gap())
+    # A tilt series fits nearly as well about the wrong direction, so the fit does not tell.
+    suspect = axis.doubts or options.align or not is_half_turn(plain.angles)
+    suspect = suspect or axis.misfit > BAD / 3
+    report.doubted.extend(((suspect and _turned(plain)) or axis.doubts) + axis.scan.gap())
     scan, center, detector = axis.scan, axis.center, axis.scan.detector
     if scan.recipe.roll is not None:
         report.measured["roll"] = degrees = round(
@@ -126,32 +131,29 @@ def checked(
         moved = request.options.align
         return checked(replace(axis, scan=scan) if moved else place(scan), again=True)
     doubt = cause.doubt if cause is not None else ""
-    if (cause.misfit if cause else fit.misfit) > BAD / 2 and _fits_turned(request, fit):
-        other = "y" if request.options.tilt_axis == "x" else "x"
-        doubt = (
-            f"the tilt axis seems to lie along the other direction of the frames: "
-            f"give {option('tilt_axis', other)}"
-        )
-    elif not doubt and fit.is_bad:
+    if not doubt and fit.is_bad:
         doubt = (
             f"no image fits the data, which the best misses by {fit.misfit:.0%}: the angles may "
             f"be wrong or shuffled, or the center or the beam's distances wrong, or the object "
             f"moved; check "
             f"{option('angles')} and {option('center')}, or try {option('align', True)}"
         )
-    return replace(axis, doubts=[doubt] * bool(doubt) + axis.doubts)
+    return replace(axis, doubts=[doubt] * bool(doubt) + axis.doubts, misfit=fit.misfit)
 
 
-def _fits_turned(request: Request, fit: Fit) -> bool:
-    """Whether the columns of the frames make far better sinograms than the rows."""
-    scan, options = request.scan, request.options
-    if scan.projections.shape[1] < FEWEST_BINS or scan.positions is not None or fit.over_noise < 2:
-        return False
-    few = request.views[:: -(-len(request.views) // _TURNED_VIEWS)]
-    plain = Options(data=options.data, roll=0.0)
-    try:
-        turned = Transmission.of(Request(transposed(scan), plain, Report(), request.angles, few))
-    except ScanError:
-        return False
-    other = _fit(place_axis(turned))
-    return other.signal > 3 * other.coarse.noise and other.relative < fit.relative / 2
+def _turned(scan: Transmission) -> list[str]:
+    """The doubt that the axis lies along the rows, from a few frames."""
+    options, count = scan.request.options, scan.raw.source.shape[1]
+    if min(count, scan.detector.count) < FEWEST_BINS:
+        return []
+    down = -(-count // _PROFILE)
+    rows = np.arange(count // down * down).reshape(-1, down)
+    views = np.unique(np.linspace(0, len(scan.views) - 1, _FRAMES).astype(int))
+    frames = np.hstack([scan.look(rows, views[[at]]) for at in range(len(views))])
+    if not moves_down_the_rows(frames):
+        return []
+    other = "y" if options.tilt_axis == "x" else "x"
+    return [
+        f"the tilt axis seems to lie along the other direction of the frames: "
+        f"give {option('tilt_axis', other)}"
+    ]

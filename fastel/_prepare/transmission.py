@@ -12,7 +12,7 @@ from fastel._io import MILLIMETRES
 from fastel._io.errors import ScanError
 from fastel._prepare import views as inspect
 from fastel._prepare.beam import measure_beam
-from fastel._prepare.detector import Detector
+from fastel._prepare.detector import Detector, widest_gap
 from fastel._prepare.options import Emission
 from fastel._prepare.recipe import Hardening, Recipe
 from fastel._prepare.report import spans
@@ -109,9 +109,9 @@ class Transmission:
     def gap(self) -> list[str]:
         """The doubt about the directions that leaving bad views out has lost, if there is one."""
         chosen = self.request.views
-        lost, before = (
-            np.rad2deg(np.diff(ordered, append=ordered[0] + np.pi).max())
-            for ordered in (np.sort(self.request.angles[v] % np.pi) for v in (self.views, chosen))
+        angles = self.request.angles
+        lost, before = np.rad2deg(
+            [widest_gap(angles[some], np.pi) for some in (self.views, chosen)]
         )
         names = spans(np.setdiff1d(chosen, self.views))
         if lost < max(_GAP, 3 * before):
