@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from fastel._prepare.cone import prepare_cone
 from fastel._prepare.emission import prepare_emission
 from fastel._prepare.request import Prepared, Request
 from fastel._prepare.slices import prepare_slices
@@ -11,6 +12,7 @@ from fastel._prepare.spect import prepare_spect
 
 KINDS: tuple[Callable[[Request], Prepared | None], ...] = (
     prepare_spect,
+    prepare_cone,
     prepare_emission,
     prepare_slices,  # takes whatever is left
 )

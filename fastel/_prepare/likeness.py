@@ -61,7 +61,7 @@ def is_shuffled(sinogram: Array) -> bool:
 def moves_down_the_rows(frames: Array) -> bool:
     """Whether, in (rows, views, bins), the object moves from row to row and not along them.
 
-    Each plane across the axis keeps its mass, so the sums across the axis are the same in all views.
+    Each plane across the axis keeps its mass, so the sums across the axis are alike in all views.
     """
     frames = bin_pixels(frames, max(1, frames.shape[2] // len(frames)))
     profiles = [frames.mean(axis=2).T, frames.mean(axis=0)]

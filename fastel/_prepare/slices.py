@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from fastel._checks import Array
 from fastel._prepare.alignment import aligned
 from fastel._prepare.axis import Axis, place_axis, with_sense
