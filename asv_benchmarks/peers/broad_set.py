@@ -75,7 +75,8 @@ def images(group):
 
 
 @functools.cache
-def _projectors(size, views):
+def projectors(size, views):
+    """The projector for reconstructing, and the one from the fine grid."""
     geometry = fastel.ParallelBeam(half_turn(views), int(np.ceil(size * np.sqrt(2))))
     fine = fastel.Projector(geometry, (2 * size, 2 * size), 0.5, "strip")
     return fastel.Projector(geometry, (size, size)), fine
@@ -97,7 +98,7 @@ class Case(NamedTuple):
         """The data, their projector and the truth."""
         fine = images(self.group)[self.image]
         size = len(fine) // 2
-        A, exact = _projectors(size, self.views)
+        A, exact = projectors(size, self.views)
         data, truth = exact.forward(fine), fine.reshape(size, 2, size, 2).mean(axis=(1, 3))
         if self.noise == "poisson":
             data, scale = simulate.emission_noise(data, self.level)
