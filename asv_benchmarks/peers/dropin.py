@@ -180,7 +180,7 @@ def small_calls(rounds: int = 9, clock: Callable[[], float] = time.perf_counter)
 def sart(rounds: int = 3, clock: Callable[[], float] = time.perf_counter, views: int = 180) -> None:
     """One sweep of SART at 512 x 512, set-up included."""
     found = []
-    for kernel in ("line", "linear", "strip", "line_fanflat"):
+    for kernel in ("line", "linear", "strip", "line_fanflat", "strip_fanflat"):
         peer, own, swapped = _three_ways(
             ("SART", kernel, SIZE, views, views), rounds, clock
         ).tolist()

@@ -29,8 +29,11 @@ class Rows(NamedTuple):
 
 
 class Step(NamedTuple):
-    """How SART moves a pixel: not at all unless its weights times their rays' lengths sum to more
-    than ``least``, and never beyond the bounds."""
+    """How SART moves a pixel.
+
+    It stays put unless its weights times their rays' lengths sum to more than ``least``. A ray
+    does not count if it is too short to reach that with the weight of a whole pixel.
+    """
 
     relaxation: float
     least: float
@@ -64,11 +67,10 @@ class Direct:
             _copy(image, tiles, True)
         return tiles
 
-    def forward(self, image: Array, views: Array | None = None) -> Array:
-        """Project an image in all views, or in those with the given indices."""
-        chosen = self._views if views is None else self._views[views]
-        sinogram = np.empty((len(chosen), self._bins), np.float32)
-        _project(*self._variant, False)(chosen, self._pixel, self._tiles(image), sinogram)
+    def forward(self, image: Array) -> Array:
+        """Project an image."""
+        sinogram = np.empty((len(self._views), self._bins), np.float32)
+        _project(*self._variant, False)(self._views, self._pixel, self._tiles(image), sinogram)
         return sinogram
 
     def adjoint(self, sinogram: Array) -> Array:
@@ -82,20 +84,20 @@ class Direct:
         self,
         order: Array,
         sinogram: Array,
-        lengths: Array,
+        active: Array,
         free: Array,
         step: Step,
         image: Array,
     ) -> None:
         """Update the pixels that are 1 in ``free`` from each view of ``order`` in turn.
 
-        The others must be zero, and stay so. A pixel moves by the weighted mean of its rays'
-        residuals, each over its ray's length. Rays of no length do not count.
+        The others must be zero, and stay so. A pixel moves by the weighted mean of its ``active``
+        rays' residuals, each over its ray's length in the free pixels.
         """
         tiles, tasks = self._tiles(image), min(self._bands, thread_count())
         sums = v.aligned_zeros((tasks, *self._band_shape, _PLANES * AREA), np.float32)
-        parts = np.empty((2, self._bands, self._bins))
-        problem = self._views, self._pixel, order, sinogram, lengths, self._tiles(free)
+        parts = np.empty((2, self._bands, self._bins, 2))
+        problem = self._views, self._pixel, order, sinogram, active, self._tiles(free)
         # Tasks must wait for each other after every view. One alone only stops to allow Ctrl-C.
         at_once = 1 if tasks > 1 else _PIXELS_AT_ONCE // tiles.size + 1
         for turn in range(0, len(order) + 1, at_once):
@@ -148,9 +150,11 @@ def _project(kernel: int, fan: bool, adjoint: bool) -> Kernel:
             for ray in range(len(rays)):
                 scale = rays[ray, SCALE]
                 if adjoint:
-                    walk(kernel, fan, tiles, 0, rays, ray, (sinogram[view, ray] * scale,))
+                    walk(kernel, fan, tiles, 0, rays, ray, (sinogram[view, ray] * scale,), None)
                 else:
-                    sinogram[view, ray] = walk(kernel, fan, tiles, 0, rays, ray, None) * scale
+                    sinogram[view, ray] = (
+                        walk(kernel, fan, tiles, 0, rays, ray, None, None)[0] * scale
+                    )
 
     return project
 
@@ -171,14 +175,18 @@ def _update(sums: Array, step: tuple[float, ...], free: Array, band: Array) -> N
 
 
 @inline
-def _shares(measured: Array, lengths: Array, parts: Array, rays: Array, out: Array) -> None:
-    """What each ray adds to the planes of sums, given the bands' parts of its projection."""
+def _shares(
+    measured: Array, active: Array, shortest: float, parts: Array, rays: Array, out: Array
+) -> None:
+    """What each ray adds to the planes of sums, given the bands' parts of its sum and length."""
     for ray in range(len(rays)):
-        total, scale = 0.0, rays[ray, SCALE]
+        total, length, scale = 0.0, 0.0, rays[ray, SCALE]
         for band in range(len(parts)):
-            total += parts[band, ray]
-        out[ray, 0] = scale * (measured[ray] - total * scale) / lengths[ray]
-        out[ray, 1], out[ray, 2] = scale, scale * lengths[ray]
+            total += scale * parts[band, ray, 0]
+            length += scale * parts[band, ray, 1]
+        scale *= active[ray] and length > shortest
+        out[ray, 0] = scale * (measured[ray] - total) / length
+        out[ray, 1], out[ray, 2] = scale, scale * length
 
 
 @functools.cache
@@ -190,7 +198,7 @@ def _sart(kernel: int, fan: bool) -> Kernel:
         pixel: float,
         order: Array,
         sinogram: Array,
-        lengths: Array,
+        active: Array,
         free: Array,
         step: tuple[float, ...],
         turns: tuple[int, int],
@@ -211,19 +219,22 @@ def _sart(kernel: int, fan: bool) -> Kernel:
                 view, upcoming = order[max(turn - 1, 0)], order[min(turn, len(order) - 1)]
                 rays, later, own, found = later, rays, sums[task], parts[1 - turn % 2]
                 _aim_view(kernel, fan, views, upcoming, pixel, tiles, later)
-                _shares(sinogram[view], lengths[view], parts[turn % 2], rays, shares)
+                _shares(
+                    sinogram[view], active[view], step[1] / pixel, parts[turn % 2], rays, shares
+                )
                 for index in split((task, len(sums)), bands):
                     top = index * height
-                    band = tiles[top : top + height]
+                    band, mask = tiles[top : top + height], free[top : top + height]
                     if turn:
                         for ray in range(bins):
-                            if lengths[view, ray]:
+                            if shares[ray, 1]:
                                 added = shares[ray, 0], shares[ray, 1], shares[ray, 2]
-                                walk(kernel, fan, own, top, rays, ray, added)
-                        _update(own, step, free[top : top + height], band)
+                                walk(kernel, fan, own, top, rays, ray, added, None)
+                        _update(own, step, mask, band)
                     if turn < len(order):
                         for ray in range(bins):
-                            found[index, ray] = walk(kernel, fan, band, top, later, ray, None)
+                            total, length = walk(kernel, fan, band, top, later, ray, None, mask)
+                            found[index, ray, 0], found[index, ray, 1] = total, length
 
     return sart
 

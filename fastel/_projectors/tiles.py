@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import inline
@@ -65,6 +63,20 @@ def rows_met(
 
 
 @inline
+def _ramp(t: v.Vector, spread: float) -> v.Vector:
+    """The integral up to ``t`` of a ramp that rises from 0 at 0 to ``spread`` at ``spread``."""
+    risen = v.minimum(v.maximum(t, 0.0), spread)
+    return risen * v.fma(risen, -0.5, t)
+
+
+@inline
+def _even_strip(x: v.Vector, reach: float, gap: float, spread: tuple[float, ...]) -> v.Vector:
+    """A pixel's area in a strip ``gap`` wide and ``x`` away. Symmetry halves `weight`'s work."""
+    t = reach - v.absolute(x)
+    return (_ramp(t, spread[0]) - _ramp(t - 1.0, spread[0]) - _ramp(t - gap, spread[0])) * spread[1]
+
+
+@inline
 def walk(
     kernel: int,
     fan: bool,
@@ -73,55 +85,65 @@ def walk(
     rays: Array,
     ray: int,
     values: tuple[float, ...] | None,
-) -> float:
+    mask: Array | None,
+) -> tuple[float, float]:
     """Follow a ray over ``tiles``, which start ``top`` tiles down the image. No scale applies.
 
-    With ``values`` None, return its sum. Otherwise each tile has a plane for each of them, to which
-    that value is added.
+    With ``values`` None, return its sum, and that over the like tiles of ``mask``. Otherwise each
+    tile has a plane for each of the values, to which that one is added.
     """
     transposed, depth = rays[ray, TRANSPOSED] != 0, tiles.shape[2]
-    down = tiles.shape[0], tiles.shape[1] * depth, top * SIDE
-    right = tiles.shape[1], depth, 0
-    (steps, step_stride, start), (count, stride, origin) = (
-        (right, down) if transposed else (down, right)
-    )
+    down, right = (tiles.shape[0], tiles.shape[1] * depth, top * SIDE), (tiles.shape[1], depth, 0)
+    steps, step_stride, start = right if transposed else down
+    count, stride, origin = down if transposed else right
     first, last = rows_met(rays, ray, start, origin, origin + count * SIDE, steps * SIDE)
     if first >= last:
-        return 0.0
+        return 0.0, 0.0
     begin, end = first // SIDE, (last + SIDE - 1) // SIDE
-    spread, total = spreads(kernel, rays, ray, tiles), v.zeros(tiles)
+    slope, spread = rays[ray, 1], spreads(kernel, rays, ray, tiles)
+    total = length = v.zeros(tiles)
+    wedge, even = kernel == STRIP and fan, kernel == STRIP and not fan
+    # Pixels within `reach` of the line have weight: of a strip's middle, or of a wedge's left edge.
+    centre, gap, reach, number = rays[ray, 0], abs(rays[ray, 2] - rays[ray, 0]), 1.0, 2
+    if even:
+        centre, reach = (centre + rays[ray, 2]) / 2, (gap + spread[0] + 1) / 2
+        number = min((int((SIDE - 1) * abs(slope) + 2 * reach) + SIDE - 1) // SIDE + 1, count)
+    back = int((min(slope * (SIDE - 1), 0.0) + 1 - reach) * _ONE)
     for part in range(0, AREA, v.width(tiles)):
         rows = v.floor((v.iota(tiles) + part) * (1 / SIDE))
         columns = v.iota(tiles) + part - rows * SIDE
         along, across = (columns, rows) if transposed else (rows, columns)
-        lefts, rights = along * rays[ray, 1] - across, along * rays[ray, 3] - across
-        start_at = rays[ray, 0] + rays[ray, 1] * (start + begin * SIDE) - origin
-        position, advance = int(start_at * _ONE), int(rays[ray, 1] * SIDE * _ONE)
-        back = int(min(rays[ray, 1] * (SIDE - 1), 0.0) * _ONE)
+        lefts, rights = along * slope - across, along * rays[ray, 3] - across
+        position = int((centre + slope * (start + begin * SIDE) - origin) * _ONE)
         for step in range(begin, end):
             row = start + step * SIDE
-            if kernel == STRIP:
+            if wedge:
                 low, high = span(kernel, rays, ray, row, SIDE)
                 tile = max(int(low - origin) // SIDE, 0)
                 number = min(int(high + 1 - origin) // SIDE + 1, count) - tile
             else:
-                tile, number = min(max((position + back) // (SIDE * _ONE), 0), count - 2), 2
+                tile = min(max((position + back) // (SIDE * _ONE), 0), count - number)
             here = v.zeros(tiles) + (position - tile * (SIDE * _ONE))
-            left = edge = source = height = v.fma(here, 1 / _ONE, lefts)
-            position += advance
-            if kernel == STRIP:
+            x = edge = source = height = v.fma(here, 1 / _ONE, lefts)
+            position += int(slope * SIDE * _ONE)
+            if wedge:
                 column = origin + tile * SIDE
                 edge = rights + (rays[ray, 2] + rays[ray, 3] * row - column)
                 source, height = (rays[ray, 4] - column) - across, along + (row - rays[ray, 5])
-            place = (left, edge, source, v.maximum(height * height, 0.01)), spread
-            at = step * step_stride + tile * stride + part
-            for index in range(number):
-                share = weight(kernel, fan, place, np.float32(index * SIDE))
+            place = (x, edge, source, v.maximum(height * height, 0.01)), spread
+            at, offset = step * step_stride + tile * stride + part, v.zeros(tiles)
+            for _ in range(number):
+                if even:
+                    share = _even_strip(x - offset, reach, gap, spread)
+                else:
+                    share = weight(kernel, fan, place, offset)
+                if mask is not None:
+                    length = v.fma(share, v.load(mask, at), length)
                 if values is None:
                     total = v.fma(share, v.load(tiles, at), total)
                 else:
                     for plane in range(len(values)):
                         to = at + plane * AREA
                         v.store(tiles, to, v.fma(share, values[plane], v.load(tiles, to)))
-                at += stride
-    return v.total(total)
+                at, offset = at + stride, offset + SIDE
+    return float(v.total(total)), 0.0 if mask is None else float(v.total(length))

@@ -43,10 +43,10 @@ def test_sart_is_its_formula_on_any_number_of_threads(kernel, fan):
     rng = np.random.default_rng(1)
     free = (rng.random(shape) > 0.1).astype(np.float32)
     data, lengths = direct.forward(rng.random(shape, np.float32)), direct.forward(free)
-    lengths[:, ::9] = 0
+    active = rng.random(data.shape) > 0.1
     expected = 0.3 * free.ravel()
     for view in order:
-        rays = np.flatnonzero(lengths[view])
+        rays = np.flatnonzero(active[view] & (lengths[view] * 0.8 > 5))
         rows, length = matrix[view * bins + rays], lengths[view, rays]
         moved = rows.T @ length > 5
         steps = rows.T @ ((data[view, rays] - rows @ expected) / length)
@@ -55,6 +55,6 @@ def test_sart_is_its_formula_on_any_number_of_threads(kernel, fan):
     images = [0.3 * free, 0.3 * free]
     for threads, image in enumerate(images, 1):
         with thread_limit(threads):
-            direct.sart(order, data, lengths, free, Step(0.7, 5.0, 0.1, 0.55), image)
+            direct.sart(order, data, active, free, Step(0.7, 5.0, 0.1, 0.55), image)
     np.testing.assert_array_equal(*images)
     assert np.mean(np.abs(images[0].ravel() - expected) > 1e-4) < 1e-3  # some lie on the threshold

@@ -84,16 +84,9 @@ class Sart(_Sequential):
             )
 
     def _traced(self, model: PlanarModel, views: Array, sinogram: Array, image: Array) -> None:
-        free = self.free
-        ones = np.ones_like(image) if free is None else free.astype(np.float32)
-        if len(views) < len(sinogram):
-            lengths = np.zeros(sinogram.shape, np.float32)
-            lengths[views] = model.direct.forward(ones, views)
-        else:
-            lengths = model.forward(ones)
-        lengths = masked(lengths * (lengths > _LEAST / model.volume.pixel[0]), self.active)
+        free, active = self.flags()
         work, step = masked(image, self.free), Step(self.relaxation, _LEAST, self.low, self.high)
-        model.direct.sart(views, sinogram, lengths, ones, step, work)
+        model.direct.sart(views, sinogram, active, free.astype(np.float32), step, work)
         if self.free is not None:
             np.copyto(self.clip(image), work, where=self.free)
 
