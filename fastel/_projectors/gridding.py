@@ -196,7 +196,7 @@ class Gridded(System):
 
     def _interpolate(self, adjoint: bool, grid: Array, lines: Array) -> None:
         tables = (_weights(self.dtype).ravel(), self._turns, self._counts, self._order)
-        for parity in range(2):
+        for parity in range(1 + adjoint):
             kernels.interpolate(adjoint)(grid.view(self.dtype), *tables, parity, lines)
 
     @property

@@ -2,7 +2,7 @@
 
 Frequencies and phases are 64-bit fractions of a turn, so that they wrap as they should by
 overflowing. A view is a row of ``turns``: its step down the grid, its step across it, and the step
-of its phase.
+of its phase. A line is the ``counts[view]`` samples that such steps reach from zero.
 """
 
 from __future__ import annotations
@@ -22,9 +22,10 @@ PHASE_BITS = 11
 """A sample's place within its cell is rounded to this many bits, to look its weights up."""
 HALO = TAPS // 2 + 1
 """Rows of the grid beyond zero and beyond the Nyquist frequency."""
-BAND = 32
+BAND = 16
 """Rows of the grid in a task: they stay in cache, and bands two apart share no cell."""
-_TILE = 16
+_TILE = 16  # columns that are transposed together, which fill two cache lines
+_LINE = 16  # single-precision values in a cache line
 
 _taps = z.run_of(TAPS)
 
@@ -95,9 +96,10 @@ def _cell(turn: int, period: int) -> tuple[int, int]:
 def interpolate(adjoint: bool) -> Kernel:
     """The kernel that samples the grid along the views' lines, or its transpose.
 
-    It visits every second band from ``parity`` on. A line that passes the Nyquist frequency is
-    reflected there, and again at zero, since the grid holds half of a real image's spectrum.
+    The transpose visits every second band, from ``parity`` on. A line that passes the Nyquist
+    frequency is reflected there, and again at zero, since the grid holds half of the spectrum.
     """
+    skip = 2 if adjoint else 1
 
     @parallel
     def along_lines(
@@ -112,18 +114,19 @@ def interpolate(adjoint: bool) -> Kernel:
     ) -> None:
         stride, half = grid.shape[1], len(grid) - 1 - 2 * HALO
         period = stride // 2 - TAPS
-        back = np.int64((TAPS // 2 - 1) / period * 2.0**64)
-        taps, block = _taps(grid), v.width(grid) * v.BLOCK_REGISTERS
+        back = np.int64((TAPS // 2 - 1) / period * 2.0**64)  # to a sample's first tap
+        taps = _taps(grid)
         # In turn, since bands near zero hold the most samples.
-        for top in range((2 * worker[0] + parity) * BAND, half, 2 * worker[1] * BAND):
+        for top in range((skip * worker[0] + parity) * BAND, half, skip * worker[1] * BAND):
             bottom = min(top + BAND, half)
             if adjoint and parity == 0:  # what this band adds to, and up to the next of its parity
                 for row in range(top, len(grid) if top + 2 * BAND >= half else top + 2 * BAND):
                     _clear(grid[row])
             else:
-                for at in range(top * stride, (bottom + 2 * HALO) * stride - block, block):
-                    v.prefetch_block(grid, at)
+                for at in range(top * stride, (bottom + 2 * HALO) * stride, _LINE):
+                    v.prefetch(grid, at)
             for index, view in enumerate(order):
+                # A view soon to come crosses the band at nearly the same samples.
                 coming = order[min(index + 2, len(order) - 1)] * lines.shape[1]
                 down, across, count = abs(turns[view, 0]), turns[view, 1], counts[view]
                 density = 2.0**63 / max(down, 1) / half  # samples to a row
@@ -133,10 +136,8 @@ def interpolate(adjoint: bool) -> Kernel:
                     start = leg * half + (half - bottom if leg % 2 else top)
                     first = _ceiling(start * density, count)
                     last = _ceiling((start + bottom - top) * density, count)
-                    for at in range(
-                        coming + 2 * first, min(coming + 2 * last, lines.size - block), block
-                    ):
-                        v.prefetch_block(lines, at)
+                    for at in range(coming + 2 * first, coming + 2 * last, _LINE):
+                        v.prefetch(lines, at)
                     for k in range(first, last):
                         row, row_phase = _cell(abs(k * down), 2 * half)
                         column, phase = _cell(k * sign * across - back, period)
@@ -178,7 +179,7 @@ def _sine(turns: float) -> float:
 def _footprint(k: int, boxes: Array) -> float:
     """The spectrum of three boxes convolved, whose widths are in turns for each sample."""
     f = np.float32
-    at = max(f(np.int32(k)), f(1e-3))
+    at = max(f(np.int32(k)), f(1e-3))  # near enough to zero, where the quotients have a limit
     a, b, c = at * boxes[0], at * boxes[1], at * boxes[2]
     return _sine(a) / a * _sine(b) * _sine(c) / (b * c * f((2 * np.pi) ** 3))
 

@@ -12,7 +12,7 @@ from fastel._projectors.lines import Grid
 
 RNG = np.random.default_rng(0)
 EVEN = np.arange(48) * np.pi / 24  # with the axes and the diagonals
-UNEVEN = RNG.uniform(-7, 7, 41)
+UNEVEN = RNG.uniform(-2, 5, 41)
 
 
 def wobbling():
