@@ -22,6 +22,9 @@ from fastel._projectors.system import System, Window
 
 _AXIAL_OVERLAP = 2 / 3  # the mean sum of the two squared weights of linear interpolation
 _CUBIC_REACH = 2  # rows
+_PROBED_COLUMNS = 9  # of a row, along which a ray's height changes smoothly
+_SAMPLE_SLICES = 10  # enough for a penalty across slices to act as it does in the volume
+_FULL_ROW = 0.5  # of the fullest row's signal
 
 
 @dataclass(eq=False)
@@ -94,8 +97,9 @@ class Volumetric(System):
         if not self._side_on:
             return super().spectrum(in_plane, axial)
         side = float(np.mean(self.image_shape[1:]))
-        # Rays run nearly along the slices, so only the interpolation between those blurs along z.
-        return scan_spectrum(in_plane, self._seeing, side) * (1 + np.cos(2 * np.pi * axial) / 2)
+        # Rays run nearly along the slices. Inverting their blur along z only slows the solver.
+        response = scan_spectrum(in_plane, self._seeing, side)
+        return np.broadcast_to(response, np.broadcast(in_plane, axial).shape)
 
     @property
     def bins_per_pixel(self) -> float:
@@ -107,6 +111,10 @@ class Volumetric(System):
             return None
         x, y, _ = self.views.seen_from(orbit.axis(self.views)).parts[0].T
         return np.round(np.arctan2(x, -y), 6) % (2 * np.pi)
+
+    @property
+    def incomplete(self) -> bool:
+        return self.views.divergent or not self._side_on
 
     def fbp(self, data: fdk.Projections, window: Window) -> Array:
         if self._objection:
@@ -122,6 +130,29 @@ class Volumetric(System):
 
         return None if self._objection else self.fbp(data, for_all_rows)
 
+    def sample(self, data: Array) -> tuple[Volumetric, slice, slice] | None:
+        if self._objection or orbit.sideways(self.views):
+            return None
+        rows = np.arange(len(data))
+        low, high = _slices_crossed(self.views, self.grid, rows)
+        # Noise averages out over the views, so an empty row's profile is small.
+        signal = np.abs(data.mean(axis=1)).sum(axis=1) * (low <= self.image_shape[0]) * (high >= 0)
+        # The most level of the rows that show the object: those depend least on the others.
+        middle = np.where(signal >= _FULL_ROW * signal.max(), high - low, np.inf).argmin()
+        reach = (_SAMPLE_SLICES / 2 + high[middle] - low[middle]) * self.voxel[0] / self._pitches[0]
+        rows = rows[np.abs(rows - middle) <= reach]
+        kept = slice(int(rows[0]), int(rows[-1]) + 1)
+        first, stop = np.clip([low[kept].min(), high[kept].max() + 2], 0, self.image_shape[0])
+        slices = range(int(first), int(stop))
+        misleads = bool(self.margin_for(data[kept])) != bool(self.margin_for(data))
+        if misleads or not 0 < 2 * len(slices) <= self.image_shape[0]:
+            return None
+        return (
+            self.slab(slices, range(kept.start, kept.stop)),
+            slice(slices.start, slices.stop),
+            kept,
+        )
+
     def margin_for(self, data: Array) -> int:
         if not self._side_on:
             return 0
@@ -132,7 +163,10 @@ class Volumetric(System):
     def enlarged(self, margin: int) -> Volumetric:
         slices, rows, columns = self.image_shape
         wide = Voxels((slices, rows + 2 * margin, columns + 2 * margin), self.voxel)
-        added = _slices_beyond(self.views, wide) if self._side_on else 0
+        added = 0
+        if self._side_on:
+            low, high = _slices_crossed(self.views, wide, np.array([0, self.views.shape[0] - 1]))
+            added = math.ceil(round(max(-low.min(), high.max() - (slices - 1), 0), 3))
         grid = Voxels((slices + 2 * added, *wide.shape[1:]), self.voxel)
         return self if grid == self.grid else replace(self, grid=grid)
 
@@ -184,16 +218,15 @@ def natural_grid(views: Views) -> Voxels:
     return Voxels((rows, columns, columns), (height, width, width))
 
 
-def _slices_beyond(views: Views, grid: Voxels) -> int:
-    """The slices to add at each end, so that no ray leaves the grid's cylinder through one."""
-    rows, columns = np.array([0, views.shape[0] - 1]), np.arange(views.shape[1])
-    rays = views.rays(grid).swapaxes(0, 1)
-    points, runs = (at_pixels(part, rows, columns[:: max(1, len(columns) // 16)]) for part in rays)
+def _slices_crossed(views: Views, grid: Voxels, rows: Array) -> tuple[Array, Array]:
+    """For some rows, the lowest and highest slice that their rays reach in the grid's cylinder."""
+    columns = np.linspace(0, views.shape[1] - 1, _PROBED_COLUMNS)
+    points, runs = (at_pixels(part, rows, columns) for part in views.rays(grid).swapaxes(0, 1))
     points, runs = (points - grid.middle) * grid.size, runs * grid.size
     runs /= np.linalg.norm(runs[..., 1:], axis=-1, keepdims=True)
     nearest = points - dot(points[..., 1:], runs[..., 1:])[..., None] * runs
     radius = max(np.multiply(grid.shape, grid.size)[1:]) / 2
-    chords = radius**2 - np.square(nearest[..., 1:]).sum(axis=-1)
-    heights = np.abs(nearest[..., 0]) + np.abs(runs[..., 0]) * np.sqrt(np.maximum(chords, 0))
-    top = heights.max(where=chords > 0, initial=0) / grid.size[0]
-    return max(0, math.ceil(round(top - grid.middle[0], 3)))
+    chords = np.sqrt(np.maximum(radius**2 - np.square(nearest[..., 1:]).sum(axis=-1), 0))
+    heights, rises = nearest[..., 0], np.abs(runs[..., 0]) * chords
+    low, high = (heights - rises).min(axis=(0, 2)), (heights + rises).max(axis=(0, 2))
+    return low / grid.size[0] + grid.middle[0], high / grid.size[0] + grid.middle[0]
