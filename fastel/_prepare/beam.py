@@ -38,7 +38,8 @@ class Beam:
 
     def levels(self, frames: Array, views: Array, rows: Array) -> Array:
         """The share of the beam that arrives in each view, over all these rows."""
-        dark, beams = self.dark[rows], self.beams[:, rows]
+        some = slice(None, None, 1 + frames.shape[2] // 512)
+        frames, dark, beams = frames[..., some], self.dark[rows, some], self.beams[:, rows, some]
         arrived = np.nan_to_num(coarsely(frames) - coarsely(dark[None])).sum(axis=1)
         sent = np.nan_to_num(coarsely(beams)).sum(axis=1)
         return arrived / np.interp(views + 0.5, self.times, sent)

@@ -173,10 +173,11 @@ class Transmission:
         air = None if request.options.no_air else Air.of(self.sample)
         sample, unsure = self.sample, False
         if air is not None:
-            sample = self.sample.copy()
+            if np.median(air.usual) > air.contrast:
+                sample = sample.copy()
             each(air.remove, sample)
             # What leaves the rest of a view below zero was no air, but more of the object.
-            if _falls_below_zero(sample) and self.sample.mean(axis=1).min() > air.contrast:
+            if sample is not self.sample and _falls_below_zero(sample):
                 air, sample = None, self.sample
         shown = air is not None
         if air is not None:
@@ -249,8 +250,9 @@ def _for_intensities(
 def _falls_below_zero(sample: Array) -> bool:
     """Whether line integrals are clearly negative, as those of a positive image never are."""
     _, views, bins = sample.shape
-    blocks = preprocess.bin_pixels(sample, max(1, views // 45), axis=1)
-    blocks = preprocess.bin_pixels(blocks, max(1, bins // 64))
+    some = sample[:, :: 1 + views // 400]
+    blocks = preprocess.bin_pixels(some, max(1, bins // 64))
+    blocks = preprocess.bin_pixels(blocks, max(1, some.shape[1] // 45), axis=1)
     noise = np.sqrt(max(np.median(local_noise(one)[1]) for one in blocks))
     # Air that is uneven by a twentieth of the object is common, and better cut away.
     below = blocks < -(4 * noise + 0.05 * np.ptp(blocks))

@@ -25,7 +25,7 @@ from fastel.preprocess._stripes import subtract_stripes
 from fastel.preprocess._symmetry import Symmetry
 
 _MAX_VIEWS = 480  # neighbouring views are averaged down to this many
-_MAX_BINS = 1024  # and bins to fewer than this, as only low frequencies are compared
+_MAX_BINS = 400  # and bins to fewer than this, as only low frequencies are compared
 _MAX_SLICES = 7
 _CLEAR = 2  # a score over chance that no other place is likely to beat
 _UNEVEN_AIR = 1e-3  # of the detector: how far it may move a centroid
@@ -136,11 +136,11 @@ def locate(sinogram: Array, angles: Array, focus: float = np.inf) -> Sighting:
         return _UNSEEN
     values = ((values - values.mean()) / np.ptp(values)).astype(np.float32)
     subtract_stripes(values, 2, None)
+    circling = _by_centroids(values, angles) if np.isinf(focus) else _UNSEEN
     found = _UNSEEN
     if angles[-1] + np.diff(angles).max(initial=0) >= np.deg2rad(165):
-        found = _by_symmetry(values, angles, focus / factor)
-    if np.isinf(focus):
-        found = _joined(found, _by_centroids(values, angles), _UNEVEN_AIR * values.shape[1])
+        found = _by_symmetry(values, angles, focus / factor, whole=circling.clarity > _CLEAR)
+    found = _joined(found, circling, _UNEVEN_AIR * values.shape[1])
     center = (found.center + 0.5) * factor - 0.5
     return Sighting(center, found.clarity, found.doubt * factor, found.error * factor)
 
@@ -160,12 +160,14 @@ def _joined(mirrored: Sighting, circling: Sighting, bias: float) -> Sighting:
     )
 
 
-def _by_symmetry(values: Array, angles: Array, focus: float) -> Sighting:
+def _by_symmetry(values: Array, angles: Array, focus: float, whole: bool) -> Sighting:
+    """`whole` says that the object is known to stay within the detector."""
     index = np.arange(values.shape[1])
     center = float(index.mean())
     # A fan's rays depend on the axis, but a wrong guess does little more than turn the object.
     for _ in range(1 if np.isinf(focus) else 2):
         splits = _split(values, angles, np.arctan((index - center) / focus))
+        splits = splits[:1] if whole else splits
         found = [split.search(split.rough_place()[0]) for split in splits]
         if max(score for _, score in found) < _CLEAR:
             found = [split.search() for split in splits]

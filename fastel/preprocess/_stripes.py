@@ -102,7 +102,7 @@ def _defective(sinogram: Array, center: float | None) -> Array:
     """Columns whose departure from their neighbours varies far more than is usual there."""
     from scipy.ndimage import grey_opening
 
-    views = sinogram[:: -(-len(sinogram) // 256)]
+    views = sinogram[:: -(-len(sinogram) // 192)]
     rest = views - _median(views, 7)
     # The fault must show in many views: a crack through the axis strays as far, but in few.
     ranked, tenth = np.sort(rest.T, axis=1), round(0.1 * (len(rest) - 1))
@@ -152,13 +152,16 @@ def _faint(
     The object shows as disagreement between sectors, or as far more power than is usual along
     the detector. Either turns the filter off there.
     """
-    from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+    from scipy import fft
+    from scipy.ndimage import uniform_filter1d
 
     def smooth(rows: Array, sigma: float) -> Array:
         reach = min(int(8 * sigma), rows.shape[1] - 1)
         padded = np.pad(rows, [(0, 0), (reach, reach)], mode="reflect", reflect_type="odd")
-        once = gaussian_filter1d(padded, sigma)
-        return (2 * once - gaussian_filter1d(once, sigma))[:, reach:-reach]  # keeps a parabola
+        length = fft.next_fast_len(padded.shape[1], real=True)
+        once = np.exp(-2 * (np.pi * sigma * fft.rfftfreq(length)) ** 2)
+        spectrum = fft.rfft(padded, length) * (2 * once - once**2)  # which keeps a parabola
+        return fft.irfft(spectrum, length)[:, reach : reach + rows.shape[1]]
 
     offsets, sigma, ceiling, finer = np.zeros(means.shape[1]), 1.0, np.inf, means
     powers: list[float] = []

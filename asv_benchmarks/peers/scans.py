@@ -1,0 +1,144 @@
+"""From a raw file: the command against the last release, its serial share, and its checks."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from unittest import mock
+
+import h5py
+import numba
+import numpy as np
+
+import fastel
+
+from .foam import DENSEST, foam
+from .timing import table, turns
+
+_ROOT = Path(__file__).parents[2]
+_RELEASE = "68816c8"
+
+
+def raw_file(folder, size, views, rows, photons=3000):
+    """The foam in every row, as a DXchange file with uneven pixels, flats and darks."""
+    sinogram, angles, _ = foam(size, views, photons=10**9)
+    passed = np.exp(-sinogram * (DENSEST / sinogram.max()))
+    rng = np.random.default_rng(0)
+    beam = photons * rng.uniform(0.9, 1.1, (rows, size))
+    with h5py.File(path := Path(folder, "raw.h5"), "w") as file:
+        data = file.create_dataset("exchange/data", (views, rows, size), "u2")
+        for view, fractions in enumerate(passed):
+            mean = beam * fractions
+            data[view] = 100.5 + mean + np.sqrt(mean) * rng.standard_normal(mean.shape, "f4")
+        file["exchange/data_white"] = 100 + rng.poisson(beam, (20, rows, size)).astype("u2")
+        file["exchange/data_dark"] = rng.poisson(100, (10, rows, size)).astype("u2")
+        file["exchange/theta"] = np.rad2deg(angles)
+    return path
+
+
+def _released(folder):
+    """A folder that holds the last release's package."""
+    archive = subprocess.run(
+        ["git", "archive", _RELEASE, "fastel"], cwd=_ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
+def _command(home, *words):
+    """A call that runs the command of the package in a folder, from its start to its exit."""
+    environment = os.environ | {"PYTHONPATH": str(home)}
+    command = [sys.executable, "-m", "fastel", *map(str, words)]
+    return lambda: subprocess.run(
+        command, cwd=home, env=environment, capture_output=True, check=True
+    )
+
+
+def command(size=2048, views=1800, rows=16, rounds=3):
+    """`fastel info`, and all slices by FBP."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, homes = raw_file(folder, size, views, rows), (_released(folder), _ROOT)
+        fbp = ("-o", Path(folder, "out.npy"), "--overwrite", "--method", "fbp")
+        jobs = {"info": ("info", path), f"{rows} slices by FBP": ("reconstruct", path, *fbp)}
+        lines = []
+        for name, words in jobs.items():
+            old, new = np.median(turns([_command(home, *words) for home in homes], rounds)[0], 0)
+            lines.append((f"{name}, {size} x {views}", old, new, old / new))
+    table(("job", "release (s)", "now (s)", "ratio"), lines)
+
+
+def _busy_threads(call, interval=0.02):
+    """The number of this process's threads that can run, sampled while a call runs (Linux)."""
+    counts, done = [], threading.Event()
+
+    def watch():
+        own = str(threading.get_native_id())
+        while not done.wait(interval):
+            states = []
+            for task in set(os.listdir("/proc/self/task")) - {own}:
+                try:
+                    states.append(
+                        Path(f"/proc/self/task/{task}/stat").read_text().rpartition(")")[2][1]
+                    )
+                except OSError:  # it has ended
+                    continue
+            counts.append(states.count("R"))
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        call()
+    finally:
+        done.set()
+        watcher.join()
+    return np.array(counts)
+
+
+def serial_share(size=2048, views=1800, rows=8):
+    """How much of a default volume run has at most one thread at work."""
+    threads = numba.config.NUMBA_NUM_THREADS
+    with tempfile.TemporaryDirectory() as folder:
+        for shape in (size // 4, views // 4, 1), (size, views, rows):  # the first compiles
+            path, start = raw_file(folder, *shape), time.perf_counter()
+            counts = _busy_threads(
+                lambda path=path: fastel.reconstruct_scan(
+                    path, Path(folder, "a.h5"), overwrite=True
+                )
+            )
+        seconds, alone = time.perf_counter() - start, np.mean(counts <= 1)
+    # Amdahl's serial fraction is a share of the work, that is of the time on one thread.
+    work = np.mean(np.clip(counts, 1, threads))
+    header = ("volume", "time (s)", "share of the time on one thread", "share of the work")
+    table(header, [(f"{rows} x {size} x {views}", seconds, alone, alone / work)])
+
+
+def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
+    """The time that the checks take, as a share of a default run."""
+    from fastel._prepare import slices
+
+    lines = []
+    for size, views, rows in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            path, spent, shares = raw_file(folder, size, views, rows), [], []
+
+            def timed(function, spent=spent):
+                def call(*args):
+                    start = time.perf_counter()
+                    result = function(*args)
+                    spent.append(time.perf_counter() - start)
+                    return result
+
+                return call
+
+            names = ("checked", "review", "_turned")
+            with mock.patch.multiple(slices, **{n: timed(getattr(slices, n)) for n in names}):
+                for _ in range(rounds + 1):
+                    spent.clear()
+                    start = time.perf_counter()
+                    fastel.reconstruct_scan(path)
+                    shares.append((time.perf_counter() - start, sum(spent)))
+        whole, part = np.median(shares[1:], axis=0)
+        lines.append((f"{rows} x {size} x {views}", whole, part, part / (whole - part)))
+    table(("scan", "run (s)", "checks (s)", "added"), lines)
