@@ -59,9 +59,6 @@ def slice_scales(images: Array, scale: float | None, coupled: bool = False) -> A
     return np.where(peaks > 1e-30, peaks, np.inf)
 
 
-_scales = slice_scales
-
-
 def _strengths(images: Array, axial: float) -> Array:
     """The factor on each axis's term: x, y and, if it takes part, z."""
     return np.array([1, 1, axial] if axial and len(images) > 1 else [1, 1], images.dtype)

@@ -184,6 +184,11 @@ def _tried(request: Request, study: Study, outlined: bool) -> Study:
     deviance.doubt_the_best(report, fit, others)
     fit = min([fit, *others.values()], key=lambda one: one.deviance)
 
+    if outlined and study.mu is not None:
+        cylinder = replace(study, mu=np.broadcast_to(study.mu.max(axis=0), study.mu.shape))
+        if (even := cylinder.in_slabs().fit()).beats(fit):
+            report.assumed.append(f"the body is as wide where it is cold {even.against(fit)}")
+            study, thick, fit = cylinder, cylinder.in_slabs(), even
     if options.attenuation is None and study.mu is not None:
         if (bare := replace(thick, mu=None).fit()).beats(fit, _OVERRULES):
             report.assumed.append(f"the counts show no attenuation {bare.against(fit)}")

@@ -18,7 +18,7 @@ from fastel._solvers.axial import axial_share
 from fastel._solvers.misfit import Misfit
 
 # These six leave a little less noise than OSEM with a filter as wide as the scanner's blur.
-# `python -m asv_benchmarks.peers emission` shows that, and what it costs in squared error.
+# `python -m asv_benchmarks.peers lesions` shows that, and what it costs in squared error.
 _STRENGTH = 5.4  # alpha over the data's curvature, per resolved element
 _SCALE = 2.0  # the edge scale over the tissue's activity
 _FLATTEN = 16.0  # EL's first differences, at a strength of one
@@ -28,7 +28,8 @@ _FAINT = 0.65  # the ratio under which a lesion of 4 to 1 is lost in noise anywa
 _STEEP = 2.5  # of that rise: a little over the 2 that would hold the noise constant
 
 _SMOOTHING = 2.0  # pixels: takes the noise out of the first image, and leaves its organs
-_WIDER = 3.0  # times as much smoothing halves the level of points and lines, but not of tissue
+_WIDE = 5.6  # pixels of further smoothing halve the level of points and lines, but not of tissue
+_ROOT = 1 / 3  # so a small organ counts for little even if it is a thousand times as hot
 _SAMPLE = 2**16  # pixels from which a median is taken
 
 
@@ -52,9 +53,7 @@ class Tissue:
         if not (misfit.poisson and (adaptive or isinstance(penalty, RDP))):
             return None
         smooth = gaussian_filter(images, _SMOOTHING, axes=(1, 2))
-        smoother = gaussian_filter(images, _WIDER * _SMOOTHING, axes=(1, 2))
-        activity = typical(np.abs(smooth), smooth)
-        if not 0 < activity < 2 * typical(np.abs(smoother), smoother):
+        if _is_sparse(smooth):
             return None
         model, A = misfit.model, misfit.model.A
         mean = model.mean(np.maximum(smooth, 0))
@@ -64,26 +63,28 @@ class Tissue:
             precision *= np.square(model.factors)
         rays = A.adjoint(np.ones_like(mean))
         weight = np.divide(A.adjoint(precision), rays, out=np.zeros_like(rays), where=rays > 0)
+        activity = typical(np.abs(smooth), smooth)
         curvature = typical(weight, smooth * (weight > 0)) * A.diagonal
         blur = float(np.hypot(A.blur, model.psf / FWHM / A.bins_per_pixel))
-        return cls(activity, curvature, blur) if curvature > 0 else None
+        return cls(activity, curvature, blur) if activity * curvature > 0 else None
 
     def alpha(self, penalty: Penalty) -> float:
         """The penalty's strength."""
         lesion = float(np.hypot(1, FWHM * self.blur))
         strength = _STRENGTH * max(_FAINT / self._ratio(lesion), 1) ** _STEEP
         strength /= 1 + self._ratio(self._element) / _CLEAR
-        share = axial_share(penalty) ** (2 if isinstance(penalty, RDP) else 3)
+        # In a volume, noise averages out along a third direction, and a lesion spreads along it.
+        share = axial_share(penalty)
         if isinstance(penalty, RDP):
             # The width over which they smooth goes as alpha, and as the cube root of EL's.
             width = _RELATIVE * strength ** (2 / 3) * self._element
-            return width * self.curvature * self.activity / share
-        return strength * self._element**3 * self.curvature / share
+            return width * self.curvature * self.activity / share**2
+        return strength * self._element**3 * self.curvature / share**3
 
     def filled(self, penalty: Penalty, alpha: float) -> Penalty:
         """The penalty with its open parameters set, for any alpha."""
         assert isinstance(penalty, EL | RDP)
-        share = axial_share(penalty)
+        share = axial_share(penalty)  # a volume's weak penalty would take noise for edges
         penalty = replace(penalty, scale=penalty.scale or _SCALE * share * self.activity)
         if isinstance(penalty, RDP):
             return penalty
@@ -100,14 +101,24 @@ class Tissue:
         return self.activity * self.curvature**0.5 * width**1.5
 
 
-def typical(values: Array, activity: Array) -> float:
-    """The median over the body, whose pixels count by the cube root of their activity.
+def _is_sparse(images: Array) -> bool:
+    """Whether smoothing halves the level, both over the body and where most activity is."""
+    from scipy.ndimage import gaussian_filter
 
-    So a small organ counts for little even if it is a thousand times as hot, and the noise around
-    the body cancels by its sign.
+    wide = gaussian_filter(images, _WIDE, axes=(1, 2))
+    return all(
+        2 * typical(np.abs(wide), wide, power) <= typical(np.abs(images), images, power)
+        for power in (_ROOT, 1.0)
+    )
+
+
+def typical(values: Array, activity: Array, power: float = _ROOT) -> float:
+    """The median over the body, whose pixels count by a power of their activity.
+
+    The noise around the body cancels by its sign.
     """
     step = max(values.size // _SAMPLE, 1) | 1
     values, activity = values.ravel()[::step], activity.ravel()[::step]
     order = np.argsort(values)
-    mass = np.cumsum(np.cbrt(activity[order]), dtype=float)
+    mass = np.cumsum(np.copysign(np.abs(activity) ** power, activity)[order], dtype=float)
     return float(values[order[np.argmax(mass > mass[-1] / 2)]]) if mass[-1] > 0 else 0.0
