@@ -69,4 +69,4 @@ def _from_array(found: Found, item: Stored) -> Listed:
     if item.unit and not named_unit(item.unit):
         found.notes.append(f"the unit {item.unit!r} of {item.name} is not known")
     values = item.whole().ravel().astype(float)
-    return Listed(values * (unit.scale if unit else 1), item.name, unit and unit.name)
+    return Listed(values * (unit.scale if unit else 1), item.name, unit.name if unit else None)

@@ -50,7 +50,9 @@ def read_angle_text(path: Path, column: str | None = None) -> Listed:
     origin = path.name
     if len(table.rows[0]) > 1:
         origin = f"column {repr(name[:40]) if name else at + 1} of {path.name}"
-    return Listed(table.numbers(at) * (unit.scale if unit else 1), origin, unit and unit.name)
+    return Listed(
+        table.numbers(at) * (unit.scale if unit else 1), origin, unit.name if unit else None
+    )
 
 
 def _unit(table: Table, name: str) -> Unit | None:

@@ -37,10 +37,6 @@ def in_radians(
     """One angle for each projection."""
     values, count = listed.values, len(frames)
     if listed.is_range:
-        if found.uneven:
-            raise ScanError(
-                f"{found.uneven}, so a range does not tell the angles: list them in a file"
-            )
         start, stop = np.rad2deg(values) if unit == "radians" else values
         radians, note = _spread(start, stop, frames, endpoint)
         found.notes.append(note)

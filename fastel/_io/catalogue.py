@@ -6,11 +6,9 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fastel._io.errors import ScanError
+from fastel._io.errors import ScanError, listed
 from fastel._io.lengths import MILLIMETRES, length_unit
 from fastel._io.stored import Stored
-
-_LISTED = 6  # arrays that a message names
 
 
 def leaf(name: str) -> str:
@@ -30,9 +28,8 @@ def unit_of(item: Stored) -> str | None:
 
 def listing(items: list[Stored]) -> str:
     """The largest of some arrays, for a message."""
-    largest = sorted(items, key=lambda item: -item.size)[:_LISTED]
-    text = ", ".join(f"{item.name} {item.shape}" for item in largest)
-    return text + ", ..." * (len(items) > _LISTED) if items else "no numeric arrays"
+    largest = sorted(items, key=lambda item: -item.size)
+    return listed(f"{item.name} {item.shape}" for item in largest) or "no numeric arrays"
 
 
 @dataclass(frozen=True)

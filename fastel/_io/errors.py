@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import importlib.util
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,6 +23,12 @@ def option(name: str) -> str:
     """Name an option of `load`. In Python its flag is added, as released programs may match it."""
     spelt, flag = _spelling.option(name), _spelling.flag(name)
     return flag if spelt == flag else f"{spelt} ({flag})"
+
+
+def listed(names: Iterable[str], most: int = 6) -> str:
+    """The first few names, for a message."""
+    first = list(itertools.islice(names, most + 1))
+    return ", ".join(first[:most]) + ", ..." * (len(first) > most)
 
 
 def require(package: str, kind: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from fastel._checks import Array
@@ -42,6 +42,15 @@ class Guess:
     source: Stored | list[Path]
     plain: bool = True  # the name says nothing else, unlike "white_oak"
     either: bool = False  # some instruments give this name to flats, and others to darks
+
+
+def assigned(by_name: dict[str, Guess]) -> dict[str, Guess]:
+    """Guesses by role. One whose name suits "either" gets the first role that is free."""
+    guesses = {role: by_name[role] for role in ("flats", "darks") if role in by_name}
+    free = [role for role in ("flats", "darks") if role not in guesses]
+    if free and "either" in by_name:
+        guesses[free[0]] = replace(by_name["either"], plain=False, either=True)
+    return guesses
 
 
 @dataclass

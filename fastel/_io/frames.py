@@ -92,8 +92,6 @@ class LazyFrames:
             digest.update(part)
         return digest.hexdigest()
 
-    _select = select
-
     def _read(self, frames: Array, rows: Array, columns: Array) -> Array:
         out = np.empty((len(frames), len(rows), len(columns)), self.dtype)
         present = [axis for axis in self._order if axis is not None]

@@ -88,9 +88,12 @@ def _walk(
             if isinstance(item, h5py.Group):
                 if item not in parents and len(parents) < _MAX_DEPTH:
                     yield from _walk(path, item, name, (*parents, group))
-            elif isinstance(item, h5py.Dataset) and item.shape is not None:
-                if item.dtype.kind in "biuf":
-                    yield name, _described(path, name, item)
+            elif (
+                isinstance(item, h5py.Dataset)
+                and item.shape is not None
+                and item.dtype.kind in "biuf"
+            ):
+                yield name, _described(path, name, item)
         except (KeyError, OSError, RuntimeError, TypeError, ValueError):
             fault = f"{name} in {path} cannot be opened: {_dead_end(group, key)}"
             yield name, Unreadable.of(path, name, fault)

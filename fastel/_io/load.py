@@ -96,7 +96,7 @@ def load(
         projections=projections,
         flats=frames.get("flats"),
         darks=frames.get("darks"),
-        angles=listed and in_radians(found, listed, projections, angle_unit, endpoint),
+        angles=in_radians(found, listed, projections, angle_unit, endpoint) if listed else None,
         flat_views=flat_views if flats is None else None,
         mask=frames.get("mask"),
         background=frames.get("background"),
@@ -122,10 +122,12 @@ def _open(
     if len(data.shape) not in (2, 3):
         raise ScanError(f"{data.name} has shape {data.shape}; a scan has two or three axes")
     listed = find_angles(found, angles)
+    if found.uneven and listed is not None and listed.is_range:
+        raise ScanError(f"{found.uneven}, so a range does not tell the angles: list them in a file")
     if found.numbering is not None and choices.sort_by is None:
-        values = listed and listed.values
+        values = listed.values if listed else None
         if listed is not None and listed.is_range:
-            values = np.linspace(*listed.values, len(found.numbering.files))
+            values = np.linspace(listed.values[0], listed.values[1], len(found.numbering.files))
         if better := found.numbering.better_order(values):
             return _open(path, replace(choices, sort_by=better), angles)
     return found, listed

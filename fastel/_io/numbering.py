@@ -29,7 +29,7 @@ def natural_order(paths: list[Path]) -> list[Path]:
         parts = re.split(r"(\d+)", str(path.with_suffix("")).lower())
         return [int(part) if at % 2 else part for at, part in enumerate(parts)]
 
-    return sorted(sorted(paths), key=key)
+    return sorted(sorted(paths, key=str), key=key)
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Numbering:
     @classmethod
     def of(cls, files: list[Path], sort_by: int | None = None) -> Numbering:
         """Order by the numbers from left to right, unless a counter among them says otherwise."""
-        files = sorted(files)
+        files = sorted(files, key=str)
         names = [list(_NUMBER.finditer(file.stem.lower())) for file in files]
         columns = [part for column in zip(*names, strict=True) for part in _readings(column)]
         numbers = np.array(columns, float).reshape(len(columns), len(files)).T
@@ -108,6 +108,14 @@ class Numbering:
                 f"{option('sort_by')}, {self.choices()}"
             )
         return None
+
+    def notes(self) -> list[str]:
+        """What the user should know of the order."""
+        if self.by is not None:
+            return [f"files sorted by number {self.by + 1} in their names"]
+        if len(self.files) > 1 and not self.distinct():
+            return ["the files' numbers start again, and all runs are joined into one scan"]
+        return []
 
     def gap(self) -> str:
         """Describe the first hole in the numbering."""

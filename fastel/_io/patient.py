@@ -25,6 +25,6 @@ def in_image_order(path: Path, values: Array, steps: Array) -> Map:
     along = cosines[range(3), axes]
     if (np.abs(along) < _ALIGNED).any():
         raise ScanError(f"{path} is oblique: resample it along the patient's axes")
-    turned = np.flip(values.transpose(axes), np.flatnonzero(along < 0).tolist())
+    turned = np.flip(values.transpose(axes), tuple(np.flatnonzero(along < 0).tolist()))
     z, y, x = sides[axes].tolist()
     return Map(turned, (z, y, x), files=(path,))

@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from fastel._checks import Array
 from fastel._io.errors import ScanError
 from fastel._io.images import SUFFIXES, open_image
 from fastel._io.numbering import natural_order
-from fastel._io.stored import Box, Stored
+from fastel._io.stored import Box, Raw, Stored
 
 
 def entries(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -74,9 +74,31 @@ class Series(Stored):
         return (os.fsencode(image.name) for image in self.images)
 
 
+def _open_all(files: list[Path]) -> Iterator[Stored]:
+    """Parse only the files that differ from the one before in more than their pixels."""
+    model, wrapping = None, b""
+    for file in files:
+        if model is not None and _around_pixels(file, model) == wrapping:
+            yield replace(model, path=file, name=file.name)
+            continue
+        image = open_image(file)
+        model = image if isinstance(image, Raw) else None
+        wrapping = _around_pixels(file, model) if model else b""
+        yield image
+
+
+def _around_pixels(path: Path, model: Raw) -> bytes:
+    """All other bytes of a file, if its pixels lie where those of the `model` do."""
+    with path.open("rb", buffering=0) as file:
+        before = file.read(model.offset)
+        file.seek(model.offset + model.size * model.dtype.itemsize - 1)
+        after = file.readall()  # with the last byte of the pixels, to show that they are whole
+    return before + after[1:] if after else b""
+
+
 def open_series(files: list[Path]) -> Series:
     """Join files into one stack, after checking that each is whole and like the first."""
-    images = tuple(map(open_image, files))
+    images = tuple(_open_all(files))
     first, dtype = images[0], np.result_type(*{image.dtype for image in images})
     for image in images:
         if image.shape[-2:] != first.shape[-2:] or len(image.shape) not in (2, 3):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ _COMMENT = re.compile(
     r"(?:^|(?<=[\d°.,;])|(?<=deg)|(?<=rad))\s?#(?!N/A|[A-Z/0]+[!?])|(?<!:)//|^%|^```"
 )
 _VALUE_LIKE = re.compile(r"[(~<>]*[-+]?(\.?\d|(nan|inf(inity)?|n/?a)$)|#\w", re.I)
+# pandas heads unnamed columns with their numbers, and the index with nothing.
+_PANDAS = re.compile(r'("")?([,;\t]\d)+')
+_WIDEST = 1000  # columns
 
 Line = tuple[int, str]
 
@@ -38,41 +42,33 @@ class Table:
     def of(cls, path: Path, text: str) -> Table:
         """Find the values. A single row of them, or a printed array, is taken as a column."""
         head, body = _split_header(path, text)
-        separator = _separator(path, head, body)
+        separator = _separator(path, [line for _, line in head], body)
         try:
+            while head and _is_flawed_row(head[-1][1], separator):
+                body.insert(0, head.pop())
             rows = [_fields(line, separator) for _, line in body]
-            titles = [_fields(line, separator, heading=True) for line in head]
+            headings = [_fields(line, separator, heading=True) for _, line in head[-2:]]
         except csv.Error as error:
             raise ScanError(f"{path} is not a table ({error})") from None
+        title = " ".join(line for _, line in head)
         printed = separator != ";" and "[" in body[0][1] and "]" not in body[0][1]
         if len(rows) == 1 or printed:
             cells = [(at, cell) for at, row in zip(body, rows, strict=True) for cell in row if cell]
             if len(cells) > 1 and not _VALUE_LIKE.match(cells[0][1]):
-                head.append(cells.pop(0)[1])
+                title += " " + cells.pop(0)[1]
             if not cells:
                 raise ScanError(f"{path} holds no angles: no line of it is a number")
-            return cls(path, " ".join(head), [], [[c] for _, c in cells], [at for at, _ in cells])
-        width = max(map(len, rows))
+            return cls(path, title, [], [[cell] for _, cell in cells], [at for at, _ in cells])
         if separator == " " and len(set(map(len, rows))) > 1:  # nothing shows which cell is missing
             usual = Counter(map(len, rows)).most_common(1)[0][0]
             number, line = next(at for at, row in zip(body, rows, strict=True) if len(row) != usual)
             raise ScanError(f"line {number} of {path}: {line[:40]!r} is not like the others")
-        filled = max(at + 1 for row in rows for at, cell in enumerate([*row, ""]) if cell or not at)
-        # The names, and perhaps the units below them. Either may lack or have empty cells at the end.
-        titles = [
-            row for row in titles if filled <= len(row) and (separator != " " or len(row) == width)
-        ]
-        width = max([width, *map(len, titles[-1:])])
-        titles = [
-            row
-            for row in titles[-2:]
-            if not any(row[width:]) and not all(map(is_number, filter(None, row)))
-        ]
-        padded = ((row + [""] * width)[:width] for row in titles)
-        names = [" ".join(filter(None, parts)) for parts in zip(*padded, strict=True)]
-        return cls(
-            path, " ".join(head), names, [(row + [""] * width)[:width] for row in rows], body
-        )
+        names = _names(headings, rows, exact=separator == " ")
+        width = max(map(len, [names, *rows]))
+        if width > _WIDEST:
+            raise ScanError(f"{path} has {width} columns, and is not a table of angles")
+        names = names and _padded(names, width)
+        return cls(path, title, names, [_padded(row, width) for row in rows], body)
 
     def column(self, at: int) -> list[str]:
         """The cells of one column."""
@@ -94,13 +90,38 @@ def is_counter(values: Array) -> bool:
     return len(values) > 0 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def _padded(row: list[str], width: int) -> list[str]:
+    return row + [""] * (width - len(row))
+
+
+def _names(headings: list[list[str]], rows: list[list[str]], exact: bool) -> list[str]:
+    """The names of the columns, joined with the units that may stand below them."""
+    filled = max((at + 1 for row in rows for at, cell in enumerate(row) if cell), default=1)
+    fitting = [
+        row
+        for row in headings
+        if (len(row) == filled if exact else len(row) >= filled)
+        and not all(map(is_number, filter(None, row)))
+    ]
+    joined = itertools.zip_longest(*fitting, fillvalue="")
+    return [" ".join(filter(None, parts)) for parts in joined]
+
+
+def _is_flawed_row(line: str, separator: str) -> bool:
+    """Whether a line above the values is one of them, with a cell that is empty or odd."""
+    numbers = [is_number(cell) for cell in _fields(line, separator)]
+    if separator == " " or len(numbers) < 2 or line.startswith("#") or _PANDAS.fullmatch(line):
+        return False
+    return numbers[0] or sum(numbers) > 1
+
+
 def _pattern(line: str) -> list[bool]:
     """Which words of a line are values."""
     cells = [cell.strip("\"'[]") for cell in re.split(r"[\s,;|]+", line)]
     return [bool(_VALUE_LIKE.match(cell)) for cell in cells if cell]
 
 
-def _split_header(path: Path, text: str) -> tuple[list[str], list[Line]]:
+def _split_header(path: Path, text: str) -> tuple[list[Line], list[Line]]:
     """The lines above the values, and the numbered lines from there on, without comments."""
     comments: list[Line] = []
     lines: list[Line] = []
@@ -109,7 +130,7 @@ def _split_header(path: Path, text: str) -> tuple[list[str], list[Line]]:
         if content.strip(" \t,;|\"'") and not re.fullmatch(r"[-=|:+ ]{3,}", content):  # a rule
             lines.append((number, content.rstrip(" ")))
         elif comment:
-            comments.append((number, comment[0].strip(" ")))
+            comments.append((number, "#" + comment[0].strip(" ")))
     patterns = [_pattern(line) for _, line in lines]
     # A title may hold numbers too, but not in the places where the values do.
     typical = patterns[(len(lines) + 1) // 2 - (len(lines) == 1)] if lines else []
@@ -118,20 +139,19 @@ def _split_header(path: Path, text: str) -> tuple[list[str], list[Line]]:
         raise ScanError(f"{path} holds no angles: no line of it is a number")
     start = valued.index(True)
     # Settings above the table have their own headings, with one line of values under each.
-    while start and start + 2 < len(lines) and not any(patterns[start + 1]) and len(typical) > 1:
-        if not any(valued[start + 1 :]):
-            break
+    last = len(valued) - 1 - valued[::-1].index(True)
+    while 0 < start < last and len(typical) > 1 and not any(patterns[start + 1]):
         start = valued.index(True, start + 1)
-    # pandas heads unnamed columns with their numbers, and the index with nothing.
-    if start + 1 < len(lines) and re.fullmatch(r'("")?([,;\t]\d)+', lines[start][1]):
+    if start + 1 < len(lines) and _PANDAS.fullmatch(lines[start][1]):
         start += lines[start + 1][1][0] not in ',;\t"'
     above = [at for at in sorted(comments + lines[:start]) if at[0] < lines[start][0]]
-    return [line for _, line in above], lines[start:]
+    return above, lines[start:]
 
 
 def _fields(line: str, separator: str, heading: bool = False) -> list[str]:
+    line = line.removeprefix("#") if heading else line
     if heading and separator in " :":  # a unit in brackets belongs to the word before it
-        return re.findall(r"[^\s:]+(?: ?[(\[][^)\]]*[)\]]| #)?", line)
+        return re.findall(r"[^\s:]+(?: ?[(\[][^)\]]{0,40}[)\]]| #)?", line)
     line = line if heading else re.sub(r"[\[\]]", "", line)
     if separator == " ":
         cells = re.sub(r"(?<=\d)\s(?=°|m?deg|m?rad)", "", line).split()

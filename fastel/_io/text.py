@@ -24,7 +24,7 @@ _MARKS = (
 
 
 def read_text(path: Path, end: bytes = b"\x1a") -> str:
-    """The text of a file up to the mark of its `end`, in plain digits, signs and spaces."""
+    """The text of a file up to the mark of its `end`, made `plain`."""
     with path.open("rb") as file:
         raw = file.read(_LARGEST)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
@@ -40,6 +40,11 @@ def read_text(path: Path, end: bytes = b"\x1a") -> str:
     text = text.rstrip("\x1a\0")
     if "\0" in text or len(raw) == _LARGEST:
         raise ScanError(f"{path} is not a text file")
+    return plain(text)
+
+
+def plain(text: str) -> str:
+    """Text without typographic variants of digits, signs and spaces."""
     text = unicodedata.normalize("NFKC", text.replace("\u00ba", "°"))
     return re.sub("[\ufeff\u200b\u200e\u200f]", "", re.sub("[\u2212\u2013]", "-", text))
 
@@ -58,27 +63,29 @@ def mentions(start: bytes, *phrases: str) -> bool:
 class Header:
     """Keys and their values. A key may repeat, which a dictionary or configparser would hide."""
 
-    def __init__(self, path: Path, lines: Iterable[str], separator: str) -> None:
+    def __init__(self, path: Path, lines: Iterable[str], separator: str, whole: str = "") -> None:
         self.path = path
+        lines = list(lines)
+        # Beside decimal points anywhere in the `whole` file, a comma could as well part thousands.
+        pointed = rf"(?m){separator}\s*[-+]?\d+\.\d+\s*$"
+        self._has_points = re.search(pointed, whole or "\n".join(lines)) is not None
         self._values: defaultdict[str, list[str]] = defaultdict(list)
         for line in lines:
             key, _, value = line.partition(separator)
             if value.strip():
                 self._values[squeezed(key)].append(value.strip().strip('"'))
-        values = (value for values in self._values.values() for value in values)
-        # Beside decimal points, a comma could as well part thousands.
-        self._has_points = any(re.fullmatch(r"[-+]?\d+\.\d+", value) for value in values)
 
     @classmethod
     def of_ini(cls, path: Path, *sections: str) -> Header:
         """The keys in these sections of an INI file."""
         lines, inside, wanted = [], False, {f"[{squeezed(name)}]" for name in sections}
-        for line in read_text(path).splitlines():
+        every = read_text(path).splitlines()
+        for line in every:
             if line.lstrip().startswith("["):
                 inside = squeezed(line.split(";")[0]) in wanted
             elif inside:
                 lines.append(line)
-        return cls(path, lines, "=")
+        return cls(path, lines, "=", "\n".join(every))
 
     def __contains__(self, key: str) -> bool:
         return squeezed(key) in self._values
@@ -121,6 +128,10 @@ class Header:
         if key in self and value < 1 / _EXTREME:
             raise ScanError(f"{key!r} in {self.path} is {value:g}, but must be positive")
         return value
+
+    def optional(self, key: str) -> float | None:
+        """A length or the like, which is absent or 0 where it is not known."""
+        return self.positive(key) if self.number(key, 0.0) else None
 
     def count(self, key: str, default: int | None = None, least: int = 1) -> int:
         """A whole number."""

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from fastel._io.errors import ScanError, option
+from fastel._io.errors import ScanError, listed, option
 from fastel._io.formats import (
     dicom,
     esrf,
@@ -29,7 +29,6 @@ from fastel._io.images.base import ImageFormat
 from fastel._io.series import entries, is_image, matching
 
 _START = 16384  # bytes that tell a format
-_LISTED = 6  # headers that a message names
 
 
 def _alone(image: ImageFormat) -> Format:
@@ -96,11 +95,12 @@ def _open(path: Path, choices: Choices) -> Found:
         path = files[0]
     if not path.is_file():
         raise ScanError(f"{path} is a pipe or a device, but a scan must be a file or a folder")
+    if not path.stat().st_size:
+        raise ScanError(f"{path} is empty")
     kind = format_of(path)
     if kind is None:
-        fault = "is empty" if path.stat().st_size == 0 else "is not in a format that fastel reads"
-        names = dict.fromkeys(kind.name for kind in FORMATS if kind.name)
-        raise ScanError(f"{path} {fault} ({', '.join(names)})")
+        names = ", ".join(kind.name for kind in FORMATS if kind.name)
+        raise ScanError(f"{path} is not in a format that fastel reads ({names})")
     return kind.read(path, choices)
 
 
@@ -134,7 +134,7 @@ def _by_headers(path: Path, headers: dict[Path, Format], choices: Choices) -> Fo
         return kind.read(first, choices)
     if kind.read_several and all(other is kind for _, other in others):
         return kind.read_several(list(headers), choices)
-    names = ", ".join(os.path.relpath(header, path) for header in list(headers)[:_LISTED])
+    names = listed(os.path.relpath(header, path) for header in headers)
     raise ScanError(f"{path} holds several scans: name the header of one ({names})")
 
 

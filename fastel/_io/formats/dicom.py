@@ -1,12 +1,10 @@
-"""DICOM NM: SPECT projections, and attenuation maps. Only numbers leave this module."""
+"""DICOM NM: the projections of SPECT. Only numbers leave this module, and no text of the file."""
 
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,9 +12,18 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.camera import Ranges, Sweep, assemble, evenly_spaced_heads
-from fastel._io.errors import ScanError, reading, require
-from fastel._io.found import Choices, Format, Found, Map
-from fastel._io.patient import in_image_order
+from fastel._io.dicom_file import (
+    frames_of,
+    is_projections,
+    item_of,
+    number_of,
+    numbers_of,
+    opened,
+    pixel_of,
+    read_map,
+)
+from fastel._io.errors import ScanError
+from fastel._io.found import Choices, Format, Found
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -25,82 +32,15 @@ _VECTORS = ("EnergyWindowVector", "DetectorVector", "RotationVector", "AngularVi
 _DIRECTIONS = {"CW": -1, "CC": 1, "CCW": 1}
 _NOT_PARALLEL = ("PINH", "FANB", "CONE", "SLNT", "ASTG", "DIVG")
 _GE_GEOMETRY, _GE_OFFSETS = 0x00551022, 0x0013101E  # three numbers a view; the last is radial
-_SIEMENS_DIVISOR = 0x00331038  # of an attenuation map
-# pydicom decodes lossless JPEG and JPEG-LS only with further packages, and imagecodecs is at hand.
-_LOSSLESS_JPEG = ("1.2.840.10008.1.2.4.57", "1.2.840.10008.1.2.4.70")
-_JPEG_LS = ("1.2.840.10008.1.2.4.80", "1.2.840.10008.1.2.4.81")
-
-
-@contextmanager
-def _opened(path: Path, pixels: bool = True) -> Iterator[Dataset]:
-    require("pydicom", "DICOM")
-    import pydicom
-
-    with reading(path, "DICOM", quote=False), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they quote the values that they complain of
-        yield pydicom.dcmread(path, stop_before_pixels=not pixels)
-
-
-def _numbers(item: Dataset | None, keyword: str) -> Array:
-    """The values of an element; none if it is absent or empty."""
-    value = None if item is None else item.get(keyword)
-    values = np.array([] if value is None or value == "" else value, float).ravel()
-    if not np.isfinite(values).all():
-        raise ValueError(keyword)
-    return values
-
-
-def _number(item: Dataset | None, keyword: str, default: float) -> float:
-    values = _numbers(item, keyword)
-    return float(values[0]) if len(values) else default
-
-
-def _item(file: Dataset, sequence: str, number: int) -> Dataset | None:
-    items = file.get(sequence) or []
-    return items[number - 1] if 0 < number <= len(items) else None
-
-
-def _is_projections(file: Dataset) -> bool:
-    kinds = list(file.get("ImageType") or [])
-    return file.get("Modality") == "NM" and kinds[2:3] in (["TOMO"], ["GATED TOMO"])
-
-
-def _frames(file: Dataset) -> Array:
-    """All frames, in the values that the file means."""
-    syntax = file.file_meta.TransferSyntaxUID
-    count = int(_number(file, "NumberOfFrames", 1))
-    if syntax in _LOSSLESS_JPEG + _JPEG_LS:
-        import imagecodecs
-        from pydicom.encaps import generate_frames
-
-        decode = imagecodecs.jpegls_decode if syntax in _JPEG_LS else imagecodecs.ljpeg_decode
-        values = np.stack(
-            [decode(f) for f in generate_frames(file.PixelData, number_of_frames=count)]
-        )
-        if file.PixelRepresentation:
-            values = values.view(f"i{values.itemsize}")
-    else:
-        values = file.pixel_array
-    values = values.reshape(count, file.Rows, file.Columns)
-    slope, intercept = _number(file, "RescaleSlope", 1), _number(file, "RescaleIntercept", 0)
-    return values if (slope, intercept) == (1, 0) else (values * slope + intercept).astype("f4")
-
-
-def _pixel(path: Path, file: Dataset) -> tuple[float, float] | None:
-    """Between rows first, then between columns."""
-    spacing = _numbers(file, "PixelSpacing")
-    if len(spacing) not in (0, 2) or (spacing <= 0).any():
-        raise ScanError(f"PixelSpacing in {path} must be two positive lengths")
-    return (float(spacing[0]), float(spacing[1])) if len(spacing) else None
 
 
 def _sorted_frames(
     path: Path, file: Dataset, notes: list[str]
 ) -> dict[tuple[int, int, int], dict[int, Array]]:
     """For each window, head and rotation, its frames by view. Gates are summed."""
-    frames = _frames(file)
+    frames = frames_of(file)
     vectors = [
-        _numbers(file, keyword).astype(int)
+        numbers_of(file, keyword).astype(int)
         for keyword in (*_VECTORS, "TimeSlotVector", "RRIntervalVector")
     ]
     if any(len(vector) not in (0, len(frames)) for vector in vectors):
@@ -125,34 +65,34 @@ def _sorted_frames(
 
 def _starts(path: Path, file: Dataset, heads: list[int], notes: list[str]) -> dict[int, float]:
     """Each head's angle at the start of the first rotation."""
-    detectors = [_item(file, "DetectorInformationSequence", head) for head in heads]
-    rotations = [_item(file, "RotationInformationSequence", head) for head in heads]
-    first = _item(file, "RotationInformationSequence", 1)
+    detectors = [item_of(file, "DetectorInformationSequence", head) for head in heads]
+    rotations = [item_of(file, "RotationInformationSequence", head) for head in heads]
+    first = item_of(file, "RotationInformationSequence", 1)
     sources = [detectors, [first] * len(heads)]
     if _one_item_a_head(file):
         sources.insert(1, rotations)
     for items in sources:
-        starts = [_number(item, "StartAngle", np.nan) for item in items]
+        starts = [number_of(item, "StartAngle", np.nan) for item in items]
         if np.isfinite(starts).all() and len(set(starts)) == len(heads):
             return dict(zip(heads, starts, strict=True))
-    start = _number(first, "StartAngle", _number(detectors[0], "StartAngle", np.nan))
+    start = number_of(first, "StartAngle", number_of(detectors[0], "StartAngle", np.nan))
     if not np.isfinite(start):
         raise ScanError(f"{path} gives no StartAngle")
     # The direction of a frame's rows turns with its head.
-    along = [_numbers(item, "ImageOrientationPatient") for item in detectors]
+    along = [numbers_of(item, "ImageOrientationPatient") for item in detectors]
     turns = np.rad2deg([np.arctan2(-v[1], v[0]) for v in along if len(v) == 6])
     if len(set(np.round(turns) % 360)) == len(heads):
         leads = turns - turns[0]
     else:
         leads = _sense(path, first) * evenly_spaced_heads(
-            path, len(heads), _number(first, "ScanArc", 0), notes
+            path, len(heads), number_of(first, "ScanArc", 0), notes
         )
     return dict(zip(heads, start + leads, strict=True))
 
 
 def _one_item_a_head(file: Dataset) -> bool:
     """Some vendors give each head an item of rotation, though all share the one rotation."""
-    return len(file.get("RotationInformationSequence") or []) > _numbers(
+    return len(file.get("RotationInformationSequence") or []) > numbers_of(
         file, "RotationVector"
     ).max(initial=1)
 
@@ -166,11 +106,11 @@ def _sense(path: Path, rotation: Dataset | None) -> int:
 
 def _window(file: Dataset, number: int) -> tuple[Ranges, bool]:
     """A window's ranges in keV, and whether its name marks it as scatter."""
-    item = _item(file, "EnergyWindowInformationSequence", number)
+    item = item_of(file, "EnergyWindowInformationSequence", number)
     if item is None:
         return (), False
     limits = [
-        (_number(part, "EnergyWindowLowerLimit", 0), _number(part, "EnergyWindowUpperLimit", 0))
+        (number_of(part, "EnergyWindowLowerLimit", 0), number_of(part, "EnergyWindowUpperLimit", 0))
         for part in item.get("EnergyWindowRangeSequence") or []
     ]
     scatter = re.search(
@@ -189,7 +129,9 @@ def _of_head(values: Array, place: int, heads: int, views: int) -> Array | None:
 def _radii(
     file: Dataset, items: list[Dataset | None], place: int, heads: int, views: int
 ) -> Array | None:
-    listed = next((v for item in items if len(v := _numbers(item, "RadialPosition"))), np.zeros(0))
+    listed = next(
+        (v for item in items if len(v := numbers_of(item, "RadialPosition"))), np.zeros(0)
+    )
     radii = _of_head(listed, place, heads, views)
     if (
         radii is not None
@@ -209,22 +151,29 @@ def _radii(
 def _sweeps(path: Path, file: Dataset, notes: list[str]) -> Iterator[Sweep]:
     frames = _sorted_frames(path, file, notes)
     heads = sorted({head for _, head, _ in frames})
-    starts, first = _starts(path, file, heads, notes), _item(file, "RotationInformationSequence", 1)
+    starts, first = (
+        _starts(path, file, heads, notes),
+        item_of(file, "RotationInformationSequence", 1),
+    )
     for (window, head, turn), views in frames.items():
-        detector = _item(file, "DetectorInformationSequence", head)
+        detector = item_of(file, "DetectorInformationSequence", head)
         shared = not _one_item_a_head(file)
-        rotation = _item(file, "RotationInformationSequence", turn if shared else head)
+        rotation = item_of(file, "RotationInformationSequence", turn if shared else head)
         if rotation is None:
             raise ScanError(f"{path} does not describe its rotation number {turn}")
         _check(path, detector, rotation, first, notes)
-        count = int(_number(rotation, "NumberOfFramesInRotation", len(views))) or len(views)
-        step = abs(_number(rotation, "AngularStep", 0)) or _number(rotation, "ScanArc", 0) / count
+        count = int(number_of(rotation, "NumberOfFramesInRotation", len(views))) or len(views)
+        step = (
+            abs(number_of(rotation, "AngularStep", 0)) or number_of(rotation, "ScanArc", 0) / count
+        )
         if not step > 0:
             raise ScanError(f"{path} gives neither AngularStep nor ScanArc")
         numbers = np.array(sorted(views)) - 1
         numbers -= numbers[0] // count * count  # the views may be numbered on from head to head
         later = (
-            _number(rotation, "StartAngle", 0) - _number(first, "StartAngle", 0) if shared else 0
+            number_of(rotation, "StartAngle", 0) - number_of(first, "StartAngle", 0)
+            if shared
+            else 0
         )
         degrees = 180 + starts[head] + later + _sense(path, rotation) * step * numbers
         count = max(count, numbers[-1] + 1)
@@ -235,12 +184,12 @@ def _sweeps(path: Path, file: Dataset, notes: list[str]) -> Iterator[Sweep]:
             path,
             np.stack([views[view] for view in sorted(views)]),
             degrees,
-            _pixel(path, file),
+            pixel_of(path, file),
             window,
             ranges,
             is_scatter,
             radii=None if radii is None else radii[numbers],
-            offset=0.0 if applied else _number(detector, "CenterOfRotationOffset", 0),
+            offset=0.0 if applied else number_of(detector, "CenterOfRotationOffset", 0),
         )
 
 
@@ -251,18 +200,19 @@ def _check(
     if detector is not None and detector.get("CollimatorType") in _NOT_PARALLEL:
         raise ScanError(f"{path} was taken with a collimator whose holes are not parallel")
     for keyword, what in (("TableTraverse", "bed positions"), ("ActualFrameDuration", "durations")):
-        if not np.isclose(_number(rotation, keyword, 0), _number(first, keyword, 0), rtol=0.01):
+        if not np.isclose(number_of(rotation, keyword, 0), number_of(first, keyword, 0), rtol=0.01):
             raise ScanError(f"the rotations in {path} have different {what}: export one of them")
-    if _numbers(detector, "ImageOrientationPatient")[5:].sum() > 0:
+    if numbers_of(detector, "ImageOrientationPatient")[5:].sum() > 0:
         notes.append("the first row of a frame is nearest the feet, so the image may be mirrored")
 
 
 def _read_several(paths: list[Path], choices: Choices) -> Found:
     notes: list[str] = []
-    sweeps, studies = [], set()
+    sweeps: list[Sweep] = []
+    studies = set()
     for path in paths:
-        with _opened(path) as file:
-            if not _is_projections(file):
+        with opened(path) as file:
+            if not is_projections(file):
                 raise ScanError(f"{path} is a DICOM image, but not the projections of a SPECT scan")
             studies.add(str(file.get("StudyInstanceUID")))
             sweeps += _sweeps(path, file, notes)
@@ -273,43 +223,10 @@ def _read_several(paths: list[Path], choices: Choices) -> Found:
 
 def _is_header(path: Path) -> bool:
     try:
-        with _opened(path, pixels=False) as file:
-            return _is_projections(file)
+        with opened(path, pixels=False) as file:
+            return is_projections(file)
     except ScanError:  # it may be any file of the study
         return False
-
-
-def _read_map(path: Path) -> Map:
-    with _opened(path) as file:
-        if file.get("Modality") == "CT":
-            raise ScanError(f"{path} is a CT in Hounsfield units: export the attenuation map")
-        if _is_projections(file):
-            raise ScanError(f"{path} holds projections, not an attenuation map")
-        values, pixel = _frames(file), _pixel(path, file)
-        if _SIEMENS_DIVISOR in file and "RescaleSlope" not in file:
-            raw = file[_SIEMENS_DIVISOR].value
-            values = values / (
-                np.frombuffer(raw, "<f4")[0] if isinstance(raw, bytes) else float(raw)
-            )
-        if len(order := _numbers(file, "SliceVector")) == len(values):
-            values = values[np.argsort(order)]
-        apart = _number(file, "SpacingBetweenSlices", 0) or _number(file, "SliceThickness", 0)
-        detector = _item(file, "DetectorInformationSequence", 1)
-        cosines = max((_numbers(at, "ImageOrientationPatient") for at in (detector, file)), key=len)
-    if pixel is None or len(cosines) != 6:
-        voxel = pixel and (abs(apart) or pixel[1], *pixel)
-        return Map(
-            values,
-            voxel,
-            files=(path,),
-            notes=("the map has no orientation, and is taken as stored",),
-        )
-    across, down = cosines[:3], cosines[3:]
-    # Slices stack along the normal, or against it if their spacing is negative.
-    steps = np.array(
-        [np.cross(across, down) * (apart or pixel[1]), down * pixel[0], across * pixel[1]]
-    )
-    return in_image_order(path, values, steps)
 
 
 FORMAT = Format(
@@ -318,5 +235,5 @@ FORMAT = Format(
     lambda path, choices: _read_several([path], choices),
     is_header=_is_header,
     read_several=_read_several,
-    read_map=_read_map,
+    read_map=read_map,
 )

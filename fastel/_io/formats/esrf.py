@@ -30,7 +30,7 @@ def _read(path: Path, choices: Choices) -> Found:
         found.notes.append(f"left out {extra} alignment frames")
     if arc := keys.number("ScanRange", 0.0):
         found.angles = Listed(np.arange(views) * arc / views, path.name, "degrees", certain=True)
-    if pixel := keys.positive("PixelSize", 0.0):
+    if pixel := keys.optional("PixelSize"):
         found.pixel_size, found.unit = pixel, "um"
     images = images_in(path.parent)
 

@@ -19,7 +19,7 @@ def read(found: Found, catalogue: Catalogue) -> bool:
 
     def setting(name: str) -> float | None:
         length = catalogue.length(group + name)
-        return length and length.value
+        return length.value if length else None
 
     def text(name: str) -> str:
         return catalogue.texts.get(group + name, "")

@@ -16,7 +16,7 @@ from fastel._io.camera import Ranges, Sweep, assemble, evenly_spaced_heads
 from fastel._io.errors import ScanError
 from fastel._io.found import Choices, Format, Found, Map
 from fastel._io.series import entries
-from fastel._io.text import Header, mentions, read_text, squeezed
+from fastel._io.text import Header, mentions, plain, read_text, squeezed
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ class _Interfile:
         return meanings[squeezed(text)]
 
     def pixel(self) -> tuple[float, float] | None:
-        width = self.keys.positive("scaling factor (mm/pixel) [1]", 0.0)
+        width = self.keys.optional("scaling factor (mm/pixel) [1]")
         return (
             (self.keys.positive("scaling factor (mm/pixel) [2]", width), width) if width else None
         )
@@ -69,7 +69,9 @@ class _Interfile:
         """A file that the header names, which may have moved along with it."""
         given = PureWindowsPath(name)
         folder = self.path.parent
-        near = [file for file in entries(folder)[0] if file.name.lower() == given.name.lower()]
+        near = [
+            file for file in entries(folder)[0] if plain(file.name).lower() == given.name.lower()
+        ]
         for file in (folder / given.as_posix(), folder / given.name, *near):
             if os.path.isfile(file):
                 return file
@@ -141,7 +143,8 @@ def _sweeps(file: _Interfile, notes: list[str]) -> tuple[Path, list[Sweep]]:
         views, heads = (views // heads, heads) if apart else (views, 1)
     if len(frames) != windows * heads * views:
         raise ScanError(
-            f"{data} holds {len(frames)} frames, but {path.name} describes {windows * heads * views}"
+            f"{data} holds {len(frames)} frames, but {path.name} describes "
+            f"{windows * heads * views}"
         )
     key = "direction of rotation"
     senses = [file.choice(key, text, _DIRECTIONS) for text in file.each(key, heads, "CW")]
@@ -214,7 +217,8 @@ def _radii(file: _Interfile, heads: int, views: int, notes: list[str]) -> list[A
 
 def _read_several(paths: list[Path], choices: Choices) -> Found:
     notes: list[str] = []
-    sweeps, data = [], []
+    sweeps: list[Sweep] = []
+    data: list[Path] = []
     for path in paths:
         file = _Interfile(path)
         kind = file.keys.word("type of data", "tomographic")

@@ -13,7 +13,7 @@ import numpy as np
 from fastel._io.catalogue import Catalogue, group_of, leaf, listing, unit_of
 from fastel._io.errors import ScanError, option
 from fastel._io.formats import dxchange, fips, nxtomo
-from fastel._io.found import Choices, Format, Found, Guess
+from fastel._io.found import Choices, Format, Found, Guess, assigned
 from fastel._io.roles import role_of, words
 from fastel._io.stored import Stored, Unreadable
 
@@ -25,6 +25,7 @@ _LAYOUTS: tuple[Callable[[Found, Catalogue], bool], ...] = (
 )
 _BESIDE = {"mask": r"valid|mask", "background": r"delayeds?|randoms|background"}
 _ANGLES = r"(rot(ation)?|tilt|proj(ection)?)?_?(theta|angle|tilt)s?_?(m?rad|deg)?(ians|rees)?"
+_ABBREVIATION = 2  # letters; a name as short as "dc" is only a hint
 _POSITIONS = r"(radial|positions?)(_\w+)?"
 _PIXEL = r"(x_|actual_)?pixel_?size(_x)?(_(mm|um|nm|cm))?"
 _SCALINGS = r".*(binning|magnification).*"  # which a pixel size may or may not include
@@ -39,9 +40,14 @@ def identify(kind: str, catalogue: Catalogue, dataset: str | None) -> Found:
     found = Found(kind, data, catalogue=catalogue, any_order=kind != "HDF5")
     found.setup = replace(found.setup, emission=leaf(data.name) == "prompts")
     # Frames in another group belong to another scan, or to the detector's own set-up.
+    guesses: dict[str, Guess] = {}
     for name, item in catalogue.arrays.items():
-        if item is not data and group_of(name) == group_of(data.name):
-            _take_frames(found, name, item)
+        role = _role(name) if item is not data and group_of(name) == group_of(data.name) else None
+        if role in _BESIDE:
+            found.parts.setdefault(role, item)
+        elif role and _is_more_than_a_setting(item):
+            guesses.setdefault(role, Guess(item, plain=len(leaf(name)) > _ABBREVIATION))
+    found.guesses = assigned(guesses)
     found.angles = _angles(found, catalogue)
     for item in _near(catalogue, data, _POSITIONS)[:1]:
         found.parts["positions"] = item
@@ -56,19 +62,12 @@ def _role(name: str) -> str | None:
         if re.fullmatch(names, leaf(name)):
             return part
     role = role_of(words(name.rsplit("/", 1)[-1]))
-    return role.name if role and role.plain else None
+    # Among arrays, a reference is more often the true image than the open beam.
+    return role.name if role and role.plain and not leaf(name).startswith("ref") else None
 
 
-def _take_frames(found: Found, name: str, item: Stored) -> None:
-    role = _role(name)
-    if role in _BESIDE:
-        found.parts.setdefault(role, item)
-    elif role and (item.size > 1 or isinstance(item, Unreadable)):
-        guess = Guess(item, plain=role != "either", either=role == "either")
-        free = "darks" if role == "either" and "flats" in found.guesses else role
-        free = "flats" if free == "either" else free
-        if free not in found.guesses or found.guesses[free].either:
-            found.guesses[free] = guess
+def _is_more_than_a_setting(item: Stored) -> bool:
+    return item.size > 1 or isinstance(item, Unreadable)
 
 
 def _by_name(catalogue: Catalogue, name: str) -> Stored:
@@ -117,7 +116,7 @@ def _likeliest(catalogue: Catalogue) -> Stored:
     )
 
 
-def _near(catalogue: Catalogue, data: Stored, pattern: str) -> list[Stored]:
+def _near(catalogue: Catalogue, data: Stored, pattern: str, lists: bool = True) -> list[Stored]:
     """The arrays of a matching name that lie closest to the projections in the file's tree."""
     home = data.name.split("/")[:-1]
 
@@ -129,10 +128,9 @@ def _near(catalogue: Catalogue, data: Stored, pattern: str) -> list[Stored]:
         item
         for item in catalogue.arrays.values()
         if item is not data and re.fullmatch(pattern, leaf(item.name))
+        if _is_more_than_a_setting(item) or not lists
         if len(home) < 2 or shared(item) > 1  # within the entry
     ]
-    if pattern == _ANGLES:  # a single number is how something is mounted
-        items = [item for item in items if item.size > 1] or items
     closest = max(map(shared, items), default=0)
     return [item for item in items if shared(item) == closest]
 
@@ -157,7 +155,7 @@ def _angles(found: Found, catalogue: Catalogue) -> Stored | None:
 
 def _guess_pixel_size(found: Found, catalogue: Catalogue) -> None:
     """Take a pixel size from an unknown layout only if nothing beside it gives another."""
-    items = _near(catalogue, found.data, _PIXEL)
+    items = _near(catalogue, found.data, _PIXEL, lists=False)
     length = catalogue.length(*(item.name for item in items))
     if length is None:
         return

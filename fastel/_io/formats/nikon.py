@@ -54,7 +54,7 @@ def _read(path: Path, choices: Choices) -> Found:
         center=(columns - 1) / 2 + offset / width if offset else None,
         center_row=(rows - 1) / 2 + keys.number("DetectorOffsetY", 0.0) / height,
         roll=roll or None,
-        open_beam=keys.positive("WhiteLevel", 0.0) or None,
+        open_beam=keys.optional("WhiteLevel"),
     )
     if tilt := keys.number("ObjectTilt", 0.0):
         found.notes.append(f"the axis leans {tilt:g} degrees towards the source, which is ignored")

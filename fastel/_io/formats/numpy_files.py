@@ -16,8 +16,9 @@ from fastel._io.stored import InMemory, Raw, Unreadable
 def _read_array(path: Path, choices: Choices) -> Found:
     with reading(path, "a NumPy array"):
         array = np.load(path, mmap_mode="r", allow_pickle=False)
-    order = "C" if array.flags.c_contiguous else "F"
-    data = Raw(path, path.name, array.shape, array.dtype, array.offset, order)
+    data = Raw(
+        path, path.name, array.shape, array.dtype, array.offset, "F" if np.isfortran(array) else "C"
+    )
     return Found("NumPy", data, any_order=True)
 
 

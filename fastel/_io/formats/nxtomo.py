@@ -60,13 +60,11 @@ def _key(data: Stored, catalogue: Catalogue) -> tuple[str, Stored | None]:
 
 
 def _read_lengths(found: Found, catalogue: Catalogue, entry: str, detector: str) -> None:
-    """The pixel at the sample for a parallel beam; that of the detector, with distances, for a fan."""
+    """The pixel at the sample for a parallel beam, and the detector's with distances for a fan."""
     at_sample = catalogue.length(f"{entry}sample/x_pixel_size")
     place = f"{entry}sample/" if at_sample else detector
-    own, stated = (
-        catalogue.length(detector + "x_pixel_size"),
-        catalogue.length(place + "x_pixel_size"),
-    )
+    own = catalogue.length(detector + "x_pixel_size")
+    stated = at_sample or own
     if stated is None:
         return
     unit = stated.unit
@@ -90,13 +88,13 @@ def _read_lengths(found: Found, catalogue: Catalogue, entry: str, detector: str)
         found.setup,
         distances=distances,
         row_pitch=None if math.isclose(aspect, 1, rel_tol=1e-3) else pitch * aspect,
-        detector_pixel=own and own.to(unit),
-        axis_pixel=at_sample and at_sample.value,
+        detector_pixel=own.to(unit) if own else None,
+        axis_pixel=at_sample.value if at_sample else None,
     )
 
 
 def _flips(found: Found, catalogue: Catalogue, detector: str) -> tuple[bool, bool]:
-    """Whether rows and columns are mirrored: by half a turn about x, y or both, or an older flag."""
+    """Whether rows and columns are mirrored: by half turns, or in older files by flags."""
     from fastel._io import hdf5
 
     rows = columns = False

@@ -54,7 +54,7 @@ def _read(path: Path, choices: Choices) -> Found:
         row_pitch=None if height == width else height * binning,
         center=(columns - 1) / 2 + shift if shift else None,
         center_row=line - 0.5,
-        open_beam=(flat and keys.positive("Reference Intensity", 0.0)) or None,
+        open_beam=keys.optional("Reference Intensity") if flat else None,
     )
     if (parts := keys.count("Number of connected scans", 1, least=0)) > 1:
         found.notes.append(f"this is one of {parts} stacked scans; each is reconstructed alone")
@@ -80,7 +80,7 @@ def _degrees(keys: Header, views: int) -> Array:
 
 def _pixel(keys: Header, magnification: float, notes: list[str]) -> tuple[float, float]:
     """The width and height of a pixel on the camera, in mm. The log also gives it at the object."""
-    seen = keys.positive("Image Pixel Size (um)", 0.0) * magnification / 1000
+    seen = (keys.optional("Image Pixel Size (um)") or 0) * magnification / 1000
     if seen and not ("Camera Pixel Size (um)" in keys and "Camera binning" in keys):
         return seen, seen
     binning = re.fullmatch(r"([1-9]\d?)[x\xd7]([1-9]\d?)", keys.word("Camera binning", "1x1"))

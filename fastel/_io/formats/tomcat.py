@@ -23,7 +23,8 @@ def _read(path: Path, choices: Choices) -> Found:
     views = keys.count(_COUNTS[2])
     if keys.count("Number of inter-flats", 0, least=0) and keys.number("Flat frequency", 1.0):
         raise ScanError(
-            f"{path} has flats between its projections: move them apart, and the log away"
+            f"{path} does not tell where its flats between the projections are: sort the frames "
+            f"into folders of projections, flats and darks, without the log"
         )
     files = numbered_files(path, path.parent, keys.text("File Prefix", ""), path.stem)
     least = darks + flats + views  # a scan may end without its second flats
@@ -36,7 +37,7 @@ def _read(path: Path, choices: Choices) -> Found:
         if len(own) and (reason := contradiction(role, own, seen)):
             raise ScanError(f"the frames that {path} counts as {role} cannot be those: {reason}")
     found.angles = _angles(keys, views)
-    if pixel := keys.positive("Actual pixel size [um]", 0.0):
+    if pixel := keys.optional("Actual pixel size [um]"):
         found.pixel_size, found.unit = pixel, "um"
     return found
 

@@ -106,10 +106,9 @@ def _layout(path: Path, file: TiffFile, pages: list[TiffPage]) -> Stored:
     offset, notes = first.dataoffsets[0] if first.is_final and len(pages) == 1 else None, []
     if file.is_ome and len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata))) > 1:
         notes.append(f"{path.name} is one part of a stack: give the folder to read all parts")
-    elif len(pages) == len(file.pages) and (file.is_shaped or file.is_imagej or len(pages) > 1):
-        # ImageJ describes only the first page of a stack beyond 4 GB.
-        if len(file.series) == 1:
-            shape, offset = file.series[0].shape, file.series[0].dataoffset
+    elif len(pages) == len(file.pages) and len(file.series) == 1:
+        # This also covers ImageJ's stacks beyond 4 GB, which describe only their first page.
+        shape, offset = file.series[0].shape, file.series[0].dataoffset
     if len(shape) > 3:
         shape = tuple(size for size in shape[:-2] if size > 1) + shape[-2:]
     if len(shape) > 3:

@@ -26,7 +26,7 @@ def voxel(header: Header, unit: str) -> tuple[list[float], bool]:
     own = length_unit(header["unit"] or "")
     scale = MILLIMETRES[own] / MILLIMETRES[unit] if own else 1.0
     width = header["pixel_size"]
-    sides = header["slice_spacing"], header.get("row_spacing", width), width
+    sides = header["slice_spacing"], header.get("row_spacing") or width, width
     return [side * scale for side in sides], own is not None
 
 

@@ -22,7 +22,8 @@ _DESCRIPTION, _PRIVATE = 270, 65000  # the codes of tags
 
 
 def _is_large(header: Header) -> bool:
-    return math.prod(header["shape"]) * np.dtype(header["dtype"]).itemsize > LARGE
+    """Whether it needs ImageJ's layout. ImageJ opens no float64, so that is left to BigTIFF."""
+    return header["dtype"] == "float32" and 4 * math.prod(header["shape"]) > LARGE
 
 
 def _described(header: Header, shape: list[int]) -> bytes:
@@ -57,12 +58,13 @@ def _write(
     density = (1 / width, 1 / height)
     fits = all(2**-31 < value < 2**31 for value in density)  # the tags are ratios of 32 bits
     large, imagej = image is None and _is_large(header), _for_imagej(header, count)
+    shape = tuple(header["shape"][-2 if large or image is not None else 0 :])
     tifffile.imwrite(
         target,
         image,
-        shape=tuple(header["shape"][-2 if large or image is not None else 0 :]),
+        shape=shape,
         dtype=header["dtype"],
-        bigtiff=False,
+        bigtiff=image is None and header["dtype"] == "float64" and 8 * math.prod(shape) > LARGE,
         photometric="minisblack",  # or three slices would be taken for colours
         software=f"fastel {header['fastel_version']}",
         metadata=None if large else {"room": " " * len(imagej)},  # for a second description
