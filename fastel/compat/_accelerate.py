@@ -79,9 +79,12 @@ import sys
 own, sys.path = sys.path, sys.path + path
 try:
     from fastel.compat._accelerate import join
+except ImportError:  # another Python, which can do without
+    pass
+else:
+    join(*settings)
 finally:
     sys.path = own
-join(*settings)
 """
 
 

@@ -31,7 +31,11 @@ _COMPILED = (
 )
 _ASTRA_MODULES = ["config", "extrautils", "matlab", "plugin", "plugins", "tests", "utils"]
 _ASTRA_MODULES += [f"{name}_c" for name in _COMPILED]
-_ASTRA_NAMES = ("clipCircle", "data_op", "m", "test", "test_CUDA", "test_noCUDA")
+_ASTRA_NAMES = {
+    "astra": ("clipCircle", "data_op", "m", "test", "test_CUDA", "test_noCUDA"),
+    "astra.data3d": ("GPULink",),
+    "astra.pythonutils": ("GPULink",),
+}
 
 
 def _package(name: str, about: str) -> ModuleType:
@@ -59,8 +63,10 @@ class Astra:
             for part in _ASTRA_MODULES:
                 swaps.provide(f"astra.{part}", _hollow_module(f"astra.{part}"))
                 swaps.set(module, part, sys.modules[f"astra.{part}"])
-            for part in _ASTRA_NAMES:
-                swaps.set(module, part, _hollow_class(f"astra.{part}"))
+            for home, parts in _ASTRA_NAMES.items():
+                holder = importlib.import_module(f"fastel.compat.{home}")
+                for part in parts:
+                    swaps.set(holder, part, _hollow_class(f"{home}.{part}"))
         return module
 
 

@@ -20,7 +20,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 def test_skimage_is_swapped_and_restored(monkeypatch):
     transform = pytest.importorskip("skimage.transform")
-    radon, iradon, hooks = transform.radon, transform.iradon, list(sys.meta_path)
+    radon, iradon = transform.radon, transform.iradon
     notebook = types.ModuleType("notebook")
     monkeypatch.setitem(sys.modules, "notebook", notebook)
     exec("from skimage.transform import radon", vars(notebook))
@@ -35,7 +35,8 @@ def test_skimage_is_swapped_and_restored(monkeypatch):
     assert notebook.radon is transform.radon is transform.radon_transform.radon is radon
     assert notebook.iradon is transform.iradon is iradon
     assert notebook.iradon_sart is ours.iradon_sart
-    assert sys.meta_path == hooks
+    # Libraries that Numba imports as it compiles may add hooks of their own.
+    assert not [hook for hook in sys.meta_path if type(hook).__module__.startswith("fastel")]
 
 
 def test_installed_astra_keeps_what_fastel_lacks():

@@ -88,7 +88,7 @@ def test_what_the_stand_in_lacks_fails_when_used_and_not_when_imported(launch):
     script = """
         import astra, astra.experimental, astra.plugins
         from astra import data_op, plugin
-        from astra.pythonutils import geom_size
+        from astra.pythonutils import GPULink, geom_size
         class Mine(astra.plugin.base): pass
         print(geom_size(astra.create_vol_geom(2, 3, 4)))
         plugin.register(Mine)

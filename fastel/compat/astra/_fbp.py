@@ -9,6 +9,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._geometry import FanVectors
 from fastel._jit import thread_count
+from fastel._projectors.cone.views import unit
 from fastel._projectors.lines import Grid
 from fastel._projectors.planar import Planar
 from fastel._projectors.redundancy import ray_weights
@@ -86,13 +87,9 @@ def _check_orbit(scan: Scan) -> None:
         raise AstraError(f"FDK needs a cone beam, not a {scan.kind!r} geometry")
     source, _, u, v = scan.vectors().swapaxes(0, 1)
     moves = np.diff(source, axis=0)
-    along_u, along_v = (abs(np.sum(moves * _unit(step[1:]), axis=1)).sum() for step in (u, v))
+    along_u, along_v = (abs(np.sum(moves * unit(step[1:]), axis=1)).sum() for step in (u, v))
     if along_v > along_u:
         raise AstraError("FDK filters the detector's rows, but the source moves along its columns")
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def _reconstruct(model: Model, data: Array, response: Array, short_scan: bool) -> Array:
@@ -129,7 +126,7 @@ def _filtered(data: Array, response: Array) -> Array:
 
 def _axis(vectors: Array) -> Array:
     """The direction of the rotation axis: that of the detector's columns, on average."""
-    return _unit(vectors[:, 3].sum(axis=0))
+    return unit(vectors[:, 3].sum(axis=0))
 
 
 def _mid_plane(vectors: Array) -> Array:
@@ -154,9 +151,7 @@ def _slope_cosines(vectors: Array, part: slice, shape: tuple[int, ...]) -> Array
     source, middle, u, v = vectors[part].swapaxes(0, 1)
     rows, columns = (np.arange(count) - (count - 1) / 2 for count in shape[::2])
     starts = (middle - source + rows[:, None, None] * v).astype(np.float32)
-    steps, axis = (
-        (u[:, None] * columns[:, None]).astype(np.float32),
-        _axis(vectors).astype(np.float32),
-    )
+    steps = (u[:, None] * columns[:, None]).astype(np.float32)
+    axis = _axis(vectors).astype(np.float32)
     squares = sum(np.square(starts[..., None, k] + steps[..., k]) for k in range(3))
     return np.sqrt(1 - np.square((starts @ axis)[..., None] + steps @ axis) / squares)

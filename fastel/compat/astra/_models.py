@@ -105,14 +105,8 @@ class Supersampled(Model):
 
 def _means(values: Array, shape: tuple[int, ...]) -> Array:
     """An array reduced to a shape that divides its own."""
-    blocks = values.reshape(
-        [
-            size
-            for side, fine in zip(shape, values.shape, strict=True)
-            for size in (side, fine // side)
-        ]
-    )
-    return blocks.mean(axis=tuple(range(1, blocks.ndim, 2)))
+    sizes = np.column_stack([shape, np.floor_divide(values.shape, shape)]).ravel()
+    return values.reshape(sizes).mean(axis=tuple(range(1, len(sizes), 2)))
 
 
 def centred_vectors(scan: Scan, volume: Volume) -> Array:

@@ -41,7 +41,8 @@ class Takeover:
 
     def __init__(self, astra: ModuleType, swaps: Swaps) -> None:
         self._astra, self._swaps, self._store = astra, swaps, Installed(astra)
-        self._refusals = (AstraError, astra.log.AstraError, ValueError, TypeError)
+        self._error = getattr(astra.log, "AstraError", RuntimeError)  # older releases have none
+        self._refusals = (AstraError, self._error, ValueError, TypeError)
         self._has_gpu: Callable[[], bool] = functools.cache(astra.astra.use_cuda)
         self._calls = Calls(self._store)
         self._algorithms: Registry[Method] = Registry("algorithm", public=False)
@@ -80,9 +81,7 @@ class Takeover:
     def _leave(self, name: str, reason: str, needs_gpu: bool = False) -> None:
         """Note what goes to ASTRA, unless ASTRA would give zeros or crash for want of a GPU."""
         if needs_gpu and not self._has_gpu():
-            raise self._astra.log.AstraError(
-                f"fastel cannot run {name}, nor ASTRA without a GPU: {reason}"
-            )
+            raise self._error(f"fastel cannot run {name}, nor ASTRA without a GPU: {reason}")
         _usage.note(f"left {name} to ASTRA: {reason}")
 
     def _use_cuda(self, use_cuda: Callable[[], bool]) -> bool:
@@ -111,7 +110,7 @@ class Takeover:
         try:
             return getattr(self._calls, name)(projector_id, *args, **kwargs)
         except AstraError as error:
-            raise self._astra.log.AstraError(str(error)) from None
+            raise self._error(str(error)) from None
 
     def _obstacle(self, projector_id: int) -> str | None:
         """Why a direct call is not for fastel, if it is not."""
@@ -130,7 +129,7 @@ class Takeover:
         name = str(config.get("type"))
         cuda = name.endswith("_CUDA")
         if not cuda and self._store.is_tiny(config.get("ProjectorId", 0), name):
-            with contextlib.suppress(self._astra.log.AstraError):  # fastel may yet take it
+            with contextlib.suppress(self._error):  # fastel may yet take it
                 self._small[number := create(config)] = snapshot(config)
                 self._undecided.add(number)
                 return number
