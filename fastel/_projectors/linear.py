@@ -27,6 +27,7 @@ class Linear(LinearOperator):
     def __init__(self, system: System) -> None:
         super().__init__(system.dtype, system.shape)
         self._system = system
+        self.dimsd, self.dims = ((side,) for side in system.shape)  # PyLops stacks ask for these
 
     @property
     def image_shape(self) -> tuple[int, ...]:
