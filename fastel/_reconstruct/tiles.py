@@ -1,9 +1,9 @@
 """A few tiles that stand for a large, densely sampled slice while alpha is chosen.
 
 With enough views, a part of the image hardly depends on the rest. So a tile's data are those of its
-part of a smooth image, plus what that image leaves unexplained along the tile's shadow. Neighbouring
-views differ little across a tile, and are merged, with their weights summed: alpha then means for
-the tiles what it means for the slice.
+part of a smooth image, plus what that image leaves unexplained along the tile's shadow. Views
+that are neighbours differ little across a tile, and are merged, with their weights summed: alpha
+then means for the tiles what it means for the slice.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from fastel._solvers.misfit import Misfit
 from fastel._threads import each
 
 _SIDE, _TILES = 128, 12  # together several of the broad set's images, on which the rule is sound
-_VIEWS = 0.6  # for each pixel across: with fewer, streaks from the rest would pass for noise
+_VIEWS = 0.6  # in a half turn, for each pixel across: else streaks would pass for noise
 _EMPTY = 0.1  # of the fullest tile's mass
 _FEWEST_VIEWS = 100  # after merging, however narrow the arc
 _GUARD = 8  # bins at each end of a shadow, in which the ringing of a shift dies down
@@ -34,8 +34,9 @@ def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
     response = (misfit.model.factors, misfit.model.background)
     if misfit.poisson or misfit.model.psf or any(part is not None for part in response):
         return None
-    dense = A.n_views >= _VIEWS * max(A.image_shape)
-    if not dense or images.size < _LEAST_SAVING * _TILES * side**2:
+    if A.directions is None or images.size < _LEAST_SAVING * _TILES * side**2:
+        return None
+    if A.n_views / max(along_the_arc(A)[1] / np.pi, 1) < _VIEWS * max(A.image_shape):
         return None
     corners = _representative(images, A.field_of_view(), side)
     if not len(corners) or (local := A.tiles(side, corners[:, 1:])) is None:

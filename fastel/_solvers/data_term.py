@@ -14,23 +14,27 @@ from fastel._penalties import Frozen
 from fastel._solvers.misfit import Misfit
 from fastel._solvers.vectors import combine, dot
 
-_FIRST_ERROR = 5e-3  # of the image: how far an uncorrected stand-in's solution may lie
-_CONTRACTION = 0.1  # its error after a correction, over the distance moved since
-_LEAST_STIFFNESS = 0.05  # of the penalty over the data, at the finest detail, for those to hold
-_SETTLING = 3  # the steps in which a correction's effect shows
+# The stand-in's error, over the distance moved since a correction. It lacks the finest detail, which
+# only the penalty keeps from being amplified.
+_MISMATCH = 0.2  # where the penalty and the data are equally stiff there
+_CONTRACTION = (0.05, 0.3)  # the least that is assumed, and the most at which a stand-in pays
+_FIRST_DISTANCE = 0.1  # what counts as moved before the first correction, over the image's norm
+_SETTLING = 3  # the fewest steps in which a correction's effect shows
 
 
 class DataTerm:
     """The residual and the gradient of a `Misfit`, kept up to date as the images move."""
 
-    def __init__(self, misfit: Misfit, images: Array, rough: bool) -> None:
-        """``rough`` allows the stand-in."""
-        self._exact = misfit
-        self._misfit = misfit.rough if rough else misfit
+    def __init__(self, misfit: Misfit, images: Array, frozen: Frozen, alpha: float) -> None:
+        self._exact, self._misfit = misfit, misfit.rough
+        if self._misfit is not misfit:
+            self._contraction = _contraction(misfit, frozen, alpha)
+            if self._contraction > _CONTRACTION[1]:
+                self._misfit = misfit
         self._residual = self._misfit.residual(images)
         self._offset: Array | None = None  # what the exact system adds to the gradient
-        self._moved: list[float] = []  # by each step since the last correction
-        self._last_error = np.inf
+        self._moved, self._last_error = 0.0, np.inf  # since the last correction, and before it
+        self._steps = self._settled_at = 0
         self.weights: Array | None = None
         """Each ray's curvature, as of the last `gradient`."""
 
@@ -54,33 +58,35 @@ class DataTerm:
 
         Tells whether the path is known to end within the tolerance of the exact solution.
         """
+        self._steps += 1
+        self._moved += change
+        if self._steps < self._settled_at:
+            return False
         if self._misfit is self._exact:
             return True
-        self._moved.append(change)
         if self._offset is None:
-            error = max(_FIRST_ERROR, 5 * tolerance)
-        elif len(self._moved) < _SETTLING:
-            return False
-        elif (error := _CONTRACTION * sum(self._moved)) <= tolerance:
+            error = max(self._contraction * _FIRST_DISTANCE, _SETTLING * tolerance)
+        elif (error := self._contraction * self._moved) <= tolerance:
             return True
         if left < error:
             self._correct(images, error)
         return False
 
     def _correct(self, images: Array, error: float) -> None:
-        self._residual, self._moved = self._exact.residual(images), []
+        self._residual, self._moved = self._exact.residual(images), 0.0
+        # It upsets the conjugate directions, after which small steps prove nothing for a while.
+        self._settled_at = self._steps + max(_SETTLING, self._steps // 3)
         if error > self._last_error / 2:  # the stand-in does not help here
             self._misfit, self._offset = self._exact, None
             return
+        if self._offset is not None:
+            self._last_error = error
         force, _ = self._exact.derivatives(self._residual)
-        self._offset, self._last_error = self._exact.model.adjoint(force), error
+        self._offset = self._exact.model.adjoint(force)
         combine(self._offset, 1, self._misfit.model.adjoint(force), -1)
 
 
-def stand_in_is_safe(misfit: Misfit, frozen: Frozen, alpha: float) -> bool:
-    """Whether there is one, and the penalty damps the finest detail, in which it errs."""
-    A = misfit.model.A
-    if A.stand_in is None:
-        return False
-    data = misfit.curvature.diagonal * A.spectrum(np.array(0.25))
-    return bool((alpha * np.dot([1, 4, 16], frozen.typical()) >= _LEAST_STIFFNESS * data).all())
+def _contraction(misfit: Misfit, frozen: Frozen, alpha: float) -> float:
+    data = misfit.curvature.diagonal * misfit.model.A.spectrum(np.array(0.25))
+    stiffness = (alpha * np.dot([1, 4, 16], frozen.typical()) / data).min()
+    return max(_MISMATCH / np.sqrt(stiffness), _CONTRACTION[0]) if stiffness else np.inf

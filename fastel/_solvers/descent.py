@@ -19,7 +19,7 @@ from fastel._jit import Worker, parallel, split_elements
 from fastel._penalties import Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
 from fastel._solvers.continuation import first_alphas
-from fastel._solvers.data_term import DataTerm, stand_in_is_safe
+from fastel._solvers.data_term import DataTerm
 from fastel._solvers.driver import Step
 from fastel._solvers.misfit import Misfit
 from fastel._solvers.stopping import Stopping
@@ -80,7 +80,7 @@ class _State:
         self._bound = images.dtype.type(0 if descent.nonnegative else -np.inf)
         self._unit = 1 / misfit.curvature.diagonal
         self._lagging, self._frozen = images, freeze(descent.penalty, images)
-        self.data = DataTerm(misfit, images, stand_in_is_safe(misfit, self._frozen, descent.alpha))
+        self.data = DataTerm(misfit, images, self._frozen, descent.alpha)
         self._probe_views = _probe_views(misfit)
         self._probe = misfit.model.part(slice(None), self._probe_views)
         self._probed_share = len(self._probe_views) / misfit.model.A.n_views
