@@ -99,6 +99,11 @@ class System(ABC):
         return None
 
     @property
+    def incomplete(self) -> bool:
+        """Whether rays cross the slices, so that even endless views leave some detail open."""
+        return False
+
+    @property
     def signed(self) -> bool:
         """Whether some weights are negative, which no model of counts may have."""
         return False
@@ -125,6 +130,10 @@ class System(ABC):
         """For square tiles of a slice, if all look alike to the rays: their system, with every
         view, and the detector index on which each tile's middle falls, as (tiles, views).
         """
+        return None
+
+    def sample(self, data: Array) -> tuple[System, slice, slice] | None:
+        """A slab that stands for a volume while alpha is chosen, with its slices and data rows."""
         return None
 
     def margin_for(self, data: Array) -> int:

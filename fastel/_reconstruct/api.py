@@ -81,7 +81,7 @@ def reconstruct(
         The most to run. Each projects about once each way.
     tolerance : float, optional
         Stop when the estimated distance to the solution is this share of the image. By default
-        0.001, or 0.01 with a margin.
+        0.001; 0.01 with a margin; 0.02 where rays cross the slices.
     initial, callback, progress
         As in `cgls`.
 
@@ -125,7 +125,7 @@ def reconstruct(
     curvature = measured.misfit(inputs.parts(1)[0], wide).curvature
     name = preconditioners.resolve(preconditioner, curvature, settings.penalty, settings.alpha)
     if tolerance is None:
-        tolerance = constants.TOLERANCE * (constants.MARGIN_LOOSENESS if settings.margin else 1)
+        tolerance = margins.loosened(constants.TOLERANCE, system, settings.margin)
     watched = wide.field_of_view() if settings.margin else None
     descent = Descent(
         settings.penalty, settings.alpha, name, nonnegative, tolerance, watched, first is None

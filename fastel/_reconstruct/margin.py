@@ -6,6 +6,17 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors import System
+from fastel._reconstruct import constants
+
+_INCOMPLETE = 2e-2
+"""The tolerance where rays cross the slices. What then goes on drifting is the finest detail along
+z, which the rays blur away: reaching it takes several times the iterations, for little gain."""
+
+
+def loosened(tolerance: float, A: System, margin: int) -> float:
+    """A default tolerance, raised where the data leave a part of the image open."""
+    tolerance *= constants.MARGIN_LOOSENESS if margin else 1
+    return max(tolerance, _INCOMPLETE) if A.incomplete else tolerance
 
 
 def _borders(inner: System, outer: System) -> list[int]:

@@ -34,7 +34,7 @@ def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
     response = (misfit.model.factors, misfit.model.background)
     if misfit.poisson or misfit.model.psf or any(part is not None for part in response):
         return None
-    if A.directions is None or images.size < _LEAST_SAVING * _TILES * side**2:
+    if A.whole or A.directions is None or images.size < _LEAST_SAVING * _TILES * side**2:
         return None
     if A.n_views / max(along_the_arc(A)[1] / np.pi, 1) < _VIEWS * max(A.image_shape):
         return None

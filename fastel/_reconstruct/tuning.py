@@ -86,9 +86,11 @@ class Tuning:
         return held_out_views(self._misfit)
 
     def _holdout(self, margin: int) -> Holdout:
-        wide = self._A.enlarged(margin)
-        misfit = self._measured.misfit(self._slices, wide)
-        mask = margins.pad_mask(self._mask, self._A, wide)
+        whole = self._A, slice(None), self._slices
+        A, slices, rows = self._A.sample(line_integrals(self._misfit)) or whole
+        wide = A.enlarged(margin)
+        misfit = self._measured.misfit(rows, wide)
+        mask = margins.pad_mask(None if self._mask is None else self._mask[slices], A, wide)
         return Holdout(misfit, self._views, mask, self._advance)
 
     def _guess(self, penalty: Penalty, misfit: Misfit, images: Array) -> float:
@@ -121,7 +123,7 @@ class Tuning:
             alpha,
             preconditioners.resolve("auto", misfit.curvature, penalty, alpha),
             self._given.nonnegative,
-            constants.SEARCH_TOLERANCE * (constants.MARGIN_LOOSENESS if margin else 1),
+            margins.loosened(constants.SEARCH_TOLERANCE, self._A, margin),
             self._A.enlarged(margin).field_of_view() if margin else None,
             corrected=False,
         )
