@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -168,26 +167,6 @@ class Projector(Linear):
             self.kernel,
             self.dtype,
         )
-
-    # Until the drop-in and the volume engine use `system_of`.
-
-    def _arguments(self) -> dict[str, Any]:
-        names = ("geometry", "image_shape", "pixel_size", "kernel", "dtype")
-        return {name: getattr(self, name) for name in names}
-
-    def _cached(self, build: Callable[[Planar], Any]) -> Any:
-        return self._system._back
-
-    def _forward(self, images: Any) -> Any:
-        return self._system.forward(images)
-
-    def _adjoint(self, data: Any = None) -> Any:
-        return self.T if data is None else self._system.adjoint(data)
-
-    _grid = property(lambda self: self._system.grid)
-    _block = property(lambda self: self._system._block)
-    _batch = property(lambda self: self._system.batch)
-    _worth_a_block = property(lambda self: self._system._worth_a_block)
 
 
 Setup: TypeAlias = Linear | System | Geometry | ArrayLike

@@ -1,7 +1,7 @@
 """Arrays stood on end, so that z is contiguous, and the sums of samples along their columns.
 
 Where the detector's columns run along z, the places at which one column samples another are evenly
-spaced. A vector of them then lies in a window of two registers, and a permute replaces the gather.
+spaced. A vector of them then lies within two registers, and a permute replaces the gather.
 """
 
 from __future__ import annotations
@@ -15,13 +15,22 @@ from fastel._jit import Worker, inline, parallel, split, thread_count
 
 TERMS = 16
 """How many columns a table lists: few enough to stay in the first cache between uses."""
+WINDOW = 3
+"""The registers that are loaded for two vectors of places."""
 
+_SLACK = 0.01  # keeps rounding from taking a place below its window
 _RUN = 128  # columns that are stood up together, each of which keeps a cache line busy
 
 
 def padding(dtype: DTypeLike) -> int:
     """The values before a column's first, and after its last, that a window may cover."""
-    return 2 * v.lanes(dtype)
+    return WINDOW * v.lanes(dtype)
+
+
+@inline
+def pad(like: Array) -> int:
+    """`padding`, for kernels."""
+    return WINDOW * v.width(like)
 
 
 @parallel
@@ -88,19 +97,45 @@ def set_term(
 
 @inline
 def place_windows(table: Table, half: int, index: int, low: int, high: int) -> None:
-    """Split each term's place at ``index`` into a window's start, within bounds, and a phase."""
+    """Split each term's place at ``index`` into a window's start, within bounds, and a phase.
+
+    The window starts early enough for the second vector's places to miss its first register.
+    """
+    lanes = v.width(table.phase)
     for term in range(0, TERMS, v.width(table.start)):
-        place = v.fma(v.load(table.step, term), index, v.load(table.start, term))
-        place = v.minimum(v.maximum(place, low), high)
-        v.store(table.window, half + term, v.floor(place))
-        v.store(table.phase, half + term, place - v.floor(place))
+        step = v.load(table.step, term)
+        early = v.maximum(v.fma(step, -lanes, lanes + _SLACK), 0.0)
+        start = v.fma(step, index, v.load(table.start, term)) - early
+        start = v.minimum(v.maximum(start, low), high)
+        v.store(table.window, half + term, v.floor(start))
+        v.store(table.phase, half + term, start - v.floor(start) + early)
 
 
 @inline
-def lanes_within_window(like: Array, step: float) -> int:
-    """How many places so far apart a window holds, with the value after each."""
+def places(like: Array, step: float, phase: float) -> tuple[v.Vector, v.Vector]:
+    """Two vectors of places: from a window's first register, and from its second."""
+    lanes = v.width(like)
+    return v.fma(v.iota(like), step, phase), v.fma(v.iota(like) + lanes, step, phase) - lanes
+
+
+@inline
+def within_pair(like: Array, step: float) -> int:
+    """How many of a vector's places two registers hold, with the value after each."""
     lanes = v.width(like)
     return lanes if step <= 2 else int((2 * lanes - 2) / step) + 1
+
+
+@inline
+def _blend(source: Array, near: int, far: int, ratio: float, place: v.Vector) -> v.Vector:
+    window = v.fma(v.load_pair(source, far), ratio, v.load_pair(source, near))
+    below = v.permute(window, 0, place)
+    return v.fma(v.fraction(place), v.permute(window, 1, place) - below, below)
+
+
+@inline
+def add_some(out: Array, at: int, values: v.Vector, count: int) -> None:
+    if count > 0:
+        v.store_some(out, at, v.load_some(out, at, count) + values, count)
 
 
 @inline
@@ -109,25 +144,27 @@ def add_samples(
     length: int,
     table: Table,
     terms: int,
-    lanes: int,
+    widest: float,
     out: Array,
     at: int,
     indices: range,
 ) -> None:
     """Add the terms to ``out`` from ``at`` on, interpolating in columns of ``length``."""
-    half, low = 0, -2 * v.width(source)
+    lanes, half, low = v.width(source), 0, -pad(source)
+    run = within_pair(source, widest)
+    if widest <= 2:
+        run = min(2 * lanes, int((WINDOW * lanes - 2 - _SLACK) / max(widest, 1)) + 1)
     place_windows(table, half, indices.start, low, length)
-    for index in range(indices.start, indices.stop, lanes):
+    for index in range(indices.start, indices.stop, run):
         windows, phases, half = table.window[half:], table.phase[half:], TERMS - half
-        place_windows(table, half, index + lanes, low, length)
-        total = v.zeros(source)
+        place_windows(table, half, index + run, low, length)
+        lower = upper = v.zeros(source)
         for term in range(np.uint64(terms)):
-            near = v.load_pair(source, table.near[term] + windows[term])
-            far = v.load_pair(source, table.far[term] + windows[term])
-            window = v.fma(far, table.ratio[term], near)
-            place = v.fma(v.iota(source), table.stride[term], phases[term])
-            below = v.permute(window, 0, place)
-            value = v.fma(v.fraction(place), v.permute(window, 1, place) - below, below)
-            total = v.fma(value, table.weight[term], total)
-        count = min(lanes, indices.stop - index)
-        v.store_some(out, at + index, v.load_some(out, at + index, count) + total, count)
+            near, far = table.near[term] + windows[term], table.far[term] + windows[term]
+            first, second = places(source, table.stride[term], phases[term])
+            ratio, weight = table.ratio[term], table.weight[term]
+            lower = v.fma(_blend(source, near, far, ratio, first), weight, lower)
+            upper = v.fma(_blend(source, near + lanes, far + lanes, ratio, second), weight, upper)
+        count = min(run, indices.stop - index)
+        add_some(out, at + index, lower, count)
+        add_some(out, at + index + lanes, upper, count - lanes)

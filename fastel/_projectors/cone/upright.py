@@ -99,7 +99,7 @@ def _cut(volume: Array, axis: int, aside: Line, plane: int) -> tuple[tuple[int, 
     row, column = volume.shape[1] * volume.shape[2], volume.shape[2]
     onward, apart = (row, column) if axis == 1 else (column, row)
     place = _at(aside, plane) + 1  # for the border
-    at = (plane + 1) * onward + int(place) * apart + 2 * v.width(volume)
+    at = (plane + 1) * onward + int(place) * apart + c.pad(volume)
     return (at, at + apart), place - int(place)
 
 
@@ -145,9 +145,8 @@ def _forward(
                     high, widest = max(high, (shape[0] - start) / step), max(widest, step)
                 first = int(max(low + 1, 0))
                 reached = range(first - first % v.width(data), int(min(high + 1, rows)))
-                lanes = c.lanes_within_window(data, widest)
-                at = sheet * data.shape[2] + 2 * v.width(data)
-                c.add_samples(volume, shape[0], table, len(planes), lanes, data, at, reached)
+                at = sheet * data.shape[2] + c.pad(data)
+                c.add_samples(volume, shape[0], table, len(planes), widest, data, at, reached)
 
 
 @inline
@@ -178,30 +177,38 @@ def _spread(
 
     A voxel reaches a stride to each side. A term's places are those of the first such ray.
     """
-    pad, lanes = 2 * v.width(data), c.lanes_within_window(data, widest)
-    few, taps = widest <= 1.5 and lanes > 2, max(2, math.ceil(2 * widest))
-    half, low = 0, -pad if few else -pad - taps
+    lanes, taps = v.width(data), max(2, math.ceil(2 * widest))
+    few = (2 * lanes - 1) * widest <= c.WINDOW * lanes - 3 and lanes > 2
+    run = 2 * lanes if few else c.within_pair(data, widest)
+    half, low = 0, -c.pad(data) - (0 if few else taps)
     c.place_windows(table, half, slices.start, low, rows)
-    for index in range(slices.start, slices.stop, lanes):
+    for index in range(slices.start, slices.stop, run):
         windows, phases, half = table.window[half:], table.phase[half:], TERMS - half
-        c.place_windows(table, half, index + lanes, low, rows)
-        count = lanes if few else min(lanes, slices.stop - index)
+        c.place_windows(table, half, index + run, low, rows)
+        count = min(run, slices.stop - index)
         for term in range(np.uint64(terms)):
-            stride, reach, first = table.stride[term], table.reach[term], windows[term]
-            place = v.fma(v.iota(data), stride, phases[term])
+            stride, reach, start = table.stride[term], table.reach[term], windows[term]
+            first, second = c.places(data, stride, phases[term])
             if few:
-                value = _few_taps(data, at + first, place, stride, reach)
+                lower = _few_taps(data, at + start, first, stride, reach)
+                upper = _few_taps(data, at + start + lanes, second, stride, reach)
             else:
-                value, miss = v.zeros(data), v.fraction(place) + max(reach, 0)
-                for tap in range(first, first + taps):
-                    rays = v.permute(v.load_pair(data, at + min(max(tap, -pad), rows)), 0, place)
-                    value = v.fma(v.maximum(stride - v.absolute(miss), 0.0), rays, value)
-                    miss -= 1.0
-            near, far = table.near[term] + index, table.far[term] + index
-            value *= table.weight[term]
-            added = v.fma(value, table.ratio[term], v.load_some(volume, far, count))
-            v.store_some(volume, near, v.load_some(volume, near, count) + value, count)
-            v.store_some(volume, far, added, count)
+                lower = upper = v.zeros(data)
+                miss = v.fraction(first) + max(reach, 0)
+                for tap in range(start, start + taps):
+                    window = v.load_pair(data, at + min(max(tap, -c.pad(data)), rows))
+                    weight = v.maximum(stride - v.absolute(miss), 0.0)
+                    lower, miss = v.fma(weight, v.permute(window, 0, first), lower), miss - 1.0
+            lower, upper = lower * table.weight[term], upper * table.weight[term]
+            near, far, ratio = table.near[term] + index, table.far[term] + index, table.ratio[term]
+            if count == 2 * lanes:
+                for offset, value in ((0, lower), (lanes, upper)):
+                    v.store(volume, near + offset, v.load(volume, near + offset) + value)
+                    v.store(volume, far + offset, v.fma(value, ratio, v.load(volume, far + offset)))
+            else:
+                for offset, value in ((0, lower), (lanes, upper)):
+                    c.add_some(volume, near + offset, value, count - offset)
+                    c.add_some(volume, far + offset, value * ratio, count - offset)
 
 
 @parallel
@@ -243,7 +250,7 @@ def _adjoint(
                 table.reach[np.uint64(term)] = stride - 1
             first = int(max(low, bottom))
             reached = range(first - first % v.width(data), int(min(high, top)))
-            at = sheet * data.shape[2] + 2 * v.width(data)
+            at = sheet * data.shape[2] + c.pad(data)
             _spread(data, at, rows, table, len(planes), 1 / finest, volume, reached)
 
 
@@ -259,7 +266,7 @@ def _scale(worker: Worker, rays: Array, axes: Array, size: Array, rows: int, dat
         slope = _of_column(rays, view, column, DIRECTION, 0) * inverse * size[0] / level
         spread = rays[view, DIRECTION, PER_ROW, 0] * inverse * size[0] / level
         for row in range(0, rows, v.width(data)):
-            at = sheet * data.shape[2] + 2 * v.width(data) + row
+            at = sheet * data.shape[2] + c.pad(data) + row
             rise = v.fma(v.iota(data), spread, slope + spread * row)
             value = v.load(data, at) * (v.sqrt(v.fma(rise, rise, 1.0)) * level)
             v.store_some(data, at, value, rows - row)

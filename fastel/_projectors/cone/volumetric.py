@@ -14,6 +14,7 @@ from fastel._projectors import truncation
 from fastel._projectors.cone import fdk, orbit
 from fastel._projectors.cone.matrix import matrix
 from fastel._projectors.cone.oblique import Oblique
+from fastel._projectors.cone.resample import Projections
 from fastel._projectors.cone.upright import Upright
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
 from fastel._projectors.lines import Grid
@@ -116,13 +117,17 @@ class Volumetric(System):
     def incomplete(self) -> bool:
         return self.views.divergent or not self._side_on
 
-    def fbp(self, data: fdk.Projections, window: Window) -> Array:
+    def fbp(self, data: Projections, window: Window) -> Array:
         if self._objection:
             raise ValueError(
                 f"fbp needs a circular orbit about the z axis, but {self._objection}: "
                 f"use reconstruct or cgls, which take any orbit"
             )
         return fdk.fdk(self.views, self.grid, data, window, self.dtype)
+
+    def fbp_bytes(self) -> int:
+        """The peak memory of `fbp`, apart from its data."""
+        return 0 if self._objection else fdk.peak_bytes(self.views, self.grid, self.dtype)
 
     def first_image(self, data: Array, window: Window) -> Array | None:
         def for_all_rows(frequency: Array) -> Array:
