@@ -7,7 +7,7 @@ import platform
 import numba
 from llvmlite import binding
 
-from . import automatic, dropin, projection, solving, startup, volumes
+from . import automatic, dropin, large, projection, solving, startup, volumes
 from .timing import race_table
 
 
@@ -28,7 +28,8 @@ SECTIONS = {
     "preconditioners": solving.preconditioners,
     "emission": solving.emission,
     "volume": solving.volume,
-    "large": startup.large,
+    "large": large.slices,
+    "few-views": large.few_views,
     "scans": solving.scans,
     "automatic": automatic.report,
     "drop-in": drop_in,

@@ -12,13 +12,13 @@ from fastel.simulate import rmse
 from .timing import (
     SVMBIR_SETTINGS,
     astra_operator,
-    best,
     half_turn,
-    race,
     race_table,
+    ratio,
     real_data,
     svmbir_images,
     table,
+    turns,
 )
 
 
@@ -27,6 +27,19 @@ def _tuned_svmbir(stack, A, truth, **options):
         return rmse(svmbir_images(stack, A, *setting, **options), truth)
 
     return min(SVMBIR_SETTINGS, key=error)
+
+
+def _against_the_first(title, methods, truth, rounds):
+    """Print each method's error and time, and return the times by round."""
+    times, images = turns(list(methods.values()), rounds)
+    table(
+        (title, "error", "seconds", "the first row's time over it"),
+        (
+            (name, rmse(image, truth), float(np.median(own)), ratio(times[:, 0], own))
+            for name, image, own in zip(methods, images, times.T, strict=True)
+        ),
+    )
+    return times
 
 
 def ct():
@@ -39,12 +52,7 @@ def ct():
         "reconstruct, automatic": lambda: fastel.reconstruct(data, A).image,
         "fbp": lambda: fastel.fbp(data, A),
     }
-    runs = dict(zip(methods, race(list(methods.values()), 9), strict=True))
-    peer, _, given, automatic, _ = (seconds for seconds, _ in runs.values())
-    table(
-        ("method", "error", "seconds", "tuned svmbir's time over it"),
-        ((name, rmse(image, truth), t, peer / t) for name, (t, image) in runs.items()),
-    )
+    given, automatic = np.median(_against_the_first("method", methods, truth, 15), axis=0)[2:4]
     steps = len(fastel.reconstruct(data, A, alpha=alpha).history["change"])
     print(
         f"A solve is {steps} iterations. Choosing alpha costs {automatic / given - 1:.1f} solves."
@@ -70,7 +78,12 @@ def _seconds_to(solve, truth, error):
 def preconditioners():
     names, lagged = (None, "fourier", "cholmod"), fastel.lagged_diffusivity
     data, A, *_ = simulate.ct_case()
-    whole = [best(lambda p=p: lagged(data, A, preconditioner=p, tolerance=0), 3)[0] for p in names]
+    whole = np.median(
+        turns(
+            [functools.partial(lagged, data, A, preconditioner=p, tolerance=0) for p in names], 3
+        )[0],
+        axis=0,
+    )
     rows = [("CT case, EL, alpha 300: all 80 x 5 iterations", *whole)]
 
     B = fastel.Projector(fastel.ParallelBeam(half_turn(360), 256))
@@ -102,13 +115,16 @@ def emission():
     A = fastel.Projector(fastel.ParallelBeam(half_turn(300), 400))
     counts, _ = simulate.emission_noise(A.forward(simulate.bone_phantom().image), 1e7, psf=3)
     peer, counts = astra_operator(A), counts.astype(np.float32)
-    start = time.perf_counter()
-    image, sensitivity = np.ones(A.image_shape, np.float32), peer.BP(np.ones_like(counts))
-    for _ in range(130):
-        image *= peer.BP(counts / np.maximum(peer.FP(image), 1e-9)) / sensitivity
-    theirs = time.perf_counter() - start
-    ours = best(lambda: fastel.mlem(counts, A, penalty="el", alpha=1, psf=3), 3)[0]
-    race_table([("MLEM-EL 130 x 5 with the PSF; 130 plain iterations", "ASTRA", theirs, ours)])
+    sensitivity = peer.BP(np.ones_like(counts))
+
+    def a_tenth():
+        image = np.ones(A.image_shape, np.float32)
+        for _ in range(13):
+            image *= peer.BP(counts / np.maximum(peer.FP(image), 1e-9)) / sensitivity
+
+    times, _ = turns([a_tenth, lambda: fastel.mlem(counts, A, penalty="el", alpha=1, psf=3)], 3)
+    case = "MLEM-EL 130 x 5 with the PSF; 130 plain iterations, of which 13 are timed"
+    race_table([(case, "ASTRA", 10 * times[:, 0], times[:, 1])])
 
 
 def _volume_case(images, photons):
@@ -135,12 +151,7 @@ def volume():
         methods[f"reconstruct, {name}, automatic"] = lambda p=penalty: (
             fastel.reconstruct(data, A, penalty=p).image
         )
-    runs = dict(zip(methods, race(list(methods.values()), 2), strict=True))
-    peer = next(iter(runs.values()))[0]
-    table(
-        ("64 slices of the CT case's size", "error", "seconds", "the first row's time over it"),
-        ((name, rmse(images, truth), t, peer / t) for name, (t, images) in runs.items()),
-    )
+    _against_the_first("64 slices of the CT case's size", methods, truth, 3)
 
 
 def scans():

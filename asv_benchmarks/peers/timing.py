@@ -12,28 +12,33 @@ SVMBIR_SETTINGS = [(0, 30), (-2, 45), (-1, 45), (0, 45), (-2, 50), (-3, 50), (-2
 """Pairs of sharpness and snr_db for the CT case. The first is its default."""
 
 
-def turns(calls, rounds):
-    """The times of warm calls, by round and call, and their results.
+def turns(calls, rounds, warm=True):
+    """The times of calls, by round and call, and their results. ``warm`` adds an untimed round.
 
     The calls take turns, so that a slow spell of the machine does not fall on one alone.
     """
-    results, times = [call() for call in calls], np.empty((rounds, len(calls)))
+    results, times = [call() if warm else None for call in calls], np.empty((rounds, len(calls)))
     for turn, index in np.ndindex(times.shape):
         start = time.perf_counter()
-        calls[index]()
+        results[index] = calls[index]()
         times[turn, index] = time.perf_counter() - start
     return times, results
 
 
-def race(calls, rounds=5):
-    """The shortest time and the result of each call."""
-    times, results = turns(calls, rounds)
-    return list(zip(times.min(axis=0), results, strict=True))
+def median_time(call, rounds=5):
+    """Of warm calls."""
+    return float(np.median(turns([call], rounds)[0]))
 
 
 def best(call, repeats=5):
-    """The shortest time of a warm call, and its result."""
-    return race([call], repeats)[0]
+    return median_time(call, repeats), None
+
+
+def ratio(theirs, ours):
+    """The median of the rounds' ratios, with their range."""
+    low, middle, high = np.quantile(np.divide(theirs, ours), [0, 0.5, 1])
+    digits = 0 if middle >= 20 else 1 if middle >= 2 else 2
+    return f"{middle:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
 
 def table(header, rows):
@@ -45,9 +50,14 @@ def table(header, rows):
 
 
 def race_table(rows):
-    """Rows of (case, peer, the peer's seconds, ours), with the ratio."""
-    header = ("case", "peer", "peer (s)", "fastel (s)", "ratio")
-    table(header, ((*row, row[2] / row[3]) for row in rows))
+    """Rows of (case, peer, the peer's seconds in each round, ours), with the ratio."""
+    table(
+        ("case", "peer", "peer (s)", "fastel (s)", "ratio"),
+        (
+            (case, peer, float(np.median(theirs)), float(np.median(ours)), ratio(theirs, ours))
+            for case, peer, theirs, ours in rows
+        ),
+    )
 
 
 def half_turn(views):
