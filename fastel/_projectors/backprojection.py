@@ -54,8 +54,8 @@ class Backprojector:
     def __init__(self, A: Planar, kernel: str = "strip") -> None:
         vectors, bins = A.geometry._vectors(), A.geometry.n_detectors
         first, middle, step = np.split(vectors, 3, axis=1)
-        self._shape, self._fan = A.image_shape, A.geometry._divergent
-        radius = A.pixel_size * np.hypot(*A.image_shape) / 2
+        self._shape, self._fan = A.grid.shape, A.geometry._divergent
+        radius = A.pixel_size * np.hypot(*A.grid.shape) / 2
         # The filter's tails beyond the detector cancel the rest in the image's corners.
         off_axis = np.abs(cross(middle, first) / cross(step, first - middle * self._fan)).max()
         needed = (

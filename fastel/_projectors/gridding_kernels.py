@@ -88,7 +88,7 @@ def transpose(worker: Worker, spectra: Array, grid: Array, to_grid: bool) -> Non
 @inline
 def _cell(turn: int, period: int) -> tuple[int, int]:
     """The cell in which a frequency lies, and where its weights start in their table."""
-    place = np.int64(np.uint64(turn) >> np.uint64(32)) * period
+    place = (turn >> 32 & 0xFFFFFFFF) * period
     return place >> 32, (place >> (32 - PHASE_BITS) & ((1 << PHASE_BITS) - 1)) * TAPS
 
 

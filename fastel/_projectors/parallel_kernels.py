@@ -178,9 +178,9 @@ def spread_views(kernel: int) -> Kernel:
 
 
 @inline
-def _misses(used: Array, cell: int, p: int, block: int) -> bool:
-    """Whether no ray of a pass meets the tile whose first pixel lies in this cell."""
-    return not used[p, 0] - block - ROWS < cell < used[p, 1] + ROWS
+def _misses(used: Array, shift: Array, p: int, top: int, column: int, block: int) -> bool:
+    """Whether no ray of a pass meets the tile that starts at this pixel."""
+    return not used[p, 0] - block - ROWS < column + shift[p, top] < used[p, 1] + ROWS
 
 
 @functools.cache
@@ -216,20 +216,16 @@ def adjoint(kernel: int, block: int) -> Kernel:
             plane = ROWS * width
             sums = np.zeros(3 * plane + 2, out.dtype)
             for begin in range(first, last, _PASSES):
-                group = min(_PASSES, last - begin)
-                for p in range(group):
+                end = min(begin + _PASSES, last)
+                for k in range(begin, end):
                     for line in range(count):
-                        starts[line * _PASSES + p] = (begin + p) * cells + shift[
-                            begin + p, top + line
-                        ]
-                        phases[line * _PASSES + p] = row_phase[begin + p, top + line]
+                        starts[line * _PASSES + k - begin] = k * cells + shift[k, top + line]
+                        phases[line * _PASSES + k - begin] = row_phase[k, top + line]
                 for column in range(0, width, block):
-                    low, high = begin, begin + group
-                    while low < high and _misses(used, shift[low, top] + column, low, block):
+                    low, high = begin, end
+                    while low < high and _misses(used, shift, low, top, column, block):
                         low += 1
-                    while low < high and _misses(
-                        used, shift[high - 1, top] + column, high - 1, block
-                    ):
+                    while low < high and _misses(used, shift, high - 1, top, column, block):
                         high -= 1
                     for line in range(count):
                         at = line * width + column

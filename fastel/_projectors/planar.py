@@ -150,10 +150,15 @@ class Planar(System):
     def _block(self) -> int:
         return _simd.lanes(self.dtype) * _simd.BLOCK_REGISTERS
 
-    @property
+    @functools.cached_property
     def _worth_a_block(self) -> int:
-        """The fewest slices that go faster as a block than one by one."""
-        return self._block * 3 // 8 if self.geometry._divergent else self._block
+        """The fewest slices that go as a block, which is then quicker than one by one."""
+        if not self.geometry._divergent:
+            return self._block
+        # A strip's edges cross at the source, where one slice's differences of sums turn negative.
+        sources = np.abs(self.geometry._vectors()[:, 1::-1]) / self.pixel_size
+        inside = (sources < np.array(self.image_shape) / 2 + 1).all(axis=1).any()
+        return 1 if inside and self.kernel == "strip" else self._block * 3 // 8
 
     def _apply(self, stack: Array, adjoint: bool) -> Array:
         shape = self.image_shape if adjoint else self.data_shape
@@ -161,8 +166,8 @@ class Planar(System):
         done = 0
         while len(stack) - done >= self._worth_a_block:
             part = slice(done, done := done + self._block)
-            project = self._rays.adjoint_block if adjoint else self._rays.forward_block
-            project(stack[part], out[part])
+            project_block = self._rays.adjoint_block if adjoint else self._rays.forward_block
+            project_block(stack[part], out[part])
         for index in range(done, len(stack)):
             project = self._single.adjoint if adjoint else self._single.forward
             project(stack[index], out[index])

@@ -149,10 +149,10 @@ def sweep(kernel: int, lanes: int, adjoint: bool) -> Kernel:
         rows, columns, alone = shape[0], shape[1], (np.intp(0), np.intp(1))
         bands = split(worker if adjoint else alone, (rows + lanes - 1) // lanes)
         own = split(alone if adjoint else worker, len(rays))
-        lowest = highest = np.intp(0)
-        for group in range(lanes + 1):
-            lowest = group if groups[group] <= own.start else lowest
-            highest = group if groups[group] < own.stop else highest
+        lowest = highest = np.intp(0)  # the groups of this worker's first and last ray
+        for group in range(1, lanes + 1):
+            lowest += groups[group] <= own.start
+            highest += groups[group] < own.stop
         width = (columns + 2 * margin) | 1  # odd, so that bands fall into different cache sets
         tables = (rays, reach, scale, index, sinogram)
         for low in range(bands.start, bands.stop, _SLAB):

@@ -203,9 +203,10 @@ def test_vectors_may_differ_from_view_to_view(kernel):
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(
     ("bins", "distance", "spacing"),
-    [(5, 40, 24.0), (150, 38, 1.0), (700, 60, 0.2), (200, 1e6, 0.5)],
-    ids=["bins of 34 degrees", "a fan of 126 degrees", "fine bins", "a distant source"],
+    [(5, 40, 24.0), (150, 38, 1.0), (700, 60, 0.2), (200, 1e6, 0.5), (50, 15, 0.5)],
+    ids=["bins of 34 degrees", "126 degrees", "fine bins", "distant source", "source inside"],
 )
+@pytest.mark.filterwarnings("ignore:the source lies inside")
 def test_extreme_fans_equal_the_matrix(kernel, bins, distance, spacing):
     rng = np.random.default_rng(10)
     geometry = fastel.FanBeam([*SPECIAL, *rng.uniform(0, 7, 9)], bins, distance, 0, spacing)
