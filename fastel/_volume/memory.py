@@ -28,8 +28,8 @@ _SOLVING = {  # for each slice that is being worked on
 }
 _FACTORISING, _FACTOR = 280, 110  # images: once, and for each slice
 _PATCH, _PATCH_ACROSS = 26, 80  # images of the patch penalty's weights: in a slice, and across
-_FDK = (2, 200)  # volumes, and views of the data
-_SMALL_THINGS = 2**21
+SMALL_THINGS = 2**21
+"""Bytes that any method may need beside its arrays."""
 _SAMPLES = 3
 
 
@@ -58,11 +58,11 @@ def tuning_bytes(A: System, options: Mapping[str, object], n_slices: int) -> int
 def volume_bytes(name: str, A: System, options: Mapping[str, object]) -> int:
     """Return the memory for a volume that is solved in one piece, apart from its input."""
     rays, voxels = A.shape
-    if name == "fbp":
-        return _bytes(A, _FDK[0] * voxels + _FDK[1] * rays // A.n_views)
     if name == "reconstruct":
         voxels = A.enlarged(_count(widest_margin(A, options), "margin")).shape[1]
-    images, data = (sum(counts) for counts in zip(_STORED, _SOLVING[name], strict=True))
+    images, data = (
+        sum(counts) + A.scratch(1) for counts in zip(_STORED, _SOLVING[name], strict=True)
+    )
     return _bytes(A, (images + _extra_images(A, options, 1)) * voxels + data * rays)
 
 
@@ -90,7 +90,7 @@ def _count(options: Mapping[str, object], name: str) -> int:
 
 
 def _bytes(A: System, values: int) -> int:
-    return _SMALL_THINGS + values * A.dtype.itemsize
+    return SMALL_THINGS + values * A.dtype.itemsize
 
 
 def release_freed() -> None:

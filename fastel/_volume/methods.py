@@ -13,10 +13,12 @@ import numpy as np
 
 import fastel
 from fastel._checks import Array
+from fastel._jit import thread_count
 from fastel._penalties import Builtin, couples_slices
 from fastel._projectors import Linear, Projector, System, system_of
-from fastel._reconstruct import calibrate
+from fastel._reconstruct import calibrate, sample_indices
 from fastel._solvers.driver import Result
+from fastel._threads import each
 from fastel._volume import memory, plan
 from fastel._volume.describe import Json, describe
 from fastel._volume.source import Source, Stack
@@ -177,11 +179,18 @@ class Method:
         if self.name != "reconstruct":
             return {}
 
+        count, at_once = len(self.rows(range(self.n_slices))), min(length, thread_count())
+        held: dict[int, tuple[Array, Array | None]] = {}
+
         def one(index: int) -> tuple[Array, Array | None]:
-            sinograms, weights = read(index, index + 1)
+            if index not in held:  # samples are asked for in turn, so the next are read beside it
+                batch = [index, *(at for at in sample_indices(count) if at > index)][:at_once]
+                held.clear()
+                held.update(zip(batch, each(lambda at: read(at, at + 1), batch), strict=True))
+            sinograms, weights = held[index]
             return sinograms[0], None if weights is None else weights[0]
 
-        chosen = calibrate(one, self.n_slices, self.A, **self.options)  # type: ignore[arg-type]
+        chosen = calibrate(one, count, self.A, **self.options)  # type: ignore[arg-type]
         return {key: value for key, value in chosen.items() if value is not self.options.get(key)}
 
     def showing_progress(self) -> Self:

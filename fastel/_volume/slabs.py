@@ -21,7 +21,7 @@ from fastel._solvers.driver import Result
 from fastel._solvers.fbp import WINDOWS
 from fastel._spelling import option
 from fastel._volume import memory, plan
-from fastel._volume.methods import HALO, NAMES, Keywords, Method, Read
+from fastel._volume.methods import HALO, NAMES, Keywords, Method, Read, is_per_slice
 from fastel._volume.source import Source, Stack
 
 # Thicker slabs of FDK go no faster, as filtering a row twice is then a small part of the work.
@@ -35,6 +35,8 @@ class Divisible(Protocol):
     def rows_of(self, slices: range) -> range: ...
 
     def slab(self, slices: range, rows: range) -> System: ...
+
+    def fbp_bytes(self) -> int: ...
 
 
 def method_for(name: str, A: Setup, shape: tuple[int, ...], options: Keywords) -> Method:
@@ -55,9 +57,24 @@ def method_for(name: str, A: Setup, shape: tuple[int, ...], options: Keywords) -
 class Slabs(Method):
     """A method on a volume whose slices share their data."""
 
+    def check(self) -> None:
+        super().check()
+        A = self.system
+        if self.name == "fbp" and A.directions is None:  # it says why, before data are read
+            A.fbp(np.broadcast_to(A.dtype.type(0), A.data_shape), np.ones_like)
+
     @property
-    def _divides(self) -> bool:
-        return isinstance(self.system, Divisible) and self.name in ("fbp", "reconstruct")
+    def _obstacle(self) -> str | None:
+        """What keeps the volume from being split, if anything does."""
+        if not isinstance(self.system, Divisible):
+            return "this operator, whose volume is solved in one piece"
+        if self.system.directions is None:
+            return "this orbit, as only a circular one can be split into slabs"
+        if self.name not in ("fbp", "reconstruct"):
+            return f"{self.name}, which cannot be split into slabs without changing its result"
+        if is_per_slice(self.options.get("mask")):  # a slab's grid reaches beyond its part of that
+            return "a mask of slices, with which the volume cannot be split into slabs"
+        return None
 
     @property
     def halo(self) -> int:
@@ -65,7 +82,7 @@ class Slabs(Method):
 
     @property
     def longest(self) -> int:
-        return _THICKEST if self._divides and self.name == "fbp" else self.n_slices
+        return _THICKEST if self.name == "fbp" and not self._obstacle else self.n_slices
 
     @property
     def reads_by_views(self) -> bool:
@@ -77,29 +94,23 @@ class Slabs(Method):
 
         # Overlapping slabs cost more in all, so by default one piece may take all free memory.
         room = budget or plan.default_budget() * (1 if self.name == "fbp" else 2)
-        lean = self if budget or self.settings().get("margin") != "auto" else self._no_margin()
+        hopeful = not budget and self.settings().get("margin") == "auto"
+        lean = self.replace({"margin": 0}) if hopeful else self
         whole = plan.fits(lean.peak_bytes(source, self.n_slices), room)
         if whole and (self.longest >= self.n_slices or not shared):
             return self.n_slices
-        least = min(1 + 2 * self.halo, self.n_slices) if self._divides else self.n_slices
+        # A slab that kept under half of its slices would multiply the time.
+        least = self.n_slices if self._obstacle else min(4 * self.halo or 1, self.n_slices)
         lengths = range(least, min(self.longest, self.n_slices - 1) + 1)
         length = plan.longest_fitting(lengths, cost, budget or plan.default_budget())
         return length or self._refuse(min(cost(least), cost(self.n_slices)), budget)
 
-    def _no_margin(self) -> Self:
-        return self.replace({"margin": 0})
-
     def _refuse(self, needed: int, budget: int | None) -> NoReturn:
         available = budget or plan.default_budget()
-        if self._divides:
-            why = "the thinnest slab, with all that its rays cross"
-        elif isinstance(self.system, Divisible):
-            why = f"{self.name}, which cannot be split into slabs without changing its result"
-        else:
-            why = "this operator, whose volume is solved in one piece"
+        why = self._obstacle or "the thinnest slab, with all that its rays cross"
         # Binning shrinks the data by its square, and the volume by more.
         remedies = [f"bin the data by {math.ceil(math.sqrt(plan.budget_for(needed) / available))}"]
-        if isinstance(self.system, Divisible) and self.name != "fbp":
+        if self.name != "fbp" and not Slabs("fbp", self.A, {}, self.n_slices)._obstacle:
             remedies.insert(0, f"use {option('method', 'fbp')}, which goes in thin slabs")
         raise (ValueError if budget else MemoryError)(
             f"the memory budget of {plan.show_bytes(available)} is too small for {why}: "
@@ -108,9 +119,10 @@ class Slabs(Method):
 
     def peak_bytes(self, source: Source, n_slices: int) -> int:
         def cost(slices: range) -> int:
-            A, streamed = self._slab(slices), self.reads_by_views and n_slices < self.n_slices
-            working = memory.volume_bytes(self.name, A, self.settings())
-            return working + (0 if streamed else source.read_bytes(len(self.rows(slices))))
+            A, reading = self._slab(slices), source.read_bytes(len(self.rows(slices)))
+            if self.name == "fbp" and isinstance(A, Divisible):
+                return memory.SMALL_THINGS + A.fbp_bytes() + reading * (n_slices == self.n_slices)
+            return memory.volume_bytes(self.name, A, self.settings()) + reading
 
         # Rays are steepest, and cross the most slices, at one end or the other.
         ends = {range(n_slices), range(self.n_slices - n_slices, self.n_slices)}
@@ -140,7 +152,7 @@ class Slabs(Method):
             def signal(index: int) -> float:
                 rows = self.rows(range(index, index + 1))
                 row = (rows.start + rows.stop) // 2
-                sinogram = np.nan_to_num(read(row, row + 1)[0]) if rows else np.zeros((1, 1))
+                sinogram = np.nan_to_num(read(row, row + 1)[0])
                 return float(np.abs(sinogram.mean(axis=-2)).sum())  # in which noise averages out
 
             indices = sample_indices(self.n_slices)
@@ -153,9 +165,7 @@ class Slabs(Method):
         def held(start: int, stop: int) -> tuple[Array, Array | None]:
             return sinograms[start:stop], None if weights is None else weights[start:stop]
 
-        # `calibrate` counts the sinograms that it reads, which here are detector rows.
-        part = dataclasses.replace(self.part(slices), n_slices=len(rows))
-        return Method.calibrate(part, held, length)
+        return Method.calibrate(self.part(slices), held, 1)
 
     def solve(self, sinograms: Stack, weights: Array | None, slices: range) -> Result | Array:
         if not isinstance(sinograms, np.ndarray):  # on disk, and checked on their way there

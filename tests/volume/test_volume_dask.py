@@ -10,7 +10,7 @@ import pytest
 
 import fastel
 from fastel import _volume
-from fastel._volume import cluster
+from fastel._volume import cluster, slabs
 from fastel._volume.arrays import ArraySource
 
 da = pytest.importorskip("dask.array")
@@ -134,6 +134,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(scan, chunks_of, c
     assert os.getpid() not in pids
     before_the_loss = threads[: np.flatnonzero(lengths == 3)[1] + 1]
     assert before_the_loss.max() <= max(1, len(os.sched_getaffinity(0)) // 2)
+
+
+def test_a_cluster_shares_the_slabs_of_a_cone(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(slabs, "_THICKEST", 8)
+    A = fastel.Projector(fastel.ConeBeam(np.arange(20) * np.pi / 10, (20, 16), 50, 50))
+    data = np.random.default_rng(0).random(A.sinogram_shape)
+    volume = fastel.reconstruct_volume(data, A, tmp_path / "a.h5", method="fbp", scheduler=client)
+    np.testing.assert_allclose(volume, fastel.fbp(data, A), atol=1e-4)
 
 
 def test_a_lazy_image_computes_on_a_cluster(scan, client):

@@ -102,6 +102,30 @@ def test_what_cannot_be_split_is_refused_with_a_budget_that_does(tmp_path, metho
     np.testing.assert_array_equal(volume, getattr(fastel, method)(data, A, **options).image)
 
 
+def test_an_orbit_that_is_no_circle_is_never_split(tmp_path, monkeypatch):
+    data, A = cone()
+    helix = A.geometry.vectors.copy()
+    helix[:, [2, 5]] += np.linspace(-8, 8, len(helix))[:, None]
+    A = fastel.Projector(fastel.ConeVectors(helix, (40, 24)), A.image_shape)
+    monkeypatch.setattr(ArraySource, "fingerprint", None)
+    with pytest.raises(ValueError, match="only a circular one can be split into slabs: bin"):
+        fastel.reconstruct_volume(data, A, tmp_path / "a.h5", memory="4MB")
+    with pytest.raises(ValueError, match="fbp needs a circular orbit"):
+        fastel.reconstruct_volume(data, A, tmp_path / "a.h5", method="fbp", memory="1MB")
+
+
+def test_spect_goes_in_one_piece_with_its_voxel(tmp_path):
+    A = fastel.SpectProjector(
+        np.arange(12) * np.pi / 6, (6, 12, 12), 4.0, radius=40, blur=(0.03, 1)
+    )
+    counts, options = A.forward(np.ones(A.image_shape)), {"method": "mlem", "iterations": 2}
+    volume = fastel.reconstruct_volume(counts, A, tmp_path / "a.h5", **options)
+    assert (volume.header["pixel_size"], volume.header["slice_spacing"]) == (4, 4)
+    np.testing.assert_array_equal(volume, fastel.mlem(counts, A, iterations=2).image)
+    with pytest.raises(ValueError, match="solved in one piece"):
+        fastel.reconstruct_volume(counts, A, tmp_path / "b.h5", memory="1MB", **options)
+
+
 def test_a_bad_row_is_named(slabs_of, tmp_path):
     slabs_of(9)
     data, A = cone()
