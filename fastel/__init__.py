@@ -4,7 +4,7 @@
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fastel._version import __version__
 
@@ -92,7 +92,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("compat", "preprocess", "simulate"):
         return importlib.import_module(f"fastel.{name}")
     if name not in _HOMES:

@@ -8,12 +8,13 @@ import os
 import sys
 import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
+Option = TypeVar("Option", bound=str | None)
 
 MAX_SIDE = 32768
 """The most pixels along a side of an image, and the most detector bins."""
@@ -28,7 +29,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def numeric(name: str, value: Any) -> Array:
+def numeric(name: str, value: object) -> Array:
     """``value`` as a non-empty array of real numbers; a masked array gives its data."""
     try:
         array = np.asarray(value)
@@ -63,7 +64,7 @@ def finite(name: str, array: Array, advice: str = "") -> Array:
     return array
 
 
-def real_array(name: str, value: Any, dtype: DTypeLike = np.float64) -> Array:
+def real_array(name: str, value: object, dtype: DTypeLike = np.float64) -> Array:
     """``value`` as a finite, non-empty array that kernels can take. It may be ``value`` itself."""
     array = numeric(name, value)
     if np.ma.is_masked(value):
@@ -92,7 +93,7 @@ def broadcast(name: str, array: Array, shape: tuple[int, ...]) -> Array:
         raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
 
 
-def integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
+def integer(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
     """``value`` as an int within bounds. Floats are refused, even whole ones."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
@@ -103,7 +104,7 @@ def integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None)
     return int(value)
 
 
-def number(name: str, value: Any, minimum: float = -math.inf) -> float:
+def number(name: str, value: object, minimum: float = -math.inf) -> float:
     """``value`` as a finite float of at least ``minimum``."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -117,27 +118,27 @@ def number(name: str, value: Any, minimum: float = -math.inf) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """``value`` as a finite float above zero."""
-    if number(name, value) <= 0:
+    if (checked := number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, not {value}")
-    return float(value)
+    return checked
 
 
-def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+def choice(name: str, value: object, options: Collection[Option]) -> Option:
     """``value``, if it is one of the options."""
     if not (value is None or isinstance(value, str)) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
-    return value
+    return cast(Option, value)
 
 
-def function(name: str, value: Any) -> None:
+def function(name: str, value: object) -> None:
     """Refuse anything but a callable or None."""
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be a function, not {value!r}")
 
 
-def precision(dtype: Any) -> np.dtype[Any]:
+def precision(dtype: DTypeLike) -> np.dtype[np.floating]:
     """``dtype`` as float32 or float64."""
     try:
         if dtype is not None and np.dtype(dtype).name in ("float32", "float64"):
@@ -147,7 +148,7 @@ def precision(dtype: Any) -> np.dtype[Any]:
     raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
 
 
-def angles(value: Any) -> Array:
+def angles(value: object) -> Array:
     """A private, read-only float64 copy of angles in radians. Warns if they look like degrees."""
     array = real_array("angles", value).copy()
     if array.ndim > 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +28,7 @@ class Geometry:
         """For each view: the ray direction or source, the detector's middle, one bin's step."""
         raise NotImplementedError
 
-    def _subset(self, views: Any) -> Self:
+    def _subset(self, views: Array) -> Self:
         """The same scan with these views only."""
         raise NotImplementedError
 
@@ -40,14 +40,14 @@ class Geometry:
         shrink = cross(first, step) / cross(first - middle, step)
         return float(np.median(np.hypot(*step.T) * np.abs(shrink)))
 
-    def _set(self, **values: Any) -> Self:
+    def _set(self, **values: object) -> Self:
         for name, value in values.items():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
             object.__setattr__(self, name, value)
         return self
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[object, ...]:
         values = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
         return type(self), *(v.tobytes() if isinstance(v, np.ndarray) else v for v in values)
 
@@ -75,7 +75,9 @@ class CircularScan(Geometry):
         """The number of views."""
         return len(self.angles)
 
-    def _start(self, angles: ArrayLike, n_detectors: int, spacing: float, center: Any) -> None:
+    def _start(
+        self, angles: ArrayLike, n_detectors: int, spacing: float, center: float | None
+    ) -> None:
         count = _checks.integer("n_detectors", n_detectors, maximum=_checks.MAX_SIDE)
         self._set(
             angles=_checks.angles(angles),
@@ -91,7 +93,7 @@ class CircularScan(Geometry):
         middle = step * ((self.n_detectors - 1) / 2 - self.center) - back * detector
         return np.hstack([back * source, middle, step])
 
-    def _subset(self, views: Any) -> Self:
+    def _subset(self, views: Array) -> Self:
         return copy.copy(self)._set(angles=self.angles[views].copy())
 
 
@@ -204,7 +206,7 @@ class _VectorScan(Geometry):
     def _vectors(self) -> Array:
         return self.vectors
 
-    def _subset(self, views: Any) -> Self:
+    def _subset(self, views: Array) -> Self:
         return copy.copy(self)._set(vectors=self.vectors[views].copy())
 
 

@@ -1,13 +1,17 @@
-"""The public surface is pinned, and imports point one way."""
+"""The public surface is pinned, imports point one way, and solvers know only the protocol."""
 
 import ast
 import importlib
 import inspect
+import re
 from pathlib import Path
+
+from scipy.sparse.linalg import LinearOperator
 
 import fastel
 from fastel._cli import build_parser
 
+ROOT = Path(fastel.__file__).parent
 PINNED = Path(__file__).with_name("public_surface.txt")
 MODULES = ["", ".preprocess", ".simulate", ".compat", ".compat.skimage", ".compat.astra"]
 LAYERS = [
@@ -42,7 +46,10 @@ def describe(name, value):
     else:
         yield name
     if inspect.isclass(value):
-        inherited = {*dir(tuple), *dir(dict)} - set(vars(value))
+        foreign = [tuple, dict, *[LinearOperator] * issubclass(value, LinearOperator)]
+        own = [kind for kind in value.__mro__ if kind.__module__.startswith("fastel")]
+        inherited = {name for kind in foreign for name in dir(kind)} - {"H", "T"}
+        inherited -= {name for kind in own for name in vars(kind)}
         for member in sorted(
             {*dir(value), *getattr(value, "__dataclass_fields__", ())} - inherited
         ):
@@ -70,14 +77,49 @@ def test_the_public_surface_is_as_pinned():
 
 def test_imports_point_down_the_layers():
     depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    root = Path(fastel.__file__).parent
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = depth[path.relative_to(root).parts[0].removesuffix(".py")]
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        own = depth[path.relative_to(ROOT).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("fastel"):
                 for alias in node.names:
                     target = f"{node.module}.{alias.name}".split(".")[1]
                     assert depth.get(target, own) >= own, f"{path} imports {target}"
+
+
+def _solver_sources():
+    paths = [*ROOT.glob("_solvers/**/*.py"), *ROOT.glob("_reconstruct/**/*.py")]
+    assert len(paths) > 20
+    return ((path, node) for path in paths for node in ast.walk(ast.parse(path.read_text())))
+
+
+def test_solvers_and_tuning_name_no_geometry():
+    geometric = re.compile(
+        r"geometry|Beam|Vectors|Projector|Planar|Volumetric|pixel_size|detector_spacing|angles"
+    )
+    protocol = {"fastel._projectors", "fastel._projectors.response"}
+    for path, node in _solver_sources():
+        if isinstance(node, ast.ImportFrom) and re.search("_projectors|_geometry", node.module):
+            assert node.module in protocol, f"{path} imports {node.module}"
+        if isinstance(node, ast.Name | ast.Attribute | ast.alias):
+            name = getattr(node, "id", None) or getattr(node, "attr", None) or node.name
+            assert not geometric.search(name), f"{path}:{node.lineno} names {name}"
+
+
+def test_solvers_and_tuning_use_no_other_objects_private_names():
+    private = re.compile(r"_[A-Za-z]").match
+    for path, node in _solver_sources():
+        if isinstance(node, ast.Attribute) and private(node.attr):
+            owner = getattr(node.value, "id", None)
+            assert owner in ("self", "cls"), f"{path}:{node.lineno} uses {node.attr}"
+        elif isinstance(node, ast.alias) and node.name not in ("_checks", "_simd"):
+            assert not private(node.name), f"{path}:{node.lineno} imports {node.name}"
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("getattr", "hasattr"):
+            assert not private(str(getattr(node.args[1], "value", ""))), f"{path}:{node.lineno}"
+
+
+def test_the_citation_is_of_this_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\nversion: {fastel.__version__}\n" in citation
 
 
 if __name__ == "__main__":

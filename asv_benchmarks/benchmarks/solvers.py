@@ -1,4 +1,4 @@
-"""Whole reconstructions of the paper's two cases."""
+"""Whole reconstructions of the paper's two cases, and through a user's operator."""
 
 import numpy as np
 
@@ -13,13 +13,20 @@ class _Solver:
     def peakmem_solve(self, *_):
         self.solve()
 
+    def track_error(self, *_):
+        result = self.solve()
+        return simulate.rmse(np.squeeze(getattr(result, "image", result)), self.truth)
+
+    track_error.unit = "relative RMSE"
+
 
 class Transmission(_Solver):
     params = (["fbp", "cgls", "lagged", "lagged factorised", "given alpha", "automatic", "stack"],)
     param_names = ("method",)
 
     def setup(self, method):
-        data, A, *_ = simulate.ct_case()
+        data, A, truth, _ = simulate.ct_case()
+        self.truth = np.stack([truth] * 8) if method == "stack" else truth
         self.solve = {
             "fbp": lambda: fastel.fbp(data, A),
             "cgls": lambda: fastel.cgls(data, A),
@@ -37,43 +44,27 @@ class Emission(_Solver):
 
     def setup(self):
         A = fastel.Projector(fastel.ParallelBeam(np.linspace(0, np.pi, 300, endpoint=False), 400))
-        counts, _ = simulate.emission_noise(A.forward(simulate.bone_phantom().image), 1e7, psf=3)
+        image = simulate.bone_phantom().image
+        counts, scale = simulate.emission_noise(A.forward(image), 1e7, psf=3)
+        self.truth = image * scale
         self.solve = lambda n=130: fastel.mlem(
             counts, A, penalty="el", alpha=1, psf=3, iterations=n
         )
         self.solve(1)
 
-    def track_speed_up_over_astra(self):
-        """Against 130 plain MLEM iterations on ASTRA's projector, of which 3 are timed."""
-        import timeit
 
-        try:
-            import astra
-        except ImportError:
-            return float("nan")
-        scan = astra.create_proj_geom("parallel", 1.0, 400, np.linspace(0, np.pi, 300, False))
-        peer = astra.OpTomo(astra.create_projector("linear", scan, astra.create_vol_geom(400)))
-        image = np.ones((400, 400), np.float32)
-        theirs = timeit.timeit(lambda: peer.BP(peer.FP(image)), number=3) * 130 / 3
-        return theirs / timeit.timeit(self.solve, number=1)
+class OwnModel(_Solver):
+    """A sparse matrix, of which the solver knows nothing more."""
 
-    track_speed_up_over_astra.unit = "times"
-
-
-class DropIn:
-    params = (["radon", "iradon", "iradon_sart"],)
-    param_names = ("function",)
-
-    def setup(self, function):
-        from fastel.compat import skimage
-
-        image = simulate.shepp_logan(256)
-        self.function = getattr(skimage, function)
-        self.data = image if function == "radon" else skimage.radon(image)
-        self.function(self.data)
-
-    def time_call(self, _):
-        self.function(self.data)
+    def setup(self):
+        if not hasattr(fastel, "Operator"):
+            raise NotImplementedError  # asv's way to skip
+        data, A, self.truth, _ = simulate.ct_case(96, views=40)
+        matrix = A.matrix()
+        self.solve = lambda: fastel.reconstruct(
+            data, fastel.Operator(matrix, A.image_shape, A.sinogram_shape)
+        )
+        self.solve()
 
 
 def timeraw_import():

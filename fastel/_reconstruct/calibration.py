@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypedDict
+from typing import TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,10 +53,11 @@ def calibrate(
     settings = Settings.of(penalty, alpha, sharpness, margin, nonnegative).on(system)
 
     def measure(indices: list[int]) -> Measured:
-        def part(value: ArrayLike | str | None) -> ArrayLike | str | None:
-            if system.whole or np.ndim(value) != 3:  # type: ignore[arg-type]
+        def part(value: ArrayLike | None) -> ArrayLike | None:
+            if value is None or system.whole or np.ndim(value) != 3:
                 return value
-            return np.stack([value[i % len(value)] for i in indices])  # type: ignore[index, arg-type]
+            stack = cast(Array, value)  # or a lazy array, of which only these slices are read
+            return np.stack([stack[i % len(stack)] for i in indices])
 
         sinograms, own = zip(*map(read, indices), strict=True)
         given = part(weights) if own[0] is None else np.stack(own)

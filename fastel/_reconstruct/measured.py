@@ -47,7 +47,7 @@ class Measured:
 
         used = [factor > 0 for factor in (given, model.factors) if factor is not None]
         if np.ma.is_masked(sinogram):
-            used.append(~np.ma.getmaskarray(sinogram).reshape(data.shape))
+            used.append(~np.ma.getmaskarray(np.ma.asarray(sinogram)).reshape(data.shape))
         if used and not (kept := np.logical_and.reduce(used)).all():
             data = np.where(kept, data, 0)
             given = kept.astype(data.dtype) if given is None else given * kept

@@ -5,17 +5,22 @@ from __future__ import annotations
 import functools
 import importlib
 import threading
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_matrix
+    from scipy.sparse.linalg import SuperLU
+
 _LIMITING = threading.Lock()  # the limit on BLAS is the whole process's
 
 
-def _cholmod() -> Any:
+def _cholmod() -> ModuleType | None:
     try:
         return importlib.import_module("sksparse.cholmod")
     except ImportError:
@@ -47,13 +52,13 @@ class Cholesky:
     def __init__(self, backend: str, reorder: bool) -> None:
         self._module = _cholmod() if backend == "cholmod" else None
         self._reorder = reorder
-        self._factor: Any = None
+        self._factor: Any = None  # one of three libraries' classes, which share nothing
 
     @property
     def _new_api(self) -> bool:
         return hasattr(self._module, "cho_factor")
 
-    def factorise(self, matrix: Any) -> None:
+    def factorise(self, matrix: csc_matrix) -> None:
         order = "default" if self._reorder else "natural"
         try:
             if self._module is None:
@@ -75,7 +80,7 @@ class Cholesky:
         old_api = self._module is not None and not self._new_api
         return (self._factor if old_api else self._factor.solve)(vector)
 
-    def lower(self) -> Any:
+    def lower(self) -> csc_matrix:
         """``L`` of ``L L*`` with sorted indices, if nothing was reordered. Zeros may be missing."""
         if self._module is None:
             lower = self._factor.L
@@ -88,7 +93,7 @@ class Cholesky:
         return lower
 
 
-def _superlu(matrix: Any, reorder: bool) -> Any:
+def _superlu(matrix: csc_matrix, reorder: bool) -> SuperLU:
     from scipy.sparse.linalg import splu
     from threadpoolctl import threadpool_limits
 

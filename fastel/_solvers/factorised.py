@@ -13,7 +13,7 @@ from fastel._checks import Array
 from fastel._penalties import Frozen
 from fastel._solvers.cg import Map
 from fastel._solvers.cholesky import Cholesky
-from fastel._solvers.tiles import Tiling
+from fastel._solvers.tiling import Tiling
 
 SHIFT = 0.1
 """``sigma^2`` over the largest eigenvalue of ``A*A``, most of whose spectrum lies far lower."""

@@ -8,21 +8,25 @@ is done once, and one substitution serves a block of tiles in the lanes of its v
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastel import _checks
 from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, parallel, split
+from fastel._jit import Kernel, Worker, parallel, split
 from fastel._solvers.cholesky import Cholesky
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_matrix, spmatrix
 
 _TILES_AT_ONCE = 8
 
 
 @functools.cache
-def _substitution(block: int) -> Any:
+def _substitution(block: int) -> Kernel:
     @parallel
     def substitute(
         worker: Worker,
@@ -105,7 +109,7 @@ class Tiling:
         side: int,
         overlap: int,
         backend: str,
-        dtype: Any,
+        dtype: DTypeLike,
     ) -> None:
         from scipy import sparse
 
@@ -163,7 +167,7 @@ class Tiling:
         self._sources = used[np.argsort(owner, kind="stable")].astype(np.uint32)
         self._source_starts = np.append(0, np.cumsum(np.bincount(owner))).astype(np.uint32)
 
-    def factorise(self, matrix: Any) -> Array:
+    def factorise(self, matrix: spmatrix) -> Array:
         """The tiles' factors as the kernel takes them: inverse pivots, and the rest negated."""
         count = matrix.shape[0]
         bands = np.zeros((count, len(self._offsets)))
@@ -197,7 +201,7 @@ class Tiling:
         _collect(x.reshape(-1), self._source_starts, self._sources, out.reshape(-1))
 
 
-def _keys(lower: Any) -> Array:
+def _keys(lower: csc_matrix) -> Array:
     """One ascending number for each entry of a sorted CSC matrix."""
     columns = np.repeat(np.arange(lower.shape[1]), np.diff(lower.indptr))
     return columns * lower.shape[0] + lower.indices
