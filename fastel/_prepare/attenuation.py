@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from fastel._io.errors import NeedsOption, ScanError
 from fastel._io.found import Map
 from fastel._prepare.outline import outline
 from fastel._prepare.request import Request
-from fastel._prepare.terms import Counter
+from fastel._prepare.terms import Counter, Terms
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
 from fastel._spelling import option
@@ -38,6 +39,7 @@ class Attenuation:
 
     values: Array
     uniform: float | None  # the one value inside the outline; None for a user's map
+    widest: Array | None = None  # all slices of a uniform map, laid over each other
     files: tuple[Path, ...] = ()
 
     def describe(self, unit: str | None) -> str:
@@ -48,9 +50,17 @@ class Attenuation:
 
 
 def attenuation_of(
-    request: Request, given: object, energy: float, counter: Counter, A: Projector
+    request: Request,
+    given: object,
+    energy: float,
+    counter: Counter,
+    A: Projector,
+    corrected: Callable[[Terms, Array], Array],
 ) -> Attenuation | None:
-    """What the ``attenuation`` option stands for. ``A`` is one slice's plain projector."""
+    """What the ``attenuation`` option stands for.
+
+    ``A`` is one slice's plain projector, and ``corrected`` gives a quick image through a map.
+    """
     if isinstance(given, str) and not os.path.exists(given) and _is_number(given):
         given = float(given)
     if given is None or (isinstance(given, numbers.Real) and given == 0):
@@ -69,11 +79,13 @@ def attenuation_of(
         # From every row, so that the outline is the same whichever slices are asked for.
         terms = counter.read(request.thinned, np.arange(scan.projections.shape[1])[:, None])
         inside = outline(fbp(terms.corrected(), A, filter="hann"))
-        return Attenuation(value * inside[request.rows()].mean(axis=1), value)
+        # Without correction the rim is bright and spreads outwards, so that was a first guess.
+        mu = value * outline(corrected(terms, value * inside))
+        return Attenuation(mu[request.rows()].mean(axis=1), value, mu.max(axis=0))
     found = read_map(given) if isinstance(given, str | os.PathLike) else _as_map(given)
     request.report.assumed.extend(found.notes)
     values = _resampled(request, found, A) * _unit_factor(request, found, expected)
-    return Attenuation(values[request.rows()].mean(axis=1), None, found.files)
+    return Attenuation(values[request.rows()].mean(axis=1), None, files=found.files)
 
 
 def check_coverage(request: Request, mu: Array, counts: Array) -> None:

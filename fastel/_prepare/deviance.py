@@ -65,15 +65,20 @@ def _deviances(terms: Terms, A: Linear, images: Array, psf: float | None) -> tup
     return 2 * kl_div(terms.counts, np.maximum(mean, 1e-3 * _FEWEST)), mean
 
 
+def osem(terms: Terms, A: Linear, psf: float | None = None, updates: int = _SUBSETS) -> Array:
+    """A quick image."""
+    subsets = min(_SUBSETS, -(-terms.counts.shape[1] // 4))
+    return mlem(
+        terms.counts, A, factors=terms.factors, background=terms.background, psf=psf,
+        subsets=subsets, iterations=-(-updates // subsets),
+    ).image  # fmt: skip
+
+
 def trial(terms: Terms, A: Linear, psf: float | None = None) -> Fit:
     """The fit of a few passes of OSEM."""
     from scipy.ndimage import uniform_filter
 
-    subsets = min(_SUBSETS, -(-terms.counts.shape[1] // 4))
-    images = mlem(
-        terms.counts, A, factors=terms.factors, background=terms.background, psf=psf,
-        subsets=subsets, iterations=_PASSES * _SUBSETS // subsets,
-    ).image  # fmt: skip
+    images = osem(terms, A, psf, _PASSES * _SUBSETS)
     # The bins are chosen by the data, so that all models are judged on the same.
     used = (uniform_filter(terms.counts, (1, 1, 5)) >= _FEWEST) & (terms.factors > 0)
     total = _deviances(terms, A, images, psf)[0].sum(where=used, dtype=float)

@@ -13,6 +13,7 @@ from fastel._prepare.attenuation import attenuation_of, check_coverage
 from fastel._prepare.detector import Detector
 from fastel._prepare.request import Prepared, Request
 from fastel._prepare.terms import Counter, Terms
+from fastel._projectors import Projector
 from fastel._spelling import option
 from fastel._volume.arrays import ArraySource
 
@@ -36,13 +37,17 @@ def prepare_emission(request: Request) -> Prepared | None:
     angles = request.angles[request.thinned]
     prepared = detector.prepared(ArraySource(terms.counts), angles, center, "emission", [])
     A = prepared.projector
-    attenuation = attenuation_of(request, options.attenuation, _ANNIHILATION, counter, A)
-    if attenuation is None:
-        return with_model(request, prepared, terms)
+    assert isinstance(A, Projector)
 
     def passed(mu: Array) -> Array:
         return np.exp(-A.forward(mu))
 
+    def corrected(terms: Terms, mu: Array) -> Array:
+        return deviance.osem(terms.scaled(passed(mu)), A)
+
+    attenuation = attenuation_of(request, options.attenuation, _ANNIHILATION, counter, A, corrected)
+    if attenuation is None:
+        return with_model(request, prepared, terms)
     if attenuation.uniform is None:
         check_coverage(request, attenuation.values, terms.counts)
         slabs = deviance.slabs(len(terms.counts))

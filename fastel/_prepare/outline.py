@@ -8,7 +8,6 @@ from fastel._checks import Array
 from fastel._reconstruct.counts import typical
 
 _SMOOTHING = 2.0  # pixels
-_RIM = (4, 6)  # pixels under the surface, where the smoothed edge has risen fully
 _SPECK = 0.05  # of the largest part: anything smaller is noise
 _DIRECTIONS = 64
 
@@ -23,13 +22,9 @@ def outline(images: Array) -> Array:
     slices, rows, columns = images.shape
     x, y = np.meshgrid(np.arange(columns) - (columns - 1) / 2, np.arange(rows) - (rows - 1) / 2)
     smooth = ndimage.gaussian_filter(images, _SMOOTHING) * (np.hypot(x, y) < max(rows, columns) / 2)
-    # A blurred edge is at half its height where it was, and attenuation makes the rim bright.
-    level = typical(np.abs(smooth), smooth)
-    below, deep = (
-        ndimage.minimum_filter(smooth, 2 * depth + 1, axes=(1, 2)) > level / 2 for depth in _RIM
-    )
-    rim = smooth[below & ~deep]
-    parts, count = ndimage.label(smooth > (np.median(rim) if rim.size else level) / 2)
+    tissue = smooth[smooth > typical(np.abs(smooth), smooth) / 2]
+    # A blurred edge is at half its height where it was.
+    parts, count = ndimage.label(smooth > (np.median(tissue) / 2 if tissue.size else np.inf))
     if not count:
         return np.zeros_like(images)
     sizes = np.bincount(parts.ravel())[1:]

@@ -20,13 +20,15 @@ from fastel._prepare.terms import Counter, Terms
 from fastel._projectors import Projector, system_of
 from fastel._projectors.response import FWHM
 from fastel._projectors.spect import Spect, SpectProjector, checked_camera, projector_of
+from fastel._projectors.spect_sweeps import gaussian_taps
 from fastel._spelling import option
 from fastel._volume.arrays import ArraySource
 
 _TECHNETIUM = 140.5  # keV
 # A low-energy, high-resolution collimator resolves about 3.8 mm at its face, and 7.5 at 100 mm.
 _COMMON_BLUR = ((7.5 - 3.8) / 100 / FWHM, 3.8 / FWHM)
-_OVERRULES = 0.15  # a simpler model fits more of the noise, so it must do this much better
+_OVERRULES = 0.15  # the share by which a model must fit better, to overrule the usual one
+_SHARPER = 0.5  # the same without blur, which converges sooner and fits more of the noise
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,15 @@ class Study:
         mu = None if self.mu is None else self.mu[slabs].mean(axis=1)
         return replace(self, terms=self.terms.summed(slabs), mu=mu)
 
-    def flipped(self, what: str, with_map: bool) -> Study:
-        """With the "rotation" or the "bins" reversed, and the map perhaps moving with the image."""
+    def flipped(self, what: str) -> Study:
+        """With the "rotation" or the "bins" reversed."""
         old = self.plain.geometry
         assert isinstance(old, ParallelBeam)
-        angles, center, terms, axes = -old.angles, old.center, self.terms, (1,)
+        angles, center, terms = -old.angles, old.center, self.terms
         if what == "bins":
-            angles, center = old.angles, old.n_detectors - 1 - center
-            terms, axes = terms.mirrored(), (1, 2)
+            angles, center, terms = old.angles, old.n_detectors - 1 - center, terms.mirrored()
         geometry = ParallelBeam(angles, old.n_detectors, old.detector_spacing, center)
-        mu = np.flip(self.mu, axes) if with_map and self.mu is not None else self.mu
-        return replace(self, terms=terms, plain=Projector(geometry, self.plain.image_shape), mu=mu)
+        return replace(self, terms=terms, plain=Projector(geometry, self.plain.image_shape))
 
 
 def prepare_spect(request: Request) -> Prepared | None:
@@ -77,23 +77,22 @@ def prepare_spect(request: Request) -> Prepared | None:
         raise ScanError("SPECT is modelled for parallel holes only, so it takes no distances")
     options.refuse(TRANSMISSION_ONLY, "transmission scans")
     scatter = None if options.no_scatter else scatter_of(scan.setup.windows, report)
-    counter = Counter(scan, request.mask(), options.bin, scatter)
-    terms, rows = counter.read(request.thinned, request.rows()), request.rows()
+    counter = Counter(scan, request.mask(), options.bin, scatter, options.reverse_bins)
     detector, angles = Detector.of(request), request.angles[request.thinned]
-    center = _center(detector)
-    plain = Projector(detector.geometry(angles, center), options.size or detector.count)
+    center, rows = _center(detector), request.rows()
+    geometry = detector.geometry(
+        -angles if options.rotation == "reversed" else angles,
+        detector.count - 1 - center if options.reverse_bins else center,
+    )
+    plain = Projector(geometry, options.size or detector.count)
+    terms = counter.read(request.thinned, rows)
     attenuation = _attenuation(request, counter, plain)
     radii = _radii(request)
     mu = None if attenuation is None else attenuation.values
     study = Study(terms, plain, radii, _blur(request, radii), mu)
-    outlined = attenuation is None or attenuation.uniform is not None
-    if options.rotation == "reversed":
-        study = study.flipped("rotation", with_map=outlined)
-    if options.reverse_bins:
-        study = study.flipped("bins", with_map=outlined)
-    if study.mu is not None and not outlined:
-        check_coverage(request, study.mu, terms.counts)
-    study = _tried(request, study, outlined)
+    if attenuation is not None and attenuation.uniform is None:
+        check_coverage(request, attenuation.values, terms.counts)
+    study = _tried(request, study, None if attenuation is None else attenuation.widest)
 
     pitch = scan.setup.row_pitch or plain.pixel_size / options.bin
     step = rows[1, 0] - rows[0, 0] if len(rows) > 1 else rows.shape[1]
@@ -136,7 +135,11 @@ def _attenuation(request: Request, counter: Counter, plain: Projector) -> Attenu
         )
     elif given is None:
         given = water(energy) * MILLIMETRES[scan.unit or ""]
-    return attenuation_of(request, given, energy, counter, plain)
+
+    def corrected(terms: Terms, mu: Array) -> Array:
+        return deviance.osem(terms, Study(terms, plain, None, None, mu).projector())
+
+    return attenuation_of(request, given, energy, counter, plain, corrected)
 
 
 def _radii(request: Request) -> Array | None:
@@ -161,8 +164,11 @@ def _blur(request: Request, radii: Array | None) -> tuple[float, ...] | None:
     return _COMMON_BLUR[0], _COMMON_BLUR[1] / MILLIMETRES[unit]
 
 
-def _tried(request: Request, study: Study, outlined: bool) -> Study:
-    """The study less any guess that the counts refute. What they make doubtful is reported."""
+def _tried(request: Request, study: Study, widest: Array | None) -> Study:
+    """The study less any guess that the counts refute. What they make doubtful is reported.
+
+    ``widest`` is given if the map is an outline, which turns as the image does.
+    """
     options, report = request.options, request.report
     if study.mu is None and study.blur is None:  # then the camera has no side
         return study
@@ -173,19 +179,21 @@ def _tried(request: Request, study: Study, outlined: bool) -> Study:
         "bins": "without " * options.reverse_bins + option("reverse_bins", True),
     }
     wrong_side = "the camera seems to be on the wrong side {}: "
-    if outlined:  # the two remedies then differ only in the image's handedness
+    if (
+        widest is not None or thick.mu is None
+    ):  # the two remedies then differ only in the image's handedness
         remedy = "the rotation or the bins are reversed, so try " + " or ".join(remedies.values())
-        others = {wrong_side + remedy: thick.flipped("bins", with_map=True).fit()}
+        turned = None if thick.mu is None else np.flip(thick.mu, (1, 2))
+        others = {wrong_side + remedy: replace(thick.flipped("bins"), mu=turned).fit()}
     else:
-        assert thick.mu is not None
         others = deviance.mirrored_maps(thick.mu, lambda mu: replace(thick, mu=mu).fit())
         for what, remedy in remedies.items():
-            others[f"{wrong_side}try {remedy}"] = thick.flipped(what, with_map=False).fit()
+            others[f"{wrong_side}try {remedy}"] = thick.flipped(what).fit()
     deviance.doubt_the_best(report, fit, others)
     fit = min([fit, *others.values()], key=lambda one: one.deviance)
 
-    if outlined and study.mu is not None:
-        cylinder = replace(study, mu=np.broadcast_to(study.mu.max(axis=0), study.mu.shape))
+    if widest is not None and study.mu is not None:
+        cylinder = replace(study, mu=np.broadcast_to(widest, study.mu.shape))
         if (even := cylinder.in_slabs().fit()).beats(fit):
             report.assumed.append(f"the body is as wide where it is cold {even.against(fit)}")
             study, thick, fit = cylinder, cylinder.in_slabs(), even
@@ -196,7 +204,7 @@ def _tried(request: Request, study: Study, outlined: bool) -> Study:
         else:
             report.assumed.append(f"the body is water: for a map, give {option('attenuation')}")
     if options.blur is None and study.blur is not None:
-        if (sharp := replace(thick, blur=None).fit()).beats(fit, _OVERRULES):
+        if (sharp := replace(thick, blur=None).fit()).beats(fit, _SHARPER):
             report.assumed.append(f"the counts show no blur {sharp.against(fit)}")
             return replace(study, blur=None)
         report.assumed.append(
@@ -207,10 +215,9 @@ def _tried(request: Request, study: Study, outlined: bool) -> Study:
 
 def _end_gains(A: SpectProjector) -> Array:
     """Gains that make up, in the rows at the ends, for the blur from a body that goes on."""
-    from scipy.ndimage import gaussian_filter1d
+    from scipy.ndimage import convolve1d
 
     system = system_of(A)
-    ones = np.ones((A.image_shape[0], 1, 1), np.float32)
-    if not system.blur:
-        return ones
-    return 1 / gaussian_filter1d(ones, system.blur / system.slice_spacing, axis=0, mode="constant")
+    taps = gaussian_taps((system.blur / system.slice_spacing) ** 2)
+    kept = convolve1d(np.ones(A.image_shape[0]), np.r_[taps[:0:-1], taps], mode="constant")
+    return (1 / kept).astype(np.float32)[:, None, None]

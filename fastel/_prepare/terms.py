@@ -51,6 +51,7 @@ class Counter:
     mask: LazyFrames | None
     binning: int
     scatter: LazyFrames | None = None
+    mirror: bool = False
 
     def read(self, views: Array, rows: Array) -> Terms:
         """The terms of some views, for (slices, detector rows in each)."""
@@ -74,4 +75,5 @@ class Counter:
         if scan.background is not None:
             parts.append(smooth_randoms(stack(scan.background), works))
         background = even(np.sum(parts, axis=0)) if parts else None
-        return Terms(even(counts), even(np.ones_like(counts)), background)
+        terms = Terms(even(counts), even(np.ones_like(counts)), background)
+        return terms.mirrored() if self.mirror else terms

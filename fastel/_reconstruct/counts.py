@@ -17,13 +17,14 @@ from fastel._projectors.response import FWHM
 from fastel._solvers.axial import axial_share
 from fastel._solvers.misfit import Misfit
 
-# These six leave a little less noise than OSEM with a filter as wide as the scanner's blur.
+# These leave a little less noise than OSEM with a filter as wide as the scanner's blur.
 # `python -m asv_benchmarks.peers lesions` shows that, and what it costs in squared error.
-_STRENGTH = 5.4  # alpha over the data's curvature, per resolved element
+_STRENGTH = 5.3  # alpha over the data's curvature, per resolved element
 _SCALE = 2.0  # the edge scale over the tissue's activity
 _FLATTEN = 16.0  # EL's first differences, at a strength of one
-_RELATIVE = 1.3  # the first differences of RDP that leave as much noise as EL of strength one
-_CLEAR = 2.0  # the signal-to-noise ratio from which alpha falls, so that the bias does too
+_RELATIVE = 1.1  # the first differences of RDP that leave as much noise as EL of strength one
+_CLEAR = 2.9  # the signal-to-noise ratio from which the penalty's pull follows the noise down
+_NOISY = 0.44  # the ratio under which the edge scale follows the noise, lest that pass for edges
 _FAINT = 0.65  # the ratio under which a lesion of 4 to 1 is lost in noise anyway, and alpha rises
 _STEEP = 2.5  # of that rise: a little over the 2 that would hold the noise constant
 
@@ -70,9 +71,7 @@ class Tissue:
 
     def alpha(self, penalty: Penalty) -> float:
         """The penalty's strength."""
-        lesion = float(np.hypot(1, FWHM * self.blur))
-        strength = _STRENGTH * max(_FAINT / self._ratio(lesion), 1) ** _STEEP
-        strength /= 1 + self._ratio(self._element) / _CLEAR
+        strength = _STRENGTH * self._rise / (1 + (self._visibility / _CLEAR) ** 2)
         # In a volume, noise averages out along a third direction, and a lesion spreads along it.
         share = axial_share(penalty)
         if isinstance(penalty, RDP):
@@ -85,7 +84,8 @@ class Tissue:
         """The penalty with its open parameters set, for any alpha."""
         assert isinstance(penalty, EL | RDP)
         share = axial_share(penalty)  # a volume's weak penalty would take noise for edges
-        penalty = replace(penalty, scale=penalty.scale or _SCALE * share * self.activity)
+        noisy = max(_NOISY / self._ratio(self._element) / self._rise**0.5, 1)
+        penalty = replace(penalty, scale=penalty.scale or _SCALE * share * noisy * self.activity)
         if isinstance(penalty, RDP):
             return penalty
         flatten = _FLATTEN * (self._element * self.curvature / alpha) ** 0.5 if alpha else 0.0
@@ -95,6 +95,16 @@ class Tissue:
     def _element(self) -> float:
         """The width in pixels of what the scanner resolves: finer pixels should change nothing."""
         return max(2**0.5 * self.blur, 1.0)
+
+    @property
+    def _visibility(self) -> float:
+        """The signal over the noise at the size of the smallest lesion that the scanner shows."""
+        return self._ratio(float(np.hypot(1, FWHM * self.blur)))
+
+    @property
+    def _rise(self) -> float:
+        """How much stronger the penalty may be, as the counts could show no small lesion."""
+        return max(_FAINT / self._visibility, 1) ** _STEEP
 
     def _ratio(self, width: float) -> float:
         """The tissue's signal over its noise, in a pixel of this width."""
