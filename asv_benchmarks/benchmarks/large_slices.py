@@ -3,7 +3,6 @@
 import numpy as np
 
 import fastel
-from fastel._projectors import system_of
 
 
 def _scan(size, views, fan=False):
@@ -18,6 +17,10 @@ class StandIn:
     param_names = ("views",)
 
     def setup(self, views):
+        try:
+            from fastel._projectors import gridding, system_of  # noqa: F401
+        except ImportError:
+            raise NotImplementedError from None  # asv's way to skip an older commit
         self.exact = system_of(fastel.Projector(_scan(1024, views)))
         self.image = np.random.default_rng(0).standard_normal((1, 1024, 1024), np.float32)
         self.time_forward_and_adjoint(views)

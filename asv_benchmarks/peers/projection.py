@@ -12,7 +12,7 @@ import fastel
 from fastel import _simd as v
 from fastel._jit import parallel, thread_count, thread_limit
 
-from .timing import astra_operator, best, half_turn, race_table, table, turns
+from .timing import astra_operator, half_turn, median_time, race_table, table, turns
 
 KERNELS = ("linear", "siddon", "strip")
 TARGETS = {
@@ -40,19 +40,19 @@ def _there_and_back(A, slices=1, threads=None):
     return call
 
 
-def _medians(calls, rounds):
-    """The seconds of ASTRA's call, which comes first, and of the rest, if their results agree."""
+def _rounds(calls, rounds):
+    """By round, the seconds of ASTRA's call and the median of ours that follow it."""
     times, results = turns(calls, rounds)
     if (gap := fastel.simulate.rmse(results[1], results[0])) > 2e-3:
         raise AssertionError(f"the results differ by {gap:.1e}, so their times cannot be compared")
-    return float(np.median(times[:, 0])), float(np.median(times[:, 1:]))
+    return times[:, 0], np.median(times[:, 1:], axis=1)
 
 
 def _race(A, slices=1):
     """ASTRA's seconds and ours, for each slice."""
     image, peer = np.random.default_rng(0).random(A.image_shape, np.float32), astra_operator(A)
     calls = [_there_and_back(A, slices)] * (8 if slices == 1 else 2)
-    theirs, ours = _medians([lambda: peer.BP(peer.FP(image)), *calls], 3)
+    theirs, ours = _rounds([lambda: peer.BP(peer.FP(image)), *calls], 3)
     return theirs, ours / slices
 
 
@@ -98,7 +98,9 @@ def small_calls():
             )
 
         case = f"{'fan' if fan else 'parallel'}, {size} x {size}, {views} views"
-        return case, "ASTRA", *_medians([theirs, ours], 201)
+        # In rounds of many calls, as one is shorter than the scheduler's hiccups.
+        times = _rounds([theirs, ours], 200)
+        return case, "ASTRA", *np.median(np.reshape(times, (2, 5, -1)), axis=2)
 
     race_table(row(size, 30, fan) for size in (32, 64) for fan in (False, True))
 
@@ -141,9 +143,9 @@ def stacks():
     ]
     race_table(rows)
     values, rounds = np.full(128 * (thread_count() + 1), 0.5, np.float32), 10**7
-    seconds = best(lambda: _multiply_and_add(values, rounds))[0]
+    seconds = median_time(lambda: _multiply_and_add(values, rounds))
     limit = thread_count() * rounds * 3 * v.BLOCK_REGISTERS * v.lanes(np.float32) / seconds
-    rate = 2 * 512**2 * 360 / rows[0][3]
+    rate = 2 * 512**2 * 360 / np.median(rows[0][3])
     print(
         f"`linear` makes {rate / 1e9:.1f} G pixel-view updates a second. At two FMAs each, that is "
         f"{2 * rate / limit:.0%} of the cores' measured limit of {limit / 1e9:.0f} G."
@@ -151,4 +153,4 @@ def stacks():
 
 
 if __name__ == "__main__":
-    print(json.dumps([np.median(turns([_there_and_back(_projector(k))], 25)[0]) for k in KERNELS]))
+    print(json.dumps([median_time(_there_and_back(_projector(k)), 25) for k in KERNELS]))
