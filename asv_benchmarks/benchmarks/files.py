@@ -10,7 +10,7 @@ import fastel
 
 
 class Folder:
-    params = ([None, "zstd"],)
+    params = ([None, "zlib"],)
     param_names = ("compression",)
 
     def setup(self, compression):

@@ -9,10 +9,10 @@ import tifffile
 
 import fastel
 
-from .timing import table, turns
+from .timing import ratio, table, turns
 
 
-def folders(counts=(2500, 5000, 20000), rounds=3):
+def folders(counts=(2000, 20000), rounds=3):
     """Files that differ only in their pixels share one parsed header; compressed ones do not."""
     rows = []
     for compression in (None, "zstd"):
@@ -25,7 +25,8 @@ def folders(counts=(2500, 5000, 20000), rounds=3):
                 for index in range(count):
                     (path / f"p_{index}.tif").hardlink_to(model)
             calls = [partial(fastel.load, path, angles="0:180") for path in paths]
-            times = np.median(turns(calls, rounds)[0], axis=0)
-        for count, time in zip(counts, times, strict=True):
-            rows.append((compression or "none", count, time, 1e3 * time / count))
-    table(("TIFF compression", "frames", "open (s)", "ms a frame"), rows)
+            times = turns(calls, rounds)[0] / counts
+        for count, each in zip(counts, times.T, strict=True):
+            seconds = float(np.median(each)) * count
+            rows.append((compression or "none", count, seconds, ratio(each, times[:, 0])))
+    table(("TIFF compression", "frames", "open (s)", "time a frame, against the first"), rows)

@@ -46,7 +46,7 @@ class Guess:
 
 def assigned(by_name: dict[str, Guess]) -> dict[str, Guess]:
     """Guesses by role. One whose name suits "either" gets the first role that is free."""
-    guesses = {role: by_name[role] for role in ("flats", "darks") if role in by_name}
+    guesses = {role: guess for role, guess in by_name.items() if role != "either"}
     free = [role for role in ("flats", "darks") if role not in guesses]
     if free and "either" in by_name:
         guesses[free[0]] = replace(by_name["either"], plain=False, either=True)

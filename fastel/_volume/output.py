@@ -9,12 +9,12 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
+from fastel._spelling import option
 from fastel._volume.formats import FORMAT, Store, store_for
 from fastel._volume.libc import linux_function
 
 PathLike = str | os.PathLike[str]
 
-OVERWRITE = "--overwrite (overwrite=True in Python)"
 _LITTER = (".DS_Store", "Thumbs.db")  # what file managers leave in any folder
 
 
@@ -49,7 +49,9 @@ def check_store(store: Store, overwrite: bool, inputs: Iterable[PathLike] = ()) 
         _check_replaceable(store, overwrite)
     for companion in store.companions():
         if companion.exists() and not (overwrite or _is_ours(store)):
-            raise FileExistsError(f"{companion} exists; use {OVERWRITE} to replace it")
+            raise FileExistsError(
+                f"{companion} exists; use {option('overwrite', True)} to replace it"
+            )
 
 
 def _check_replaceable(store: Store, overwrite: bool) -> None:
@@ -71,7 +73,7 @@ def _check_replaceable(store: Store, overwrite: bool) -> None:
                 "replaced; choose another name"
             )
     if not overwrite:
-        raise FileExistsError(f"{path} exists; use {OVERWRITE} to replace it")
+        raise FileExistsError(f"{path} exists; use {option('overwrite', True)} to replace it")
 
 
 def _is_ours(store: Store) -> bool:

@@ -120,7 +120,7 @@ def _guesses(groups: list[Group], scan: Group, home: Path) -> dict[str, Guess]:
     """The flats and darks by their names. Those named after the scan come first."""
     roles = {g: r for g in groups if (r := g.role(scan, home)) and not g.is_other_scan(scan, home)}
     by_name = {}
-    for name in {role.name for role in roles.values()}:
+    for name in sorted({role.name for role in roles.values()}, reverse=True):
         plain = any(role.plain for role in roles.values() if role.name == name)
         fitting = [
             group for group, role in roles.items() if (role.name, role.plain) == (name, plain)

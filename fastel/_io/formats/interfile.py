@@ -46,7 +46,6 @@ class _Interfile:
         self.is_simind = "simind" in "".join(origin).lower()
         if self.is_simind:  # which writes some keys only as comments
             self.keys = _keys(path, lines, or_else=[_COMMENTED.sub("", line) for line in lines])
-        self.frame = self.keys.count("matrix size [2]"), self.keys.count("matrix size [1]")
 
     def is_image(self) -> bool:
         return (
@@ -92,14 +91,13 @@ class _Interfile:
         for key in ("data offset in bytes [1]", "data offset in bytes"):
             offset = keys.count(key, offset, least=0)
         file = self.beside(keys.text("name of data file"))
-        count = max(0, file.stat().st_size - offset) // (size * math.prod(self.frame))
+        shape = keys.count("matrix size [2]"), keys.count("matrix size [1]")
+        count = max(0, file.stat().st_size - offset) // (size * math.prod(shape))
         if not count:
             raise ScanError(f"{file} is truncated: it does not hold one frame of {self.path.name}")
-        values = np.fromfile(
-            file, f"{order}{kind}{size}", count * math.prod(self.frame), offset=offset
-        )
+        values = np.fromfile(file, f"{order}{kind}{size}", count * math.prod(shape), offset=offset)
         slope = next((keys.positive(key) for key in _SLOPES if key in keys), 1.0)
-        values = values.reshape(count, *self.frame).astype(values.dtype.newbyteorder("="))
+        values = values.reshape(count, *shape).astype(values.dtype.newbyteorder("="))
         return file, values if slope == 1 else values * np.float32(slope)
 
     def each(self, key: str, count: int, default: str | None = None) -> list[str]:
@@ -122,7 +120,9 @@ class _Interfile:
 
 
 def _keys(path: Path, lines: list[str], or_else: list[str] | None = None) -> Header:
-    keys = Header(path, (line.split(";")[0] for line in lines), ":=")
+    # Where two lines have run together, the second value may be the patient's name.
+    pairs = (":=".join(line.split(";")[0].split(":=")[:2]) for line in lines)
+    keys = Header(path, pairs, ":=")
     if or_else is None:
         return keys
     added = [line for line in or_else if line.partition(":=")[0] not in keys]
@@ -162,7 +162,7 @@ def _sweeps(file: _Interfile, notes: list[str]) -> tuple[Path, list[Sweep]]:
     corrected = keys.word("centre of rotation", "corrected") == "corrected"
     offsets = [0.0] * heads if corrected else file.numbers("X_offset", heads, "0")
     radii, limits = _radii(file, heads, views, notes), _limits(file, windows)
-    counts = frames.reshape(windows, heads, views, *file.frame)
+    counts = frames.reshape(windows, heads, views, *frames.shape[1:])
     return data, [
         Sweep(
             path,

@@ -91,6 +91,7 @@ def test_whole_numbers_in_two_columns_are_not_decimals(read, head):
         (lines(f"{i},,{5.3 * i}" for i in range(12)), "empty column"),
         (lines((f"{i},{5.3 * i}" for i in range(12)), "frame,time\n"), "no one is plainly"),
         (lines(DEGREES, "rotation (steps)\n"), "not in a unit of angles"),
+        (lines(["0,,0", *table(POINTS[1:], ",")], "n,angle,t\n"), "line 2 .*''"),
         (bytes(range(200)), "not a text file"),
     ],
 )

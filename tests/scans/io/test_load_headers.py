@@ -273,6 +273,14 @@ def test_the_rod_phantom(real_data):
     assert (scan.projections.shape, scan.pixel_size) == ((120, 64, 128), 3.32)
 
 
+def test_pet_interfile_is_named(tmp_path):
+    (tmp_path / "a.hs").write_text(
+        "!INTERFILE :=\n!type of data := PET\n!matrix size [2] := { 8}\n"
+    )
+    with pytest.raises(ValueError, match="PET Interfile"):
+        fastel.load(tmp_path / "a.hs")
+
+
 def test_an_interfile_map(tmp_path):
     text = SIMIND.format(version=8, name="mu", low=1, high=2, radius="!matrix size [3] := 12")
     text = text.replace("!number of projections := 12", "scaling factor (mm/pixel) [1] := 2")
