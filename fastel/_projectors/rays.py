@@ -22,7 +22,7 @@ _BUNDLE = 32  # rays for each column
 
 
 class Rays:
-    """Traces each ray on its own, so it serves every geometry."""
+    """Blocks of slices and the matrix in every geometry, and single slices of a fan."""
 
     def __init__(
         self, geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[np.floating]
