@@ -25,6 +25,8 @@ GUESS_FOR_COUNTS = 1.8
 """The factor on that for counts, whose noise lies on the object rather than around it."""
 GUESS_FOR_FIRST_DIFFERENCES = 4.3
 """The factor on their weight. They let go at edges, so they can be stiffer in between."""
+GUESS_PATCH_EDGE = 0.02
+"""The patch penalty's edge for which that holds. Its pull on an edge goes as alpha times this."""
 GUESS_MATCHED_BAND = (0.1, 0.5)
 """The range of frequencies, over the highest, at which other penalties are matched to that law."""
 GUESS_IN_VIEWS = 3.0
@@ -35,6 +37,9 @@ views. A handful of angles say as much about the object's shape as about alpha."
 
 SEARCH_STEP = 3.0
 """The factor between trials. Over two such steps the error is still close to a parabola."""
+VIEWS_PER_STEP = 2
+"""The held-out views needed for each step below the guess. A very few lie in wide gaps, where a
+sharp object is predicted a little better the weaker the penalty, though its image is worse."""
 MOST_TRIALS = 12
 """Enough to get from the guess to where a weaker penalty no longer changes even noise-free data."""
 

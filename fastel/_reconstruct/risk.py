@@ -29,6 +29,7 @@ class Trial(NamedTuple):
     unseen: Array  # the spectrum of the held-out residual
     overlap: Array  # of that residual with what the pixels' blur takes from the data
     seen: Array  # the spectrum of the training residual
+    by_view: Array  # the held-out residual's ramp-filtered power, with neither correction
     at_edges: float  # the held-out residual's excess power there, over that of what the blur takes
     clear: float  # the share of the image's mass that has no zero pixel beside it
 
@@ -92,13 +93,14 @@ class Risk:
             np.mean(unseen**2, axis=(0, 1)),
             np.mean(unseen * self._detail, axis=(0, 1)),
             _smoothed(power(residual(self._holdout.train, images))),
+            np.mean(unseen**2, axis=0) @ self._ramp,
             float(np.sum(self._contrast * missed**2)),
             _clear_share(images),
         )
 
     def scores(self, trials: Sequence[Trial]) -> Array:
         """The estimates, which are comparable within one call."""
-        _, unseen, overlap, seen, _, _ = map(np.array, zip(*trials, strict=True))
+        _, unseen, overlap, seen, *_ = map(np.array, zip(*trials, strict=True))
         # What no solution explains is noise, or detail finer than a pixel.
         noise = max(
             unseen[:, self._band >= _NOISE_BAND * self._band[-1]].mean(axis=1).min(), 1e-300

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastel._checks import Array
-from fastel._penalties import Penalty, freeze
+from fastel._penalties import Patch, Penalty, freeze
 from fastel._reconstruct import constants
 from fastel._reconstruct.band import resolved_band
 from fastel._reconstruct.holdout import Holdout
@@ -34,6 +34,8 @@ def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
     relative = constants.GUESS_FACTOR * band**constants.GUESS_BAND_POWER
     relative *= (views / bins) ** constants.GUESS_VIEWS_POWER
     relative *= constants.GUESS_FOR_COUNTS if misfit.poisson else 1
+    if isinstance(penalty, Patch):
+        relative *= constants.GUESS_PATCH_EDGE / penalty.edge
     # The law is for plain second differences; other penalties are matched at that band's edge.
     wave = (2 * np.sin(np.pi / 2 * np.clip(band, *constants.GUESS_MATCHED_BAND))) ** 2
     matched = [wave**-2, 1 / wave / constants.GUESS_FOR_FIRST_DIFFERENCES, 1]
@@ -56,10 +58,14 @@ def minimise_risk(
         )
     # For points, too high an alpha costs much and too low a one nothing.
     found *= constants.SEARCH_STEP ** (extent(trials) - 1)
-    # The guess takes them for noise, and knows nothing of an inverse crime.
-    prior = 0 if inverse_crime(trials) else constants.GUESS_IN_VIEWS * extent(trials)
+    prior = constants.GUESS_IN_VIEWS * _trust_in_guess(trials)
     share = prior / (prior + holdout.test.data.shape[1])
     return Search(float(found * (first / found) ** share), trials)
+
+
+def _trust_in_guess(trials: list[Trial]) -> float:
+    """The guess takes points for noise, and knows nothing of an inverse crime."""
+    return 0.0 if inverse_crime(trials) else extent(trials)
 
 
 def _bracket(
@@ -77,4 +83,8 @@ def _bracket(
         if 0 < best < len(trials) - 1 or len(trials) == constants.MOST_TRIALS:
             return trials
         end = -1 if best == len(trials) - 1 else 0
+        steps_down = sum(trial.alpha < first for trial in trials)
+        spent = steps_down * constants.VIEWS_PER_STEP >= holdout.test.data.shape[1]
+        if end == 0 and spent and _trust_in_guess(trials) == 1:
+            return trials
         alpha = trials[end].alpha * constants.SEARCH_STEP ** (1 if end else -1)
