@@ -28,6 +28,8 @@ class Reconstruction:
     params, param_names = ["SART", "FDK_CUDA", "SIRT3D_CUDA"], ["algorithm"]
 
     def setup(self, algorithm):
+        if algorithm != "SART" and not hasattr(astra, "data3d"):
+            raise NotImplementedError  # asv's way to skip a commit that lacks it
         warnings.filterwarnings("ignore", "ASTRA's CUDA")
         if algorithm == "SART":
             scan = astra.create_proj_geom("parallel", 1.0, 512, TURN / 2)

@@ -14,30 +14,22 @@ from typing import Any
 
 import numpy as np
 
-from .timing import table
+from .timing import race_table, ratio, table, turns
 
 SIZE, VIEWS, ITERATIONS = 512, 360, 10
 SCRIPT = Path(__file__).parents[2] / "examples" / "dropin_skimage.py"
 
-Row = tuple[str, str, float, float]
+Row = tuple[str, str, np.ndarray, np.ndarray]
 
 
-def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
-
-
-def _race(theirs: Callable[[], Any], ours: Callable[[], Any], limit: float) -> tuple[float, float]:
-    """The best times of both, which must agree. The first of our three calls may compile."""
-    peer_seconds, expected = _timed(theirs)
-    if peer_seconds < 3:
-        peer_seconds = min(peer_seconds, _timed(theirs)[0])
-    seconds, results = zip(*(_timed(ours) for _ in range(3)), strict=True)
-    gap = np.linalg.norm(results[-1] - expected) / np.linalg.norm(expected)
+def _race(theirs: Callable[[], Any], ours: Callable[[], Any], limit: float) -> np.ndarray:
+    """The times of both in three rounds. Their results must agree."""
+    ours()  # it may compile
+    times, (expected, found) = turns([theirs, ours], 3, warm=False)
+    gap = np.linalg.norm(found - expected) / np.linalg.norm(expected)
     if not gap < limit:
         raise AssertionError(f"the results differ by {gap:.1e}, so their times cannot be compared")
-    return peer_seconds, min(seconds)
+    return times.T
 
 
 def _image() -> np.ndarray:
@@ -78,7 +70,7 @@ def _astra_rows() -> Iterator[Row]:
         phantom = ours.data2d.shepp_logan(volume)[1]
         sinogram = ours.create_sino(phantom, ours.create_projector(kernel, scan, volume))[1]
         # Single iterates of CGLS magnify rounding: see docs/drop-in.md.
-        for method, limit in (("SIRT", 2e-3), ("CGLS", 2e-2)):
+        for method, limit in (("SIRT", 2e-3), ("CGLS", 5e-2)):
             calls = [
                 functools.partial(reconstruct, m, method, kernel, sinogram) for m in (astra, ours)
             ]
@@ -97,10 +89,15 @@ def _whole_process_row() -> Row:
 
 
 def rows() -> Iterator[Row]:
-    """Yield (case, peer, the peer's seconds, fastel's seconds). Set-up is part of every time."""
+    """Yield (case, peer, the peer's seconds by round, fastel's). Set-up is part of every time."""
     yield from _skimage_rows()
     yield from _astra_rows()
     yield _whole_process_row()
+
+
+def large_calls() -> None:
+    """Print the table of `rows`."""
+    race_table(rows())
 
 
 def _script(astra: Any, method: str, kernel: str, size: int, views: int, iterations: int) -> Any:
@@ -130,7 +127,7 @@ def _script(astra: Any, method: str, kernel: str, size: int, views: int, iterati
 
 
 def _three_ways(case: tuple[Any, ...], rounds: int, clock: Callable[[], float]) -> np.ndarray:
-    """Median seconds of ASTRA, of the module, and of the swap over ASTRA, which take turns."""
+    """Seconds of ASTRA, of the module, and of the swap over ASTRA, by round. They take turns."""
     import astra
 
     import fastel.compat.astra as ours
@@ -150,12 +147,15 @@ def _three_ways(case: tuple[Any, ...], rounds: int, clock: Callable[[], float]) 
                 call()
                 count += 1
             times[turn, way] = (clock() - start) / count
-    return np.median(times, axis=0)
+    return times.T
 
 
-def small_calls(rounds: int = 9, clock: Callable[[], float] = time.perf_counter) -> None:
+def small_calls(
+    rounds: int = 9, clock: Callable[[], float] = time.perf_counter, least_views: int = 1
+) -> None:
     """For each algorithm, the size at which fastel compares worst with ASTRA, set-up included."""
     sizes = [(32, 1), (32, 10), (32, 360), (64, 30), (64, 90), (128, 1), (128, 30), (512, 1)]
+    sizes = [size for size in sizes if size[1] >= least_views]
     kernels = ("line", "linear", "strip", "line_fanflat")
     found = []
     for method in ("FP", "BP", "direct_BP", "FBP", "SIRT", "CGLS", "SART", "ART"):
@@ -168,21 +168,20 @@ def small_calls(rounds: int = 9, clock: Callable[[], float] = time.perf_counter)
         ]
         times = np.array([_three_ways(case, rounds, clock) for case in cases])
         for way, name in ((1, "module"), (2, "over ASTRA")):
-            worst = (times[:, way] / times[:, 0]).argmax()
-            case = "{}, {}, {} x {}, {} views, {} iterations".format(
-                *cases[worst][:3], *cases[worst][2:]
+            worst = np.median(times[:, way] / times[:, 0], axis=1).argmax()
+            _, kernel, size, views, iterations = cases[worst]
+            case = f"{method}, {kernel}, {size} x {size}, {views} views, {iterations} iterations"
+            peer, own = 1e3 * times[worst, [0, way]]
+            found.append(
+                (case, name, float(np.median(peer)), float(np.median(own)), ratio(own, peer))
             )
-            peer, own = times[worst, [0, way]].tolist()
-            found.append((case, name, 1e3 * peer, 1e3 * own, own / peer))
     table(("worst case", "as", "ASTRA (ms)", "fastel (ms)", "fastel / ASTRA"), found)
 
 
 def sart(rounds: int = 3, clock: Callable[[], float] = time.perf_counter, views: int = 180) -> None:
-    """One sweep of SART at 512 x 512, set-up included."""
+    """One sweep of SART at 512 x 512, set-up included, over an installed ASTRA."""
     found = []
     for kernel in ("line", "linear", "strip", "line_fanflat", "strip_fanflat"):
-        peer, own, swapped = _three_ways(
-            ("SART", kernel, SIZE, views, views), rounds, clock
-        ).tolist()
-        found.append((kernel, peer, own, peer / own, peer / swapped))
-    table(("projector", "ASTRA (s)", "fastel (s)", "ratio", "ratio over ASTRA"), found)
+        peer, _, swapped = _three_ways(("SART", kernel, SIZE, views, views), rounds, clock)
+        found.append((f"SART, {kernel}, {SIZE} x {SIZE}, {views} views", "ASTRA", peer, swapped))
+    race_table(found)

@@ -15,8 +15,9 @@ from fastel.compat.astra._projectors import read_model
 from fastel.compat.astra._store import Store
 from fastel.compat.astra.log import AstraError
 
-# The steps along rays that ASTRA takes while fastel reads its dictionaries and starts a kernel.
-_FEW_STEPS = 2**14
+# The steps along rays that ASTRA takes while fastel reads its dictionaries and starts a kernel, and
+# while fastel checks a pixel and copies it into its own layout.
+_STEPS_TO_START, _STEPS_PER_PIXEL = 2**14, 0.75
 _CONTAINERS = (dict, list, np.ndarray)
 
 
@@ -63,13 +64,17 @@ class Installed(Store):
         try:
             config = self.projectors[number].config
             scan, volume = config["ProjectionGeometry"], config["VolumeGeometry"]
-            steps = max(volume["GridRowCount"], volume["GridColCount"])
+            rows, columns = volume["GridRowCount"], volume["GridColCount"]
+            steps, overhead = (
+                max(rows, columns),
+                _STEPS_TO_START + _STEPS_PER_PIXEL * rows * columns,
+            )
             if algorithm != "ART":
                 steps = steps * scan["DetectorCount"]
                 if algorithm != "SART":
                     steps = steps * len(
                         scan["Vectors"] if "Vectors" in scan else scan["ProjectionAngles"]
                     )
-            return bool(steps * iterations < _FEW_STEPS and config["type"][:4] != "cuda")
+            return bool(steps * iterations < overhead and config["type"][:4] != "cuda")
         except (KeyError, TypeError):  # not known, 3D, or written in some form that we do not read
             return False

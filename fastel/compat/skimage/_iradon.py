@@ -60,7 +60,7 @@ def iradon(
     bins, n_views = radon_image.shape
     if theta is None:
         theta = np.linspace(0, 180, n_views, endpoint=False)
-    if len(theta) != n_views:
+    if len(np.asarray(theta)) != n_views:
         raise ValueError(
             "The given ``theta`` does not match the number of projections in ``radon_image``."
         )

@@ -144,7 +144,7 @@ def _result_type(given: np.dtype[np.generic], asked: DTypeLike | None) -> np.dty
 
 
 def _per_view(name: str, values: ArrayLike, n_views: int, dtype: np.dtype[np.generic]) -> Array:
-    if len(values) != n_views:
+    if len(values := np.asarray(values)) != n_views:
         raise ValueError(
             f"Shape of {name} ({len(values)}) does not match the number of projections ({n_views})"
         )
