@@ -25,6 +25,7 @@ KERNEL_TESTS = (
 
 def test_kernel_tests_pass_on_other_targets_with_bounds_checks():
     files = ["projectors/test_exactness.py", "penalties", "solvers/test_lagged.py"]
+    files += ["projectors/cone/test_cone_kernels.py", "host/test_simd.py"]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", KERNEL_TESTS]
     command += [*(str(TESTS / name) for name in files), f"{__file__}::test_bounds_by_definition"]
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_NUM_THREADS": "1"}
