@@ -246,8 +246,9 @@ class Kernel:
         signature = (_launch.WORKER, *kinds) if self._threaded else kinds
         if signature not in self._by_signature:
             # Python calls a parallel kernel only through `launch`, which only borrows its arrays.
-            options = {"fastmath": self._fastmath, "no_cpython_wrapper": self._threaded}
-            compiled = _compile(self._function, signature, **options)
+            compiled = _compile(
+                self._function, signature, fastmath=self._fastmath, no_cpython_wrapper=self._threaded
+            )
             launch = None
             if self._threaded:
                 arguments = (*_launch.LOOP, numba.types.Tuple(kinds))

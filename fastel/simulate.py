@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._geometry import ParallelBeam
 from fastel._projectors import Projector
+from fastel._solvers.driver import Result
 from fastel._solvers.emission import blur
 
 __all__ = [
@@ -158,32 +159,35 @@ def rmse(image: ArrayLike, truth: ArrayLike, *, mask: ArrayLike | None = None) -
     return float(np.sqrt(np.square(found - exact).sum() / np.square(exact).sum()))
 
 
+Value = TypeVar("Value")
+
+
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class Sweep(Generic[Value]):
     """The values of a parameter that were tried, and the error of each."""
 
-    values: tuple[Any, ...]
+    values: tuple[Value, ...]
     errors: Array
 
     @property
-    def best(self) -> Any:
+    def best(self) -> Value:
         """The value with the lowest error."""
         return self.values[int(self.errors.argmin())]
 
 
 def sweep(
-    solve: Callable[[Any], Any],
-    values: Iterable[Any],
+    solve: Callable[[Value], ArrayLike | Result],
+    values: Iterable[Value],
     truth: ArrayLike,
     *,
     mask: ArrayLike | None = None,
-) -> Sweep:
+) -> Sweep[Value]:
     """The `rmse` of ``solve(value)``, an image or a `Result`, for each of the values."""
     tried = tuple(values)
     if not tried:
         raise ValueError("values is empty")
     rmse(truth, truth, mask=mask)  # a bad truth or mask should not wait for the first solve
-    images = (getattr(result, "image", result) for result in map(solve, tried))
+    images = (cast(ArrayLike, getattr(found, "image", found)) for found in map(solve, tried))
     return Sweep(tried, np.array([rmse(image, truth, mask=mask) for image in images]))
 
 

@@ -215,7 +215,7 @@ class Subset(System):
         if self._own is not None:
             return self._own.adjoint(data)
         every = np.zeros((len(data), *self._full.data_shape[-2:]), data.dtype)
-        np.add.at(every, (slice(None), self._views), data)
+        np.add.at(every.swapaxes(0, 1), self._views, data.swapaxes(0, 1))
         return self._full.adjoint(every)
 
     @property
