@@ -13,7 +13,7 @@ from fastel import simulate
 from fastel.simulate import rmse
 
 from . import broad_set
-from .timing import half_turn, real_data, svmbir_images, table, turns
+from .timing import half_turn, ratio, real_data, svmbir_images, table, turns
 
 PENALTIES = ("el", "patch", "auto")
 _WATER = 0.02  # per mm
@@ -39,8 +39,9 @@ def cost():
     def row(name, data, A, truth):
         calls = [functools.partial(fastel.reconstruct, data, A, penalty=p) for p in PENALTIES]
         times, results = turns(calls, 3)
-        el, *others = np.median(times, axis=0)
-        return name, *(rmse(r.image, truth) for r in results), el, *(t / el for t in others)
+        el, *others = times.T
+        errors = (rmse(result.image, truth) for result in results)
+        return name, *errors, np.median(el), *(ratio(other, el) for other in others)
 
     header = ("case", *(f"error: {p}" for p in PENALTIES), "el (s)", "patch / el", "auto / el")
     table(header, (row(name, *case) for name, case in cases.items()))
@@ -85,7 +86,7 @@ def _walnut():
     geometry = fastel.FanBeam(
         2 * half_turn(120), 328, 110, 190, detector_spacing=0.35, center=162.75
     )
-    return sinogram, fastel.Projector(geometry)
+    return sinogram - np.median(sinogram[:, [0, -1]]), fastel.Projector(geometry)
 
 
 def _unseen(data, A):

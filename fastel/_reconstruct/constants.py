@@ -51,6 +51,8 @@ close to that of a pixel's own square, 1 / 12."""
 INVERSE_CRIME = 0.22
 """Data are taken as simulated on the same grid if the error at edges in held-out views is under
 this share of what that blur changes there. No image of pixels predicts a real edge so well."""
+SHARP_EDGES = 7.0
+"""Under this share the data resolve edges to a pixel, and patches need more flattening."""
 CLEAR_OF_BOUND = 0.5
 """The share of an image's mass, away from any zero pixel, from which that blur counts in full.
 Undoing a blur needs negative lobes, so points on an empty ground cannot come out too sharp."""
