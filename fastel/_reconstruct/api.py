@@ -81,7 +81,8 @@ def reconstruct(
         The most to run. Each projects about once each way.
     tolerance : float, optional
         Stop when the estimated distance to the solution is this share of the image. By default
-        0.001; 0.01 with a margin; 0.02 where rays cross the slices.
+        0.001, or 0.01 with a margin. Where rays cross the slices it bounds the last three steps
+        instead, and is 0.003.
     initial, callback, progress
         As in `cgls`.
 

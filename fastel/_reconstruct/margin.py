@@ -8,15 +8,16 @@ from fastel._checks import Array
 from fastel._projectors import System
 from fastel._reconstruct import constants
 
-_INCOMPLETE = 2e-2
-"""The tolerance where rays cross the slices. What then goes on drifting is the finest detail along
-z, which the rays blur away: reaching it takes several times the iterations, for little gain."""
+_INCOMPLETE = 3e-3
+"""The tolerance on the last steps, where rays cross the slices. The finest detail along z, which
+they blur away, creeps on by about half of this for hundreds of iterations."""
 
 
 def loosened(tolerance: float, A: System, margin: int) -> float:
     """A default tolerance, raised where the data leave a part of the image open."""
-    tolerance *= constants.MARGIN_LOOSENESS if margin else 1
-    return max(tolerance, _INCOMPLETE) if A.incomplete else tolerance
+    if A.incomplete:
+        return _INCOMPLETE
+    return tolerance * (constants.MARGIN_LOOSENESS if margin else 1)
 
 
 def _borders(inner: System, outer: System) -> list[int]:

@@ -49,7 +49,7 @@ class Descent:
     def steps(self, misfit: Misfit, images: Array, mask: Array | None) -> Iterator[Step]:
         """Improve feasible ``images`` in place, without end."""
         state = _State(self, misfit, images, mask)
-        stopping = Stopping(self.tolerance, state.problems)
+        stopping = Stopping(self.tolerance, state.problems, misfit.model.A.incomplete)
         fading = (
             first_alphas(self.penalty, self.alpha, misfit.curvature) if self.from_scratch else ()
         )

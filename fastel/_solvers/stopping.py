@@ -14,9 +14,13 @@ _ROUNDING = 1e-7  # a relative step that float32 cannot take
 
 
 class Stopping:
-    """Follows each problem's steps, and tells which are still running."""
+    """Follows each problem's steps, and tells which are still running.
 
-    def __init__(self, tolerance: float, problems: int) -> None:
+    If the solution ``drifts``, some detail creeps on without end, and only the last steps count.
+    """
+
+    def __init__(self, tolerance: float, problems: int, drifts: bool) -> None:
+        self._drifts = drifts
         self.running = np.ones(problems, bool)
         self._tolerance, self._early = tolerance, np.zeros(problems)
         self._left = np.full(problems, np.inf)
@@ -39,10 +43,12 @@ class Stopping:
     def _distance_left(self) -> Array:
         """The sum of all steps to come, if they go on shrinking as the last ones did."""
         # A long run is a slow one, in which a few small steps prove nothing.
-        window = max(_WINDOW, len(self._changes) // 8)
+        window = _WINDOW if self._drifts else max(_WINDOW, len(self._changes) // 8)
         recent = np.array(self._changes[-2 * window :])
         if len(recent) < 2 * window:
             return np.where(recent.any(axis=0), np.inf, 0)
         earlier, later = np.sqrt(np.square(recent).reshape(2, window, -1).sum(axis=1))
+        if self._drifts:
+            return later
         rate = np.minimum(ratio(later, earlier), _RATES[1])
         return later * np.maximum(rate, _RATES[0]) / (1 - rate)
