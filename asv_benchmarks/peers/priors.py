@@ -137,8 +137,8 @@ def discs(draws=20, size=128):
             means = np.tensordot(templates, image) / templates.sum(axis=(1, 2))
             present.extend(means[chosen])
             absent.extend(means[~chosen])
-            noise.append(blank[inside].std())
-            peaks.append(np.abs(blank[inside] - 1).max())
+            noise.append(blank[inside].std(dtype=float))
+            peaks.append(float(np.abs(blank[inside] - 1).max()))
         found = np.mean(present > np.quantile(absent, 0.95))
         return (
             penalty,
