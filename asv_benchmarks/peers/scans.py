@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -16,10 +15,8 @@ import numpy as np
 import fastel
 
 from .foam import DENSEST, foam
-from .timing import table, turns
-
-_ROOT = Path(__file__).parents[2]
-_RELEASE = "68816c8"
+from .timing import race_table, table, turns
+from .versions import HERE, baseline, python
 
 
 def raw_file(folder, size, views, rows, photons=3000):
@@ -39,35 +36,23 @@ def raw_file(folder, size, views, rows, photons=3000):
     return path
 
 
-def _released(folder):
-    """A folder that holds the last release's package."""
-    archive = subprocess.run(
-        ["git", "archive", _RELEASE, "fastel"], cwd=_ROOT, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return folder
-
-
 def _command(home, *words):
     """A call that runs the command of the package in a folder, from its start to its exit."""
-    environment = os.environ | {"PYTHONPATH": str(home)}
-    command = [sys.executable, "-m", "fastel", *map(str, words)]
     return lambda: subprocess.run(
-        command, cwd=home, env=environment, capture_output=True, check=True
+        **python(home, "-m", "fastel", *words), capture_output=True, check=True
     )
 
 
 def command(size=2048, views=1800, rows=16, rounds=3):
     """`fastel info`, and all slices by FBP."""
     with tempfile.TemporaryDirectory() as folder:
-        path, homes = raw_file(folder, size, views, rows), (_released(folder), _ROOT)
+        path, lines = raw_file(folder, size, views, rows), []
         fbp = ("-o", Path(folder, "out.npy"), "--overwrite", "--method", "fbp")
         jobs = {"info": ("info", path), f"{rows} slices by FBP": ("reconstruct", path, *fbp)}
-        lines = []
         for name, words in jobs.items():
-            old, new = np.median(turns([_command(home, *words) for home in homes], rounds)[0], 0)
-            lines.append((f"{name}, {size} x {views}", old, new, old / new))
-    table(("job", "release (s)", "now (s)", "ratio"), lines)
+            times, _ = turns([_command(home, *words) for home in (baseline(), HERE)], rounds)
+            lines.append((f"{name}, {size} x {views}", "fastel 0.1", *times.T))
+    race_table(lines)
 
 
 def _busy_threads(call, interval=0.02):
@@ -96,7 +81,7 @@ def _busy_threads(call, interval=0.02):
     return np.array(counts)
 
 
-def serial_share(size=2048, views=1800, rows=8):
+def serial_share(size=2048, views=1800, rows=4):
     """How much of a default volume run has at most one thread at work."""
     threads = numba.config.NUMBA_NUM_THREADS
     with tempfile.TemporaryDirectory() as folder:

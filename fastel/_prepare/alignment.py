@@ -60,7 +60,8 @@ def _band(scan: Transmission, factor: int) -> tuple[Array, int]:
     first = int(np.clip(middle - count * down / 2, 0, total - count * down))
     rows = first + np.arange(count * down).reshape(count, down)
     parts = np.array_split(rows, min(count, factor * down))  # none larger than the result
-    return np.concatenate([bin_pixels(scan.look(part), factor) for part in parts]), down
+    every = np.arange(len(scan.views))  # so that all rows lose the same level of air
+    return np.concatenate([bin_pixels(scan.look(part, every), factor) for part in parts]), down
 
 
 def find_shifts(band: Array, geometry: Circular) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ _PRECISE = 0.08  # bins: a third of the quarter bin that is aimed at
 _THICKEST = 16  # slices that are summed where each is too noisy
 _ROUNDS = 3  # as a tilt also blurs the rows by which it is measured
 _UNSEEN = 0.2  # bins by which the axis leans at the last row: less is not worth interpolating
+_CHANCE = 1.2  # the clarity that noise reaches when many slices and places are tried
 _SURE = 4  # standard errors
 
 
@@ -77,7 +78,7 @@ def place_axis(scan: Transmission) -> Axis:
     if given is not None:
         doubts = [] if found is None else _contradiction(scan, given, found)
         return Axis(scan, given, doubts, found.center if found and doubts else None)
-    if found is None:
+    if found is None or found.clarity < _CHANCE:
         doubt = f"the data do not show the axis, so the middle is assumed: give {option('center')}"
         return Axis(scan, (detector.count - 1) / 2, [doubt])
     if not scan.shows_air and max(found.doubt, found.error) > 1:

@@ -14,6 +14,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._prepare.alignment import find_shifts
 from fastel._prepare.coarse import Circular, Coarse, Free, focus, regeared, rms
+from fastel._prepare.detector import field_width
 from fastel._prepare.likeness import is_shuffled, likely_ranges
 from fastel._spelling import option
 from fastel.preprocess._center import locate
@@ -24,9 +25,10 @@ FEWEST_BINS = 16
 BINS = 64
 BAD = 0.06  # of the signal: twice what sound measured scans leave, so doubted even without a cause
 _MODEL_ERROR = 0.002  # of the signal: what pixels and the few iterations leave
-_VIEWS = 256  # that are fitted; the rest are predicted
+_VIEWS = 400  # that are fitted; the rest are predicted
 _EXPLAINED = 0.6  # of the misfit's size: a cause must leave less
 _STRAY = 4  # times the usual view's misfit
+_SHARP_ERROR = 0.15  # of a view's slopes: what that may leave
 _NEAR = 9  # views
 _MOST_STRAYS = 0.2  # of the views: more are no exceptions
 _JITTER = 0.2  # bins: less does no visible harm
@@ -73,14 +75,21 @@ class Fit:
         return np.sqrt(np.mean(self._residual**2, axis=1))
 
     @functools.cached_property
-    def slow(self) -> float:
-        """The part of the misfit that changes slowly with the angle. Noise hides it far less."""
+    def _slow_power(self) -> tuple[float, float]:
+        """That of the residual's slow changes with the angle, and what noise alone would give."""
         from scipy.ndimage import gaussian_filter1d
 
         sigma = max(1.0, len(self._residual) / 60)
         smooth = gaussian_filter1d(self._residual, sigma, axis=0)
-        noise = rms(self._residual - smooth) ** 2 / (2 * np.sqrt(np.pi) * sigma - 1)
-        return float(np.sqrt(max(rms(smooth) ** 2 - noise, noise / 4)) / self.signal)
+        passed = 1 / (2 * np.sqrt(np.pi) * sigma)  # of white noise, by the Gaussian
+        stopped = 1 + passed * (1 - 2 * np.sqrt(2))
+        return rms(smooth) ** 2, rms(self._residual - smooth) ** 2 * passed / stopped
+
+    @property
+    def slow(self) -> float:
+        """The part of the misfit that changes slowly with the angle. Noise hides it far less."""
+        power, noise = self._slow_power
+        return float(np.sqrt(max(power - noise, noise / 4)) / self.signal)
 
     @functools.cached_property
     def misfit(self) -> float:
@@ -126,11 +135,13 @@ class Fit:
         return Fit(replace(coarse, geometry=regeared(coarse.geometry, angles, center)))
 
     def _wrong_range(self) -> Cause | None:
-        if self.slow < max(_SLOW, 0.25 * self.misfit):
+        power, noise = self._slow_power
+        if power < 1.5 * noise or self.slow < max(_SLOW, 0.25 * self.misfit):
             return None
-        step = np.rad2deg(np.ptp(np.unwrap(self._thin.geometry.angles)))
-        step /= self._thin.geometry.n_views - 1
-        for scale, what in likely_ranges(self._thin.data[0], step, self.coarse.truncated):
+        geometry = self._thin.geometry
+        step = np.rad2deg(np.ptp(np.unwrap(geometry.angles))) / (geometry.n_views - 1)
+        whole = not self.coarse.truncated and field_width(geometry) == geometry.n_detectors
+        for scale, what in likely_ranges(self._thin.data[0], step, whole):
             if (fit := self._stretched(scale)).slow < _EXPLAINED * self.slow:
                 doubt = f"the angles seem wrong, as {what}: check {option('angles')}"
                 return Cause(fit.misfit, doubt)
@@ -151,12 +162,16 @@ class Fit:
 
     def _strays(self) -> Cause | None:
         """Leave out the worst views in rounds, as they also spoil the fit of their neighbours."""
-        from scipy.ndimage import binary_closing
+        from scipy.ndimage import binary_closing, maximum_filter1d
 
         stray, by_view, rest = np.zeros(len(self.by_view), bool), self.by_view, self
+        # A thin object is so sharp when seen edge-on that coarse pixels model it less well.
+        detail = np.sqrt(np.mean(self.coarse.slope[0] ** 2, axis=1))
+        if by_view.max() < _SHARP_ERROR * maximum_filter1d(detail, _NEAR)[by_view.argmax()]:
+            return None
         for _ in range(5):
             limit = max(_STRAY * max(np.median(by_view), self._floor), BAD / 4 * self.signal)
-            worst = by_view > np.where(stray, limit, max(limit, by_view[~stray].max() / 2))
+            worst = (by_view > limit) & (stray | (by_view > by_view[~stray].max() / 2))
             # Among such views, smaller misfits are suspect too.
             among = binary_closing(np.pad(worst, _NEAR), np.ones(_NEAR))[_NEAR:-_NEAR]
             worst |= among & (by_view > limit / 3)
@@ -168,7 +183,7 @@ class Fit:
         return Cause(rest.misfit, "", stray) if mended else None
 
     def _shuffled(self) -> Cause | None:
-        views = self.coarse.levelled(self.coarse.data)[0, : 4 * _VIEWS]
+        views = self.coarse.levelled(self.coarse.data)[0, : 3 * _VIEWS]
         if self.misfit < BAD / 2 or not is_shuffled(views):
             return None
         return Cause(

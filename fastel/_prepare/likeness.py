@@ -17,18 +17,21 @@ _CLEARLY = 1.5  # times as much change down the rows as along them
 _SHORT = 160  # degrees: a range that is clearly under half a turn
 
 
-def likely_ranges(sinogram: Array, step: float, truncated: bool) -> Iterator[tuple[float, str]]:
+def likely_ranges(sinogram: Array, step: float, whole: bool) -> Iterator[tuple[float, str]]:
     """Factors by which angles `step` degrees apart may be wrong, each with its words.
 
     After half a turn a view comes again, mirrored, which leaves its amplitude spectrum as it is.
+    `whole` says that each view holds all of the object.
     """
     spectra, views = np.abs(np.fft.rfft(sinogram))[:, 1:], len(sinogram)
     unlike = np.array([rms(spectra[lag:] - spectra[: views - lag]) for lag in range(views)])
+    if unlike.max() < 2 * unlike[1]:  # a round object, noise, or views too far apart to compare
+        return
     span, lags = step * views, np.arange(2, views)
     around = np.append(unlike, np.inf)
     dips = lags[(around[lags] < around[lags - 1]) & (around[lags] <= around[lags + 1])]
     deep = dips[unlike[dips] < unlike[dips].min(initial=np.inf) + 0.2 * np.ptp(unlike[1:])]
-    for lag in deep[:3]:
+    for lag in deep[unlike[deep] < unlike.max() / 2][:3]:
         scale = 180 / (lag * step)
         if abs(scale - 1) < _HARMLESS + 1 / lag:
             break
@@ -40,11 +43,7 @@ def likely_ranges(sinogram: Array, step: float, truncated: bool) -> Iterator[tup
             yield scale, f"the views fit about {span * scale:.0f} degrees, not {span:.0f}"
     # Under half a turn always fits better, so it is offered only if no view comes again.
     harmless = min(int(_HARMLESS * 180 / step) + 1, views - 1)
-    if (
-        span > 175
-        and not truncated
-        and unlike[min(round(180 / step), views - 1)] > unlike[harmless]
-    ):
+    if span > 175 and whole and unlike[min(round(180 / step), views - 1)] > unlike[harmless]:
         yield _SHORT / span, "the views cover under half a turn, unless the object changed"
 
 

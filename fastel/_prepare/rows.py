@@ -11,7 +11,7 @@ from fastel._io import LazyFrames
 from fastel._threads import each
 
 FEW_ROWS = 8  # reading this many that are not needed costs less than a decoded copy
-_BLOCK_BYTES = 2**24  # of frames that one thread decodes at once
+_BLOCK_BYTES = 2**21  # of frames that one thread decodes at once
 
 
 def by_frames(frames: LazyFrames) -> bool:

@@ -38,7 +38,9 @@ def prepare_slices(request: Request) -> Prepared:
     axis = place_axis(plain)
     if options.align:
         scan, center = aligned(axis.scan, axis.center)
-        axis = Axis(scan, center, [])
+        # Half a turn of aligned views shows the axis better than their common shift does.
+        again = place_axis(scan) if scan.shows_air and is_half_turn(scan.angles) else None
+        axis = Axis(scan, center, []) if again is None or again.doubts else again
     axis = checked(axis)
     # A tilt series fits nearly as well about the wrong direction, so the fit does not tell.
     suspect = axis.doubts or options.align or not is_half_turn(plain.angles)
@@ -132,15 +134,20 @@ def checked(
         scan = scan.without(cause.strays)
         moved = request.options.align
         return checked(replace(axis, scan=scan) if moved else place(scan), again=True)
-    doubt = cause.doubt if cause is not None else ""
-    if not doubt and fit.is_bad:
+    doubts = axis.doubts
+    if cause is not None and cause.doubt:
+        # It also misleads the search for the axis, which then cannot contradict the user.
+        doubts = [cause.doubt, *(doubts if axis.seen is None else [])]
+    elif fit.is_bad:
         doubt = (
             f"no image fits the data, which the best misses by {fit.misfit:.0%}: the angles may "
             f"be wrong or shuffled, or the center or the beam's distances wrong, or the object "
             f"moved; check "
-            f"{option('angles')} and {option('center')}, or try {option('align', True)}"
+            f"{option('angles')} and {option('center')}, or try {option('align', True)} or "
+            f"{option('no_air', True)}"
         )
-    return replace(axis, doubts=[doubt] * bool(doubt) + axis.doubts, misfit=fit.misfit)
+        doubts = [doubt, *doubts]
+    return replace(axis, doubts=doubts, misfit=fit.misfit)
 
 
 def _turned(scan: Transmission) -> list[str]:

@@ -10,11 +10,12 @@ from fastel._io.errors import NeedsOption, ScanError
 from fastel._prepare.report import spans
 from fastel._prepare.request import Request
 from fastel._spelling import option
-from fastel.preprocess._air import air_widths, contrast_of
+from fastel.preprocess._air import contrast_of, level_widths
 
 _PARTS = 16  # of a row, each wide enough to average the noise away
 _DIM = 0.25  # of the usual beam: a view that falls below this at once is left out
 _OFF = 0.01  # of the usual beam: one below this is, however gradually it got there
+_LEAST_NOISE = 0.25  # of the root of a value: that of 16 photons for each count
 _PILED = 0.02  # of the pixels: more at the highest value are no hot columns
 
 
@@ -89,14 +90,14 @@ def check_saturation(request: Request, raw: Array) -> None:
 
 
 def _is_noisy(values: Array) -> bool:
-    """White noise has as much power in high differences as in low ones; an object has less."""
+    """Whether values are counts with photon noise, which is white and grows as their root."""
     low, high = (np.abs(np.diff(values, order)) for order in (2, 6))
     known = np.isfinite(high)
-    if not known.any():
+    if not known.any() or (values[np.isfinite(values)] % 1).any():
         return False
-    gain = np.sqrt(924 / 6)  # of the sixth difference over the second: binomial coefficients
-    usual = np.median(low[..., 2:-2][known])
-    return bool(usual > 2 and np.median(high[known]) > 0.8 * gain * usual)  # 2: above rounding
+    # As standard deviations: the median of |noise| is 0.67, and binomials give the gains.
+    low, high = np.median(low[..., 2:-2][known]) / 6**0.5, np.median(high[known]) / 924**0.5
+    return bool(high > 0.8 * low and high / 0.67 > _LEAST_NOISE * np.sqrt(np.nanmedian(values)))
 
 
 def guess_data(request: Request, raw: Array) -> str:
@@ -107,7 +108,7 @@ def guess_data(request: Request, raw: Array) -> str:
     profile, edge = one.mean(axis=0), max(3, one.shape[1] // 32)
     ends = [np.median(profile[:edge]), np.median(profile[-edge:])]
     # With an offset axis the object covers one end, and only the other, flat one tells.
-    flat = np.minimum(air_widths(one, contrast), air_widths(-one, contrast))
+    flat = np.minimum(level_widths(one, contrast), level_widths(-one, contrast))
     level = np.mean([end for end, is_flat in zip(ends, flat, strict=True) if is_flat] or ends)
     excess = profile.mean() - level
     if level <= 0.01 * contrast and not stack.max() <= 0 < -excess:

@@ -74,9 +74,24 @@ def contrast_of(stack: Array) -> float:
     return float(max(np.median(span) for span in spans))
 
 
-def air_widths(sinogram: Array, contrast: float) -> tuple[int, int]:
-    """How many bins at the left and the right end hold nothing but air."""
+def level_widths(sinogram: Array, contrast: float) -> tuple[int, int]:
+    """How many bins at the left and the right end look like air."""
     return _air_width(sinogram, contrast), _air_width(sinogram[:, ::-1], contrast)
+
+
+def _air_widths(sinogram: Array, contrast: float) -> tuple[int, int]:
+    """How many bins at the left and the right end hold nothing but air."""
+    left, right = level_widths(sinogram, contrast)
+    if not (left and right):
+        return left, right
+    # An even part of the object, as near an offset axis, is denser than the air at the other end
+    # by more than the slope of that air leads to.
+    ends = sinogram[:, :left].mean(axis=0), sinogram[:, ::-1][:, :right].mean(axis=0)
+    low, high = sorted(ends, key=np.mean)
+    slope, error = (sinogram.shape[1] * value for value in _line(low))
+    if high.mean() - low.mean() < 0.1 * contrast + 2 * max(slope + error, 0):
+        return left, right
+    return (left, 0) if low is ends[0] else (0, right)
 
 
 def _air_width(sinogram: Array, contrast: float) -> int:
@@ -117,7 +132,7 @@ def _is_still(band: Array, profile: Array, contrast: float) -> bool:
 
 def _background(sinogram: Array, contrast: float, width: int | None) -> tuple[Array, Array] | None:
     """The air's level as (views, k) amounts of (k, bins) shapes; None if neither end shows air."""
-    left, right = (width, width) if width else air_widths(sinogram, contrast)
+    left, right = (width, width) if width else _air_widths(sinogram, contrast)
     bins = sinogram.shape[1]
     used = np.r_[:left, bins - right : bins]
     if not len(used):

@@ -152,7 +152,7 @@ def _joined(mirrored: Sighting, circling: Sighting, bias: float) -> Sighting:
     gap, variance = circling.center - mirrored.center, circling.error**2 + bias**2
     total = variance + mirrored.error**2
     if gap**2 > 5**2 * total:
-        return mirrored
+        return mirrored if mirrored.clarity > 2 * _CLEAR else circling
     share = mirrored.error**2 / total
     doubt = mirrored.doubt * (1 - share)
     return Sighting(
@@ -168,8 +168,9 @@ def _by_symmetry(values: Array, angles: Array, focus: float, whole: bool) -> Sig
     for _ in range(1 if np.isinf(focus) else 2):
         splits = _split(values, angles, np.arctan((index - center) / focus))
         splits = splits[:1] if whole else splits
-        found = [split.search(split.rough_place()[0]) for split in splits]
-        if max(score for _, score in found) < _CLEAR:
+        # A full turn is quick to search, and its axis may lie where a rough search sees nothing.
+        found = [one.search(None if one.full_turn else one.rough_place()[0]) for one in splits]
+        if max(score for _, score in found) < _CLEAR and not splits[0].full_turn:
             found = [split.search() for split in splits]
         clarity = max(score for _, score in found)
         rivals = {

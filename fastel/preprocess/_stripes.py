@@ -176,11 +176,12 @@ def _faint(
             break
         offsets += band * np.minimum(usual / (usual + doubt), (4 * usual / (power + 1e-30)) ** 2)
         # Wide stripes come with narrow ones. Without that bound, a wide object would pass for one.
-        powers.append(usual)
+        if powers or (sigma == 1 and usual > np.median(doubt)):  # which noise alone is not
+            powers.append(usual)
         ceiling, finer, sigma = (5 if _red(powers) else 3) * usual, coarser, 2 * sigma
     return offsets, powers
 
 
 def _red(powers: list[float]) -> bool:
     """Whether stripes grow steadily with their width, as those of a changing beam do."""
-    return len(powers) > 3 and bool(np.all(np.diff(powers[-3:]) > 0) and powers[-1] > powers[0])
+    return len(powers) >= 3 and bool(np.all(np.diff(powers[-3:]) > 0) and powers[-1] > powers[0])

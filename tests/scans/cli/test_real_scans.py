@@ -34,7 +34,8 @@ def run(real_data, tmp_path, monkeypatch, capsys):
 
     def run(name, options):
         command, source, *rest = COMMANDS[name]
-        assert main([command, str(real_data / source), *rest, "--overwrite", *options.split()]) == 0
+        words = [*rest, "--overwrite", "--strict", *options.split()]  # these scans are sound
+        assert main([command, str(real_data / source), *words]) == 0
         center = float(re.search(r"^center +(\S+)", capsys.readouterr().out, re.M)[1])
         return tifffile.imread(rest[rest.index("-o") + 1]), center
 
@@ -73,6 +74,22 @@ def test_rings_are_removed(run, name):
         return np.linalg.norm(np.median(arcs, axis=2).ravel(), 4)
 
     assert rings("") < 0.5 * rings("--stripes 0")
+
+
+@pytest.mark.parametrize("cut", [0, 430])
+def test_the_dendrites_show_without_a_blot_or_a_rim(real_data, tmp_path, cut):
+    scan = fastel.load(real_data / "dendrite/RealDataDend.mat")
+    np.savez(tmp_path / "cut.npz", sino=scan.projections[:, 0, cut : 1260 - cut], theta=scan.angles)
+    done = fastel.reconstruct_scan(tmp_path / "cut.npz", bin=4, strict=True)
+    assert done.report.measured["center"] + cut == pytest.approx(629.5, abs=2)
+    edge = (len(done.image) - 100) // 2
+    image = done.image[edge : edge + 100, edge : edge + 100]
+    melt = np.median(image)
+    contrast = melt - image[36:44, 36:40].mean()  # an arm of a dendrite
+    assert contrast > 0.5
+    halves = np.median(polar(image).reshape(-1, 2, 180), axis=2)
+    assert np.abs(np.percentile(polar(image), 70, axis=1) - melt).max() < 0.2 * contrast
+    assert halves.max() < melt + 0.2 * contrast
 
 
 def test_the_walnut_matches_its_reference(run, real_data):
