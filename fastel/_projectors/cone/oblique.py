@@ -8,13 +8,22 @@ each with the four voxels at its corners, so that a ray's step is one load, or o
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import Worker, inline, parallel, split, thread_count
+from fastel._projectors.cone.bricks import (
+    PLANES,
+    Pass,
+    Triple,
+    brick_at,
+    brick_count,
+    exchange,
+    passes_of,
+    shadow,
+)
 from fastel._projectors.cone.views import (
     DIRECTION,
     FIRST,
@@ -23,71 +32,9 @@ from fastel._projectors.cone.views import (
     POINT,
     Views,
     Voxels,
-    at_pixels,
-    unit,
 )
 
-_PLANES, _AREA = 32, 1024  # of a brick, which in float32 then takes 600 kB
 _LEVEL = 1e-9  # the least slope, which keeps the plane where a ray leaves a brick finite
-_TIE = 1e-30  # too little to matter, unless a ray runs equally along two axes
-
-Triple = tuple[int, int, int]
-
-
-class _Pass(NamedTuple):
-    """Some views and the grid, with the axes in the order (planes, a plane's rows, its columns)."""
-
-    views: Array
-    rays: Array
-    maps: Array
-    shape: Triple
-    places: Triple  # of the volume's own axes in that order
-    brick: Triple
-    voxel: tuple[float, float, float]
-    ties: tuple[float, float]
-
-
-@inline
-def _count(job: _Pass, axis: int) -> int:
-    return (job.shape[axis] + job.brick[axis] - 1) // job.brick[axis]
-
-
-@inline
-def _brick(job: _Pass, index: int) -> tuple[Triple, Triple]:
-    """A brick's first voxel and its shape."""
-    rest, third = divmod(index, _count(job, 2))
-    first, second = divmod(rest, _count(job, 1))
-    at = first * job.brick[0], second * job.brick[1], third * job.brick[2]
-    return at, (
-        min(job.brick[0], job.shape[0] - at[0]),
-        min(job.brick[1], job.shape[1] - at[1]),
-        min(job.brick[2], job.shape[2] - at[2]),
-    )
-
-
-@inline
-def _shadow(matrix: Array, at: Triple, sides: Triple, data: Array) -> tuple[range, range]:
-    """The detector's rows and columns whose rays may touch a brick."""
-    rows, columns = len(data), data.shape[2]
-    top, left, bottom, right = float(rows), float(columns), -1.0, -1.0
-    for a in (at[0], at[0] + sides[0] - 1):
-        for b in (at[1] - 1, at[1] + sides[1]):
-            for c in (at[2] - 1, at[2] + sides[2]):
-                depth = _affine(matrix[2], a, b, c)
-                if depth <= 0:
-                    return range(rows), range(columns)
-                row, column = _affine(matrix[0], a, b, c), _affine(matrix[1], a, b, c)
-                top, bottom = min(top, row / depth), max(bottom, row / depth)
-                left, right = min(left, column / depth), max(right, column / depth)
-    return (
-        range(math.ceil(max(top, 0)), int(min(bottom + 1, rows))),
-        range(math.ceil(max(left, 0)), int(min(right + 1, columns))),
-    )
-
-
-@inline
-def _affine(factors: Array, a: int, b: int, c: int) -> float:
-    return factors[0] * a + factors[1] * b + factors[2] * c + factors[3]
 
 
 @inline
@@ -121,7 +68,7 @@ def _within(place: v.Vector, slope: v.Vector, side: int) -> tuple[v.Vector, v.Ve
 
 @inline
 def _trace(
-    job: _Pass,
+    job: Pass,
     index: int,
     at: Triple,
     sides: Triple,
@@ -192,32 +139,12 @@ def _trace(
             v.store_some(data, pixel + column, v.fma(total, length, value), count)
 
 
-@inline
-def _exchange(
-    job: _Pass, at: Triple, sides: Triple, cells: Array, volume: Array, back: bool
-) -> None:
-    """Copy a brick's voxels to the corners of its cells or, if ``back``, add those to them."""
-    (z, y, x), flat, line = job.places, cells.flat, 4 * cells.shape[2]
-    strides = (line * cells.shape[1], line, 4)
-    for k in range(sides[z]):
-        for j in range(sides[y]):
-            voxels = volume[at[z] + k, at[y] + j, at[x] :]
-            for i in range(sides[x]):
-                cell = k * strides[z] + j * strides[y] + i * strides[x]
-                a, b = np.uint64(cell + line + 4), np.uint64(cell + line + 1)
-                c, d = np.uint64(cell + 6), np.uint64(cell + 3)
-                if back:
-                    voxels[i] += (flat[a] + flat[b]) + (flat[c] + flat[d])
-                else:
-                    flat[a] = flat[b] = flat[c] = flat[d] = voxels[i]
-
-
-def _scratch(job: _Pass, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
+def _scratch(job: Pass, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
     """For each worker: a brick's cells, and the steps of a vector of rays through them.
 
     A border of cells takes the rays that have left, and gives them nothing.
     """
-    (planes, rows, columns), count = job.brick, 2 * _PLANES * v.lanes(dtype)
+    (planes, rows, columns), count = job.brick, 2 * PLANES * v.lanes(dtype)
     steps = np.dtype([("cell", np.int32, count), ("down", dtype, count), ("right", dtype, count)])
     cells = np.empty((thread_count(), planes, rows + 2, columns + 2, 4), dtype)
     return cells, v.aligned_zeros((thread_count(),), steps)
@@ -225,16 +152,16 @@ def _scratch(job: _Pass, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
 
 @parallel
 def _forward(
-    worker: Worker, job: _Pass, volume: Array, data: Array, bricks: Array, lists: Array
+    worker: Worker, job: Pass, volume: Array, data: Array, bricks: Array, lists: Array
 ) -> None:
     share, rows = split(worker, len(job.views) * len(data)), len(data)
     cells, steps = bricks[worker[0]], lists[worker[0]]
-    for brick in range(_count(job, 0) * _count(job, 1) * _count(job, 2) if len(share) else 0):
-        at, sides = _brick(job, brick)
+    for brick in range(brick_count(job) if len(share) else 0):
+        at, sides = brick_at(job, brick)
         cells[:] = 0
-        _exchange(job, at, sides, cells, volume, False)
+        exchange(job, at, sides, cells, volume, False)
         for index in range(share.start // rows, (share.stop - 1) // rows + 1):
-            shaded, columns = _shadow(job.maps[index], at, sides, data)
+            shaded, columns = shadow(job.maps[index], at, sides, data)
             first, stop = share.start - index * rows, share.stop - index * rows
             for row in range(max(shaded.start, first), min(shaded.stop, stop)):
                 _trace(job, index, at, sides, row, columns, cells, steps, data, False)
@@ -242,65 +169,24 @@ def _forward(
 
 @parallel
 def _adjoint(
-    worker: Worker, job: _Pass, volume: Array, data: Array, bricks: Array, lists: Array
+    worker: Worker, job: Pass, volume: Array, data: Array, bricks: Array, lists: Array
 ) -> None:
     cells, steps = bricks[worker[0]], lists[worker[0]]
-    for brick in split(worker, _count(job, 0) * _count(job, 1) * _count(job, 2)):
-        at, sides = _brick(job, brick)
+    for brick in split(worker, brick_count(job)):
+        at, sides = brick_at(job, brick)
         cells[:] = 0
         for index in range(len(job.views)):
-            rows, columns = _shadow(job.maps[index], at, sides, data)
+            rows, columns = shadow(job.maps[index], at, sides, data)
             for row in rows:
                 _trace(job, index, at, sides, row, columns, cells, steps, data, True)
-        _exchange(job, at, sides, cells, volume, True)
-
-
-def _passes(views: Views, grid: Voxels) -> list[_Pass]:
-    rays, maps = views.rays(grid), views.maps(grid)
-    ends = (np.array([0, n - 1]) for n in views.shape)
-    runs = at_pixels(rays[:, DIRECTION], *ends).reshape(len(views), 4, 3)
-    most = np.abs(runs).max(axis=1)
-    least = np.abs(runs).min(axis=1) * (np.ptp(np.sign(runs), axis=1) == 0)
-    lanes = np.abs(unit(rays[:, :, PER_COLUMN].sum(axis=1)))
-    passes = []
-    for axis in range(3):
-        # Half the longest run would do no harm: the bound only spares work.
-        (chosen,) = np.nonzero(most[:, axis] >= 0.999 * least.max(axis=1))
-        if not len(chosen):
-            continue
-        # A vector of rays overhangs a brick least if the brick is long where the vector is.
-        spans = 1 + v.lanes(np.float32) * lanes[chosen].mean(axis=0)
-        short, long = sorted({0, 1, 2} - {axis}, key=spans.__getitem__)
-        height = round(math.sqrt(_AREA * spans[short] / spans[long]))
-        passes.append(
-            _Pass(
-                chosen,
-                np.ascontiguousarray(rays[chosen][..., [axis, short, long]]),
-                np.ascontiguousarray(maps[chosen][..., [axis, short, long, 3]]),
-                (grid.shape[axis], grid.shape[short], grid.shape[long]),
-                tuple((axis, short, long).index(own) for own in range(3)),
-                (
-                    _even(grid.shape[axis], _PLANES),
-                    _even(grid.shape[short], height),
-                    _even(grid.shape[long], _AREA // height),
-                ),
-                (grid.size[axis], grid.size[short], grid.size[long]),
-                (_TIE * (short < axis), _TIE * (long < axis)),
-            )
-        )
-    return passes
-
-
-def _even(length: int, part: int) -> int:
-    """About ``part``, such that it cuts ``length`` into nearly equal parts."""
-    return -(-length // max(1, round(length / part)))
+        exchange(job, at, sides, cells, volume, True)
 
 
 class Oblique:
     """Projects a volume for any views."""
 
     def __init__(self, views: Views, grid: Voxels) -> None:
-        self._passes, self._shape = _passes(views, grid), grid.shape
+        self._passes, self._shape = passes_of(views, grid), grid.shape
         self._data_shape = (views.shape[0], len(views), views.shape[1])
 
     def forward(self, image: Array) -> Array:

@@ -11,6 +11,7 @@ from fastel._projectors.cone.views import Views, dot, unit
 # A calibrated scanner stays well inside these, and an orbit that is meant to differ well outside.
 _ORBIT_TILT, _DETECTOR_TILT = 2.0, 10.0  # degrees
 _WOBBLE = 0.01  # of the field of view's width along z, and of the orbit's radius across it
+_SHIFT = 0.1  # of that width: aligning the views of a parallel beam moves them by less
 _NUDGE = 0.3183  # of a row: far from the whole and half rows at which a source usually lies
 
 
@@ -35,8 +36,10 @@ def objection(views: Views) -> str | None:
         return (
             f"the detector leans from the z axis by up to {_elevation(views.normals):.0f} degrees"
         )
+    row, column = views.pitches()
     if not views.divergent:
-        return None
+        travel, most = np.ptp(views.parts[1, :, 2]), _SHIFT * column * views.shape[1]
+        return f"the detector moves along z, by {travel:g}" if travel > most else None
     arms = first[:, :2] - axis(views)[:2]
     radii = np.hypot(*arms.T)
     if np.ptp(radii) > 2 * _WOBBLE * radii.mean():
@@ -44,7 +47,6 @@ def objection(views: Views) -> str | None:
     plane = np.column_stack([arms, np.ones(len(arms))])
     fit = np.linalg.lstsq(plane, first[:, 2] - first[:, 2].mean(), rcond=None)[0]
     stray = np.abs(plane @ fit - first[:, 2] + first[:, 2].mean()).max()
-    row, column = views.pitches()
     tilted = np.degrees(np.arctan(np.hypot(*fit[:2]))) > _ORBIT_TILT
     if tilted or stray > max(row, _WOBBLE * column * views.shape[1]):
         return f"the source moves along z, by {np.ptp(first[:, 2]):g}"

@@ -15,13 +15,17 @@ from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.cone import columns as c
-from fastel._projectors.cone.columns import TERMS, Line, Table
+from fastel._projectors.cone.columns import TERMS, Table
+from fastel._projectors.cone.sheets import (
+    columns_cut,
+    lines_of,
+    planes_cut,
+    scale_by_length,
+    sort_band,
+    value_at,
+)
 from fastel._projectors.cone.views import (
     DIRECTION,
-    FIRST,
-    PER_COLUMN,
-    PER_ROW,
-    POINT,
     Views,
     Voxels,
     at_pixels,
@@ -33,80 +37,10 @@ Shape = tuple[int, int, int]
 
 
 @inline
-def _of_column(rays: Array, view: int, column: int, part: int, axis: int) -> float:
-    return rays[view, part, FIRST, axis] + column * rays[view, part, PER_COLUMN, axis]
-
-
-@inline
-def _sheet(rays: Array, view: int, column: int, axis: int) -> tuple[Line, Line, Line]:
-    """Where a sheet cuts the planes across ``axis``: aside, its first ray, and their pitch."""
-    inverse = 1 / _of_column(rays, view, column, DIRECTION, axis)
-    time = -_of_column(rays, view, column, POINT, axis) * inverse
-    aside = _of_column(rays, view, column, DIRECTION, 3 - axis)
-    rise, spread = _of_column(rays, view, column, DIRECTION, 0), rays[view, DIRECTION, PER_ROW, 0]
-    return (
-        (_of_column(rays, view, column, POINT, 3 - axis) + time * aside, inverse * aside),
-        (_of_column(rays, view, column, POINT, 0) + time * rise, inverse * rise),
-        (rays[view, POINT, PER_ROW, 0] + time * spread, inverse * spread),
-    )
-
-
-@inline
-def _at(line: Line, plane: float) -> float:
-    return line[0] + line[1] * plane
-
-
-@inline
-def _sort(
-    rays: Array, axes: Array, sheets: range, axis: int, band: int, width: int, work: Array
-) -> int:
-    """List in ``work[1]`` the sheets that cross a band, by where they cut it, and count them."""
-    keys, order, ends = work[0], work[1], work[2, : width + 2 * TERMS + 1]
-    ends[:] = 0
-    view, column = divmod(sheets.start, axes.shape[1])
-    for index in range(len(sheets)):
-        key = -1
-        if axes[view, column] == axis:
-            place = _at(_sheet(rays, view, column, axis)[0], band + TERMS // 2) + TERMS
-            if 0 <= place < width + 2 * TERMS:
-                key = int(place)
-                ends[key + 1] += 1
-        keys[index] = key
-        view, column = (view, column + 1) if column + 1 < axes.shape[1] else (view + 1, 0)
-    for key in range(1, len(ends)):
-        ends[key] += ends[key - 1]
-    for index in range(len(sheets)):
-        if keys[index] >= 0:
-            order[ends[keys[index]]] = sheets.start + index
-            ends[keys[index]] += 1
-    return ends[-1]
-
-
-@inline
-def _planes(aside: Line, band: int, planes: int, width: int) -> range:
-    """The band's planes that a sheet cuts within the grid."""
-    first, last = band, min(band + TERMS, planes) - 1
-    while first <= last and not 0 < _at(aside, first) + 1 < width + 1:
-        first += 1
-    while first < last and not 0 < _at(aside, last) + 1 < width + 1:
-        last -= 1
-    return range(first, last + 1)
-
-
-@inline
-def _cut(volume: Array, axis: int, aside: Line, plane: int) -> tuple[tuple[int, int], float]:
-    """The two columns of voxels between which a sheet cuts a plane, and the second one's share."""
-    row, column = volume.shape[1] * volume.shape[2], volume.shape[2]
-    onward, apart = (row, column) if axis == 1 else (column, row)
-    place = _at(aside, plane) + 1  # for the border
-    at = (plane + 1) * onward + int(place) * apart + c.pad(volume)
-    return (at, at + apart), place - int(place)
-
-
-@inline
-def _prefetch(data: Array, sheet: int) -> None:
-    block = v.BLOCK_REGISTERS * v.width(data)
-    for index in range(sheet * data.shape[2], (sheet + 1) * data.shape[2] - block + 1, block):
+def _prefetch(data: Array, sheet: int, first: int, stop: int) -> None:
+    """Ask for some rows of the next sheet, which may lie anywhere in the data."""
+    start = sheet * data.shape[2] + c.pad(data)
+    for index in range(start + first, start + stop, v.BLOCK_REGISTERS * v.width(data)):
         v.prefetch_block(data, index)
 
 
@@ -126,21 +60,21 @@ def _forward(
     for axis in (1, 2):
         width = shape[3 - axis]
         for band in range(0, shape[axis], TERMS):
-            order = work[1, : _sort(rays, axes, sheets, axis, band, width, work)]
+            order = work[1, : sort_band(rays, axes, sheets, axis, band, width, work)]
             for index, sheet in enumerate(order):
-                _prefetch(data, order[min(index + 1, len(order) - 1)])
+                _prefetch(data, order[min(index + 1, len(order) - 1)], 0, rows)
                 view, column = divmod(sheet, axes.shape[1])
-                aside, height, pitch = _sheet(rays, view, column, axis)
-                planes = _planes(aside, band, shape[axis], width)
+                aside, height, pitch = lines_of(rays, view, column, axis)
+                planes = planes_cut(aside, band, shape[axis], width)
                 if not len(planes):
                     continue
                 for term, plane in enumerate(planes):
-                    pair, share = _cut(volume, axis, aside, plane)
-                    line = _at(height, plane), _at(pitch, plane)
+                    pair, share = columns_cut(volume, axis, aside, plane)
+                    line = value_at(height, plane), value_at(pitch, plane)
                     c.set_term(table, term, pair, share, 1.0, line)
                 low, high, widest = float(rows), 0.0, 0.0
                 for plane in (planes.start, planes.stop - 1):
-                    start, step = _at(height, plane), _at(pitch, plane)
+                    start, step = value_at(height, plane), value_at(pitch, plane)
                     low = min(low, (-1 - start) / step)
                     high, widest = max(high, (shape[0] - start) / step), max(widest, step)
                 first = int(max(low + 1, 0))
@@ -151,7 +85,7 @@ def _forward(
 
 @inline
 def _few_taps(data: Array, at: int, place: v.Vector, stride: float, reach: float) -> v.Vector:
-    """The rays within a voxel of each place, where they are at least two thirds of one apart."""
+    """The rays within a voxel of each place, where at most three are."""
     window, phase = v.load_pair(data, at), v.fraction(place)
     first, second = v.permute(window, 0, place), v.permute(window, 1, place)
     if stride <= 1:
@@ -229,23 +163,27 @@ def _adjoint(
     for part in split(worker, (shape[axis] + TERMS - 1) // TERMS * blocks):
         band, bottom = part // blocks * TERMS, part % blocks * _SLICES
         top = min(bottom + _SLICES, shape[0])
-        order = work[1, : _sort(rays, axes, range(axes.size), axis, band, width, work)]
+        order = work[1, : sort_band(rays, axes, range(axes.size), axis, band, width, work)]
         for index, sheet in enumerate(order):
-            _prefetch(data, order[min(index + 1, len(order) - 1)])
+            following = order[min(index + 1, len(order) - 1)]
+            _prefetch(data, following, bottom * rows // shape[0], top * rows // shape[0])
             view, column = divmod(sheet, axes.shape[1])
-            aside, height, pitch = _sheet(rays, view, column, axis)
-            planes = _planes(aside, band, shape[axis], width)
+            aside, height, pitch = lines_of(rays, view, column, axis)
+            planes = planes_cut(aside, band, shape[axis], width)
             if not len(planes):
                 continue
             low, high, finest = float(top), float(bottom), np.inf
             for plane in (planes.start, planes.stop - 1):
-                start, step = _at(height, plane), _at(pitch, plane)
+                start, step = value_at(height, plane), value_at(pitch, plane)
                 low, high = min(low, start), max(high, start + step * (rows - 1) + 2)
                 finest = min(finest, step)
             for term, plane in enumerate(planes):
-                (pair, share), step = _cut(volume, axis, aside, plane), _at(pitch, plane)
+                (pair, share), step = (
+                    columns_cut(volume, axis, aside, plane),
+                    value_at(pitch, plane),
+                )
                 stride = 1 / step
-                start = -_at(height, plane) * stride - max(stride - 1, 0)
+                start = -value_at(height, plane) * stride - max(stride - 1, 0)
                 c.set_term(table, term, pair, share, step, (start, stride))
                 table.reach[np.uint64(term)] = stride - 1
             first = int(max(low, bottom))
@@ -254,32 +192,16 @@ def _adjoint(
             _spread(data, at, rows, table, len(planes), 1 / finest, volume, reached)
 
 
-@parallel
-def _scale(worker: Worker, rays: Array, axes: Array, size: Array, rows: int, data: Array) -> None:
-    """Multiply each ray's value by its length from one plane to the next."""
-    for sheet in split(worker, axes.size):
-        view, column = divmod(sheet, axes.shape[1])
-        inverse = 1 / abs(_of_column(rays, view, column, DIRECTION, axes[view, column]))
-        y = _of_column(rays, view, column, DIRECTION, 1) * inverse * size[1]
-        x = _of_column(rays, view, column, DIRECTION, 2) * inverse * size[2]
-        level = math.hypot(x, y)
-        slope = _of_column(rays, view, column, DIRECTION, 0) * inverse * size[0] / level
-        spread = rays[view, DIRECTION, PER_ROW, 0] * inverse * size[0] / level
-        for row in range(0, rows, v.width(data)):
-            at = sheet * data.shape[2] + c.pad(data) + row
-            rise = v.fma(v.iota(data), spread, slope + spread * row)
-            value = v.load(data, at) * (v.sqrt(v.fma(rise, rise, 1.0)) * level)
-            v.store_some(data, at, value, rows - row)
-
-
 class Upright:
     """Projects a volume for views that `suits` accepts."""
 
     def __init__(self, views: Views, grid: Voxels) -> None:
         views, self._order = views.rising()
-        self._grid, self._rows, self._rays = grid, views.shape[0], views.rays(grid)
-        runs = at_pixels(self._rays[:, DIRECTION], np.zeros(1), np.arange(views.shape[1]))[:, 0]
-        self._axes = (1 + (np.abs(runs[..., 2]) > np.abs(runs[..., 1]))).astype(np.int8)
+        (rows, columns), rays = views.shape, views.rays(grid)
+        runs = np.abs(at_pixels(rays[:, DIRECTION], np.zeros(1), np.arange(columns))[:, 0])
+        axes = (1 + (runs[..., 2] > runs[..., 1])).astype(np.int8)  # that each sheet runs along
+        self._grid, self._sheets = grid, (rays, axes, rows)
+        self._data_shape = (rows, len(views), columns)
 
     @staticmethod
     def suits(views: Views, grid: Voxels) -> bool:
@@ -291,36 +213,31 @@ class Upright:
         return bool((runs[..., 0] < np.maximum(runs[..., 1], runs[..., 2])).all())
 
     def forward(self, image: Array) -> Array:
-        volume, data, arguments = self._buffers(image.dtype)
-        c.stand(image, volume, 1, c.padding(image.dtype))
-        _forward(*arguments)
-        del volume, arguments
-        _scale(self._rays, self._axes, np.array(self._grid.size), self._rows, data)
-        out = np.empty((self._rows, *self._axes.shape), image.dtype)
-        c.lay(out[self._order], data, 0, c.padding(image.dtype))
+        (volume, data), pad = self._zeros(image.dtype), c.padding(image.dtype)
+        c.stand(image, volume, 1, pad)
+        _forward(volume, self._grid.shape, *self._sheets, data, c.tables(data.dtype))
+        del volume
+        scale_by_length(*self._sheets, np.array(self._grid.size), data)
+        out = np.empty(self._data_shape, data.dtype)
+        c.lay(out[self._order], data, 0, pad)
         return out
 
     def adjoint(self, projections: Array) -> Array:
-        volume, data, arguments = self._buffers(projections.dtype)
-        c.stand(projections[self._order], data, 0, c.padding(projections.dtype))
-        _scale(self._rays, self._axes, np.array(self._grid.size), self._rows, data)
+        (volume, data), pad = self._zeros(projections.dtype), c.padding(projections.dtype)
+        c.stand(projections[self._order], data, 0, pad)
+        scale_by_length(*self._sheets, np.array(self._grid.size), data)
         for axis in (1, 2):
-            _adjoint(*arguments, axis)
-        del data, arguments
-        out = np.empty(self._grid.shape, projections.dtype)
-        c.lay(out, volume, 1, c.padding(projections.dtype))
+            _adjoint(volume, self._grid.shape, *self._sheets, data, c.tables(data.dtype), axis)
+        del data
+        out = np.empty(self._grid.shape, volume.dtype)
+        c.lay(out, volume, 1, pad)
         return out
 
-    def _buffers(self, dtype):
-        """Zeros for the volume, with a border, and for the data, both stood on end."""
-        (slices, rows, columns), (views, sheets) = self._grid.shape, self._axes.shape
-        volume = _columns(rows + 3, columns + 2, slices, dtype)
-        data = _columns(views + 1, sheets, self._rows, dtype)
-        return (
-            volume,
-            data,
-            (volume, self._grid.shape, self._rays, self._axes, self._rows, data, c.tables(dtype)),
-        )
+    def _zeros(self, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
+        """The volume, with a border, and the data, both on end. A spare row pads the last."""
+        (slices, height, width), (rows, views, columns) = self._grid.shape, self._data_shape
+        volume = _columns(height + 3, width + 2, slices, dtype)
+        return volume, _columns(views + 1, columns, rows, dtype)
 
 
 def _columns(rows: int, columns: int, length: int, dtype: np.dtype[np.floating]) -> Array:

@@ -15,6 +15,7 @@ from fastel._projectors.cone import fdk, orbit
 from fastel._projectors.cone.matrix import matrix
 from fastel._projectors.cone.oblique import Oblique
 from fastel._projectors.cone.resample import Projections
+from fastel._projectors.cone.sliced import Sliced
 from fastel._projectors.cone.upright import Upright
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
 from fastel._projectors.lines import Grid
@@ -30,7 +31,7 @@ _FULL_ROW = 0.5  # of the fullest row's signal
 
 @dataclass(eq=False)
 class Volumetric(System):
-    """Joseph's line integrals through voxels. It keeps no tables of any size."""
+    """Joseph's line integrals through voxels. Whatever it needs is built at first use."""
 
     views: Views
     grid: Voxels
@@ -185,7 +186,9 @@ class Volumetric(System):
         return 2 * slices  # a copy stood on end, with its padding
 
     @functools.cached_property
-    def _engine(self) -> Upright | Oblique:
+    def _engine(self) -> Sliced | Upright | Oblique:
+        if Sliced.suits(self.views, self.grid):
+            return Sliced(self.views, self.grid, self.dtype)
         return (Upright if Upright.suits(self.views, self.grid) else Oblique)(self.views, self.grid)
 
     @functools.cached_property

@@ -79,6 +79,18 @@ def test_fdk_gives_the_object(name, phantom, error):
     assert image[17:23, 15:19, 13:17].mean() == pytest.approx(1, abs=0.015)
 
 
+def test_fbp_refuses_a_parallel_helix_and_an_ellipse():
+    rising = parallel(TURN).vectors.copy()
+    rising[:, 5] = np.linspace(-8, 8, 72)
+    flattened = cone().vectors * ([1, 0.8] + [1] * 10)
+    for geometry, cause in (
+        (fastel.ParallelVectors3D(rising, (32, 32)), "detector moves along z"),
+        (fastel.ConeVectors(flattened, (32, 32)), "distance from the axis"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            fastel.fbp(np.ones((32, 72, 32)), geometry)
+
+
 def test_fdk_of_truncated_views_has_no_bright_rim(phantom):
     A = fastel.Projector(cone(shape=(32, 18)))
     middle = fastel.fbp(phantom.data(A.geometry), A)[12, 9]
