@@ -191,13 +191,14 @@ def _turn(
     worker: Worker, d: Array, z: Array, gradient: Array, u: Array, factors: Array, bound: float
 ) -> None:
     """Restrict ``z`` to the free pixels, and mix it into the direction ``d``."""
+    zero = u.dtype.type(0)
     for s in range(len(u)):
         keep, add = factors[0, s], factors[1, s]
         for i in split_elements(worker, u.shape[1]):
             free = (gradient[s, i] != 0) | (u[s, i] != 0)
-            z[s, i] *= free
-            along = keep * d[s, i] + add * z[s, i]
-            d[s, i] = along * (free & ((u[s, i] > bound) | (along > 0)))
+            z[s, i] = search = z[s, i] if free else zero
+            along = keep * d[s, i] + add * search
+            d[s, i] = along if free & ((u[s, i] > bound) | (along > 0)) else zero
 
 
 @parallel

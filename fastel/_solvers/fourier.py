@@ -5,17 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
+from fastel._jit import Worker, parallel, split
 from fastel._penalties import Frozen
 from fastel._solvers.cg import Map
 from fastel._solvers.curvature import Curvature
 from fastel._threads import by_rows, transform_threads
 
 _SOFTEN = 0.3  # the penalty is weakest at edges, where convergence matters most
-_RENEW = 4  # iterations
+_STRIPES = 6 / 16  # the diagonal of squared second differences, over their response to stripes
+_ALONG_EDGES = 2.0  # the smoothing passes about half of what is there
+_RENEW = 5  # iterations
 
 
 class Fourier:
-    """A cosine transform for the uniform part, and a diagonal for pixels that edges have freed.
+    """A cosine transform for the uniform part, and local terms for pixels that edges have freed.
+
+    One is a diagonal. The other two serve edges along a column or a row, where the penalty lets go
+    in one direction only: the slowest errors are sharp across such an edge, and smooth along it.
 
     ``axial`` holds the weights of a penalty's first and second differences across slices, relative
     to those within one. A volume that is solved whole is transformed along that axis too.
@@ -70,6 +76,19 @@ class Fourier:
         self._freed = frozen.diagonal()
         by_rows(beyond_uniform, self._freed)
 
+        uniform_across = self._level + _STRIPES * (own + 4 * first + 16 * second)
+
+        def across_edges(response: Array, stripes: Array) -> None:
+            stiffness = _STRIPES * self._gain * np.maximum(response * stripes, 0)
+            excess = 1 / (self._level + stiffness) - 1 / uniform_across
+            np.sqrt(_ALONG_EDGES * np.maximum(excess, 0), out=response)
+
+        rows, columns = (1 - np.arange(n, dtype=own.dtype) % 2 * 2 for n in self._freed.shape[1:])
+        self._edges = []
+        for stripes in (columns, rows[:, None]):
+            self._edges.append(frozen.apply(np.broadcast_to(stripes, self._freed.shape).copy()))
+            by_rows(across_edges, self._edges[-1], stripes)
+
     def _apply(self, residual: Array) -> Array:
         workers = transform_threads(residual)
         axes = range(3 - len(self._shape), 3)
@@ -79,5 +98,24 @@ class Fourier:
         )
         smooth = self._fft.idctn(spectrum, axes=axes, overwrite_x=True, workers=workers)
         result = np.ascontiguousarray(smooth[tuple(map(slice, residual.shape))])
-        by_rows(lambda out, a, b: np.add(out, a * b, out=out), result, residual, self._freed)
+        arrays = (result, residual, self._freed, *self._edges)
+        _add_local(*(array.reshape(-1) for array in arrays), *residual.shape[1:])
         return result
+
+
+@parallel
+def _add_local(
+    worker: Worker, out: Array, r: Array, freed: Array, x: Array, y: Array, rows: int, columns: int
+) -> None:
+    """``out += freed r + x S x r + y S y r``, where each ``S`` smooths along its edges."""
+    half = r.dtype.type(0.5)
+    for line in split(worker, len(out) // columns):
+        at = line * columns
+        above, below = at - columns * (line % rows > 0), at + columns * (line % rows < rows - 1)
+        for c in range(columns):
+            i, a, b = np.uint64(at + c), np.uint64(above + c), np.uint64(below + c)
+            down = x[i] * r[i] + half * (x[a] * r[a] + x[b] * r[b])
+            out[i] += freed[i] * r[i] + half * (x[i] * down + y[i] * y[i] * r[i])
+        for c in range(columns - 2):
+            a, i, b = np.uint64(at + c), np.uint64(at + c + 1), np.uint64(at + c + 2)
+            out[i] += half * half * y[i] * (y[a] * r[a] + y[b] * r[b])
