@@ -56,7 +56,7 @@ def reconstruct(
         Line integrals, or counts with ``noise="poisson"``. Masked values are ignored.
     A : Projector, geometry or angles in radians
     penalty : {"el", "auto", "patch", "rdp", "tv", "tv-l2", "huber", "tikhonov"} or Penalty
-        "auto" takes whichever of EL and two forms of `Patch` best predicts held-out views.
+        "auto" keeps EL unless a form of `Patch` predicts held-out views better.
         "el" is `EL.adaptive`; ``EL()`` is the paper's. The two TVs have ``eps=3e-3`` by name.
     alpha : float or "auto"
         The penalty's strength. "auto" takes the one that best predicts held-out views.

@@ -69,7 +69,8 @@ class Tuning:
                 holdout = self._holdout(margin)
             risk = Risk(holdout)
             searches = [
-                strength.minimise_risk(
+                functools.partial(
+                    strength.minimise_risk,
                     holdout,
                     risk,
                     functools.partial(self._descent, penalty, misfit, margin),
@@ -77,8 +78,7 @@ class Tuning:
                 )
                 for penalty in penalties
             ]
-            best = choice.least_risk(risk, searches)
-            alpha = searches[best].alpha
+            best, alpha = choice.choose(risk, searches)
         return penalties[best], alpha / (1 if self._A.whole else axial_share(penalties[best]))
 
     @functools.cached_property
