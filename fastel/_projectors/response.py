@@ -16,7 +16,7 @@ LEAST_GAIN = 0.05
 """The floor under a blur's response, since inverting more would only amplify the model's errors."""
 FWHM = (8 * np.log(2)) ** 0.5
 """A Gaussian's full width at half maximum, in sigmas."""
-_COARSE = 0.05  # cycles per pixel: a frequency that any useful operator passes
+_COARSE = 0.1  # cycles per pixel: a frequency that any useful operator passes
 
 
 def scan_spectrum(frequency: Array, views: int, side: float, blur: float = 0.0) -> Array:
@@ -83,19 +83,15 @@ class Probed:
         least = np.sqrt(np.maximum(second * count, 0)) / max(shape)  # a ring holds one seen line
         self._spectrum = np.maximum(second / np.maximum(first, least + 1e-300), LEAST_GAIN)
 
-        coarse = noise * np.exp(-np.square(rings.frequency / max(_COARSE, 2 / rings.count)))
-        bins = data.shape[-1]
-        power = np.square(fft.dct(forward(rings.inverse(coarse).astype(dtype))), dtype=float)
-        in_data = _spread(np.arange(bins) / (2 * bins), power.sum(axis=(0, 1)))
-        in_image = _spread(rings.frequency, coarse**2 * self.spectrum(rings.frequency))
-        self.bins_per_pixel = in_image / in_data if in_image and in_data else 1.0
+        # Waves of one length, faded out at the borders, show what that length is in the data.
+        wave = min(max(_COARSE, 4 / rings.count), 0.25)
+        waves = rings.inverse(noise * np.exp(-np.square(5 * (rings.frequency / wave - 1))))
+        for axis in np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)):
+            waves *= axis**2
+        power = np.square(fft.dct(forward(waves.astype(dtype))), dtype=float).sum(axis=(0, 1))
+        median = np.interp(power.sum() / 2, np.cumsum(power) - power / 2, np.arange(len(power)))
+        self.bins_per_pixel = float(wave * 2 * len(power) / max(median, 1))
 
     def spectrum(self, frequency: Array) -> Array:
         count = len(self._spectrum)
         return np.interp(2 * count * frequency, np.arange(count), self._spectrum)
-
-
-def _spread(frequency: Array, power: Array) -> float:
-    """The typical frequency of the slopes, which a strong mean level cannot move."""
-    slopes = power * frequency**2
-    return float((slopes * frequency).sum() / (slopes.sum() or 1))

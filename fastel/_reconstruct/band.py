@@ -15,11 +15,13 @@ _NOISE_PARTS = 5  # the finest of so many parts of the band is taken for noise
 
 def resolved_band(A: System, data: Array) -> Array:
     """By problem, the share of the detector's frequencies at which the signal outweighs noise."""
+    in_views = np.array([_band(share) for share in noise_shares(A, data)])
     if A.directions is not None:
-        return np.array([_band(share) for share in noise_shares(A, data)])
+        return in_views
+    # Other data may look like noise along their last axis, and still show the image.
     problems = [data] if A.whole else data[:, None]
     bands = [_band(_noise_share_in_image(A, problem)) / A.bins_per_pixel for problem in problems]
-    return np.minimum(bands, 1)
+    return np.clip(bands, in_views, 1)
 
 
 def noise_shares(A: System, sinograms: Array) -> Array:
@@ -50,8 +52,9 @@ def noise_shares(A: System, sinograms: Array) -> Array:
 
 
 def along_the_arc(A: System) -> tuple[Array, float]:
-    """A scan's views in order from its widest gap on, and the angle that they span."""
-    assert A.directions is not None
+    """The views in order from their widest gap on, and the angle that they span."""
+    if A.directions is None:
+        return np.arange(A.n_views), np.pi
     order = np.argsort(A.directions, kind="stable")
     gaps = np.diff(A.directions[order], prepend=A.directions[order[-1]] - 2 * np.pi)
     return np.roll(order, -gaps.argmax()), float(2 * np.pi - gaps.max())
