@@ -41,8 +41,3 @@ def _sure_gains(risk: Risk, groups: list[list[Trial]]) -> Array:
     # The risk's corrections are made for comparing alphas; between penalties they are half right.
     gains = (plain.mean(axis=1) + least[0] - least) / 2
     return np.where(gains > plain.std(axis=1, ddof=1) / np.sqrt(views), gains, 0)
-
-
-def least_risk(risk: Risk, searches: Sequence[Search]) -> int:
-    """The index that `choose` gives for searches that are done."""
-    return choose(risk, [lambda done=done: done for done in searches])[0]  # type: ignore[misc]

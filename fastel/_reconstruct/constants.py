@@ -37,7 +37,7 @@ views. A handful of angles say as much about the object's shape as about alpha."
 
 SEARCH_STEP = 3.0
 """The factor between trials. Over two such steps the error is still close to a parabola."""
-VIEWS_PER_STEP = 2
+VIEWS_PER_STEP = 1.5
 """The held-out views needed for each step below the guess. A very few lie in wide gaps, where a
 sharp object is predicted a little better the weaker the penalty, though its image is worse."""
 MOST_TRIALS = 12

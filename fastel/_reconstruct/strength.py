@@ -63,6 +63,11 @@ def minimise_risk(
     return Search(float(found * (first / found) ** share), trials)
 
 
+def try_only(holdout: Holdout, risk: Risk, descent: Descent) -> Search:
+    """The one trial of an alpha that is settled, to compare other penalties with."""
+    return Search(descent.alpha, [risk.trial(descent.alpha, holdout.solve(descent))])
+
+
 def _trust_in_guess(trials: list[Trial]) -> float:
     """The guess takes points for noise, and knows nothing of an inverse crime."""
     return 0.0 if inverse_crime(trials) else extent(trials)
