@@ -19,13 +19,15 @@ from fastel._solvers.emission import Model
 from fastel._solvers.mlem import mlem
 from fastel._volume import Summary
 
+CLEARLY = 0.05
+"""The share by which a deviance must be lower to count, since quick solves differ a little."""
+
 _FEWEST = 1.0  # counts expected in a bin: below that, the deviance of a right model is far from 1
-_TOO_HIGH = 1.5
+_TOO_HIGH = 1.5  # right models reach 1.2, with the errors of pixels and of an outline
 _SLABS = 16  # as many as SPECT projects in the time of one
 _SUBSETS, _PASSES = 10, 3
 _SIGMAS = 6.0
-
-MIRRORS: Mapping[str, tuple[int, ...]] = {
+_MIRRORS: Mapping[str, tuple[int, ...]] = {
     "mirrored left to right": (2,),
     "mirrored top to bottom": (1,),
     "turned by 180 degrees": (1, 2),
@@ -40,7 +42,7 @@ class Fit:
     deviance: float
     bins: int
 
-    def beats(self, other: Fit, margin: float = 0.05) -> bool:
+    def beats(self, other: Fit, margin: float = CLEARLY) -> bool:
         """Whether it is lower by more than chance, and by more than this share."""
         chance = _SIGMAS * np.sqrt(2 / max(self.bins, 1))
         return bool(self.deviance < other.deviance * (1 - max(margin, chance)))
@@ -97,7 +99,7 @@ def mirrored_maps(mu: Array, fit: Callable[[Array], Fit]) -> dict[str, Fit]:
     """The fits of the map in the other ways that it may lie, for `doubt_the_best`."""
     return {
         f"the counts fit the attenuation map better {how} {{}}: check how it lies": fit(other)
-        for how, axes in MIRRORS.items()
+        for how, axes in _MIRRORS.items()
         if not np.allclose(other := np.flip(mu, axes), mu, atol=0.01 * mu.max())
     }
 

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry import ParallelBeam
 from fastel._io import MILLIMETRES
 from fastel._io.errors import NeedsOption, ScanError
 from fastel._prepare import deviance
@@ -16,10 +13,11 @@ from fastel._prepare.detector import Detector
 from fastel._prepare.emission import TRANSMISSION_ONLY, is_emission, with_model
 from fastel._prepare.request import Prepared, Request
 from fastel._prepare.scatter import scatter_of
+from fastel._prepare.study import Study, tried
 from fastel._prepare.terms import Counter, Terms
 from fastel._projectors import Projector, system_of
 from fastel._projectors.response import FWHM
-from fastel._projectors.spect import Spect, SpectProjector, checked_camera, projector_of
+from fastel._projectors.spect import SpectProjector
 from fastel._projectors.spect_sweeps import gaussian_taps
 from fastel._spelling import option
 from fastel._volume.arrays import ArraySource
@@ -27,44 +25,6 @@ from fastel._volume.arrays import ArraySource
 _TECHNETIUM = 140.5  # keV
 # A low-energy, high-resolution collimator resolves about 3.8 mm at its face, and 7.5 at 100 mm.
 _COMMON_BLUR = ((7.5 - 3.8) / 100 / FWHM, 3.8 / FWHM)
-_OVERRULES = 0.15  # the share by which a model must fit better, to overrule the usual one
-_SHARPER = 0.5  # the same without blur, which converges sooner and fits more of the noise
-
-
-@dataclass(frozen=True)
-class Study:
-    """Counts, and all that their projector is made from."""
-
-    terms: Terms
-    plain: Projector  # of one slice
-    radii: Array | None
-    blur: tuple[float, ...] | None
-    mu: Array | None
-
-    def projector(self, row_pitch: float = np.inf) -> SpectProjector:
-        """By default with no blur across slices."""
-        camera = checked_camera(self.plain, self.radii, self.blur, row_pitch)
-        shape = (len(self.terms.counts), *self.plain.image_shape)
-        return projector_of(Spect.of(self.plain, camera, shape, self.mu))
-
-    def fit(self) -> deviance.Fit:
-        return deviance.trial(self.terms, self.projector())
-
-    def in_slabs(self) -> Study:
-        """A few thick slices, which are quick to try a model on."""
-        slabs = deviance.slabs(len(self.terms.counts))
-        mu = None if self.mu is None else self.mu[slabs].mean(axis=1)
-        return replace(self, terms=self.terms.summed(slabs), mu=mu)
-
-    def flipped(self, what: str) -> Study:
-        """With the "rotation" or the "bins" reversed."""
-        old = self.plain.geometry
-        assert isinstance(old, ParallelBeam)
-        angles, center, terms = -old.angles, old.center, self.terms
-        if what == "bins":
-            angles, center, terms = old.angles, old.n_detectors - 1 - center, terms.mirrored()
-        geometry = ParallelBeam(angles, old.n_detectors, old.detector_spacing, center)
-        return replace(self, terms=terms, plain=Projector(geometry, self.plain.image_shape))
 
 
 def prepare_spect(request: Request) -> Prepared | None:
@@ -92,7 +52,8 @@ def prepare_spect(request: Request) -> Prepared | None:
     study = Study(terms, plain, radii, _blur(request, radii), mu)
     if attenuation is not None and attenuation.uniform is None:
         check_coverage(request, attenuation.values, terms.counts)
-    study = _tried(request, study, None if attenuation is None else attenuation.widest)
+    _check_orbit(request, study)
+    study = tried(request, study, None if attenuation is None else attenuation.widest)
 
     pitch = scan.setup.row_pitch or plain.pixel_size / options.bin
     step = rows[1, 0] - rows[0, 0] if len(rows) > 1 else rows.shape[1]
@@ -164,53 +125,16 @@ def _blur(request: Request, radii: Array | None) -> tuple[float, ...] | None:
     return _COMMON_BLUR[0], _COMMON_BLUR[1] / MILLIMETRES[unit]
 
 
-def _tried(request: Request, study: Study, widest: Array | None) -> Study:
-    """The study less any guess that the counts refute. What they make doubtful is reported.
-
-    ``widest`` is given if the map is an outline, which turns as the image does.
-    """
-    options, report = request.options, request.report
-    if study.mu is None and study.blur is None:  # then the camera has no side
-        return study
-    thick = study.in_slabs()
-    fit = thick.fit()
-    remedies = {
-        "rotation": option("rotation", "given" if options.rotation == "reversed" else "reversed"),
-        "bins": "without " * options.reverse_bins + option("reverse_bins", True),
-    }
-    wrong_side = "the camera seems to be on the wrong side {}: "
-    if (
-        widest is not None or thick.mu is None
-    ):  # the two remedies then differ only in the image's handedness
-        remedy = "the rotation or the bins are reversed, so try " + " or ".join(remedies.values())
-        turned = None if thick.mu is None else np.flip(thick.mu, (1, 2))
-        others = {wrong_side + remedy: replace(thick.flipped("bins"), mu=turned).fit()}
-    else:
-        others = deviance.mirrored_maps(thick.mu, lambda mu: replace(thick, mu=mu).fit())
-        for what, remedy in remedies.items():
-            others[f"{wrong_side}try {remedy}"] = thick.flipped(what).fit()
-    deviance.doubt_the_best(report, fit, others)
-    fit = min([fit, *others.values()], key=lambda one: one.deviance)
-
-    if widest is not None and study.mu is not None:
-        cylinder = replace(study, mu=np.broadcast_to(widest, study.mu.shape))
-        if (even := cylinder.in_slabs().fit()).beats(fit):
-            report.assumed.append(f"the body is as wide where it is cold {even.against(fit)}")
-            study, thick, fit = cylinder, cylinder.in_slabs(), even
-    if options.attenuation is None and study.mu is not None:
-        if (bare := replace(thick, mu=None).fit()).beats(fit, _OVERRULES):
-            report.assumed.append(f"the counts show no attenuation {bare.against(fit)}")
-            study, thick, fit = replace(study, mu=None), replace(thick, mu=None), bare
-        else:
-            report.assumed.append(f"the body is water: for a map, give {option('attenuation')}")
-    if options.blur is None and study.blur is not None:
-        if (sharp := replace(thick, blur=None).fit()).beats(fit, _SHARPER):
-            report.assumed.append(f"the counts show no blur {sharp.against(fit)}")
-            return replace(study, blur=None)
-        report.assumed.append(
-            f"the collimator is a low-energy, high-resolution one: else give {option('blur')}"
+def _check_orbit(request: Request, study: Study) -> None:
+    """Doubt radii that put the camera inside the body, as those in the wrong unit do."""
+    if study.mu is None or study.radii is None:
+        return
+    area = np.count_nonzero(study.mu > study.mu.max() / 4, axis=(1, 2)).max()
+    if study.radii.max() < (body := study.plain.pixel_size * np.sqrt(area / np.pi)) / 2:
+        request.report.doubted.append(
+            f"an orbit of radius {study.radii.max():.3g} lies inside the body's {body:.3g}: "
+            f"give {option('radius')} in {request.scan.unit}"
         )
-    return study
 
 
 def _end_gains(A: SpectProjector) -> Array:

@@ -1,5 +1,6 @@
 """The SPECT operator, against closed forms and its own transpose."""
 
+import doctest
 import pickle
 
 import numba
@@ -7,8 +8,9 @@ import numpy as np
 import pytest
 
 import fastel
+from fastel import SpectProjector
 from fastel._jit import thread_limit
-from fastel._projectors.spect import SpectProjector
+from fastel._projectors import spect
 
 SIZE, PIXEL, BODY, WATER, BLUR = 64, 0.4, 10.0, 0.15, (0.02, 0.15)
 GRID = (np.arange(SIZE) - (SIZE - 1) / 2) * PIXEL
@@ -158,3 +160,9 @@ def test_fbp_makes_a_first_order_correction(phantom):
     data, A, truth = phantom
     inside = truth > 0.5 * np.median(truth[truth > 0])
     assert fastel.fbp(data, A)[inside].sum() == pytest.approx(truth[inside].sum(), rel=0.2)
+
+
+def test_the_docstrings_example():
+    failed, attempted = doctest.testmod(spect)
+    assert attempted
+    assert not failed
