@@ -19,6 +19,7 @@ from fastel._prepare.outline import outline
 from fastel._prepare.request import Request
 from fastel._prepare.terms import Counter, Terms
 from fastel._projectors import Projector
+from fastel._projectors.spect import pixel_width
 from fastel._solvers.fbp import fbp
 from fastel._spelling import option
 
@@ -138,12 +139,13 @@ def _resampled(request: Request, found: Map, A: Projector) -> Array:
     """The map on the image's pixels and the detector's rows. The two share their middle."""
     scan, values = request.scan, np.maximum(found.values, 0)
     _, n_rows, n_columns = scan.projections.shape
-    pixel = scan.pixel_size or A.pixel_size / request.options.bin
+    size = pixel_width(A)
+    pixel = scan.pixel_size or size / request.options.bin
     pitch = scan.setup.row_pitch or pixel
     if found.voxel is not None:
         voxel = np.divide(found.voxel, MILLIMETRES[str(scan.unit)])
     else:
-        widths = {(n_columns, n_columns): pixel, A.image_shape: A.pixel_size}
+        widths = {(n_columns, n_columns): pixel, A.image_shape: size}
         if values.shape[1:] not in widths or len(values) not in (1, n_rows):
             raise ScanError(
                 f"the attenuation map has shape {values.shape} and no voxel size, so it must be "
@@ -152,9 +154,8 @@ def _resampled(request: Request, found: Map, A: Projector) -> Array:
         voxel = np.array([pitch, widths[values.shape[1:]], widths[values.shape[1:]]])
     if len(values) == 1:  # one slice serves them all
         voxel[0] = n_rows * pitch
-    sizes = (pitch, A.pixel_size, A.pixel_size)
-    for count, size, old in zip((n_rows, *A.image_shape), sizes, voxel, strict=True):
-        values = np.tensordot(values, _overlaps(len(values), old / size, count), (0, 0))
+    for count, width in zip((n_rows, *A.image_shape), voxel / [pitch, size, size], strict=True):
+        values = np.tensordot(values, _overlaps(len(values), width, count), (0, 0))
     return values
 
 

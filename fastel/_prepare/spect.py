@@ -17,7 +17,7 @@ from fastel._prepare.study import Study, tried
 from fastel._prepare.terms import Counter, Terms
 from fastel._projectors import Projector, system_of
 from fastel._projectors.response import FWHM
-from fastel._projectors.spect import SpectProjector
+from fastel._projectors.spect import SpectProjector, pixel_width
 from fastel._projectors.spect_sweeps import gaussian_taps
 from fastel._spelling import option
 from fastel._volume.arrays import ArraySource
@@ -55,7 +55,7 @@ def prepare_spect(request: Request) -> Prepared | None:
     _check_orbit(request, study)
     study = tried(request, study, None if attenuation is None else attenuation.widest)
 
-    pitch = scan.setup.row_pitch or plain.pixel_size / options.bin
+    pitch = scan.setup.row_pitch or detector.spacing / options.bin
     step = rows[1, 0] - rows[0, 0] if len(rows) > 1 else rows.shape[1]
     adjacent = len(rows) > 1 and step == rows.shape[1]
     A = study.projector(step * pitch if adjacent else np.inf)
@@ -130,7 +130,7 @@ def _check_orbit(request: Request, study: Study) -> None:
     if study.mu is None or study.radii is None:
         return
     area = np.count_nonzero(study.mu > study.mu.max() / 4, axis=(1, 2)).max()
-    if study.radii.max() < (body := study.plain.pixel_size * np.sqrt(area / np.pi)) / 2:
+    if study.radii.max() < (body := pixel_width(study.plain) * np.sqrt(area / np.pi)) / 2:
         request.report.doubted.append(
             f"an orbit of radius {study.radii.max():.3g} lies inside the body's {body:.3g}: "
             f"give {option('radius')} in {request.scan.unit}"

@@ -52,13 +52,13 @@ class Spect(System):
         attenuation: Array | None,
     ) -> Spect:
         """The system with a map that is per unit of the pixel size, for one slice or for all."""
-        mu = np.empty((0, 0, 0, 0), plain.dtype)
+        size, mu = pixel_width(plain), np.empty((0, 0, 0, 0), plain.dtype)
         if attenuation is not None:
-            planes = (attenuation * plain.pixel_size).astype(plain.dtype)
+            planes = (attenuation * size).astype(plain.dtype)
             if planes.ndim == 2:  # one group serves them all
                 planes = np.broadcast_to(planes, (lanes(plain.dtype), *planes.shape))
             mu = interleaved(planes)
-        return cls(system_of(plain), camera, image_shape, plain.pixel_size, mu)
+        return cls(system_of(plain), camera, image_shape, size, mu)
 
     def forward(self, images: Array) -> Array:
         return self._sweeps.forward(images, self.mu, self.pixel_size)
@@ -209,6 +209,11 @@ def projector_of(system: Spect) -> SpectProjector:
     projector = SpectProjector.__new__(SpectProjector)
     Linear.__init__(projector, system)
     return projector
+
+
+def pixel_width(plain: Projector) -> float:
+    """The pixel size of one slice's projector, which is a single number."""
+    return float(np.ravel(plain.pixel_size)[-1])
 
 
 def _image_shape(value: tuple[int, ...] | int) -> tuple[int, ...]:

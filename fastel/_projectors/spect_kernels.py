@@ -109,7 +109,7 @@ def _collect(layers: Array, at: int, shares: Array, i: Any) -> Any:
 @inline
 def _start(array: Array) -> int:
     """The first index at which vectors do not straddle cache lines."""
-    return -np.intp(array.ctypes.data) % v.REGISTER_BYTES // array.itemsize
+    return int(-np.intp(array.ctypes.data) % v.REGISTER_BYTES // array.itemsize)
 
 
 @inline

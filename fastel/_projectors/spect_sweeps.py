@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastel import _simd
+from fastel import _checks, _simd
 from fastel._checks import Array
 from fastel._jit import thread_count
 from fastel._projectors import spect_kernels as kernels
@@ -51,7 +51,7 @@ def interleaved(images: Array) -> Array:
     slices, rows, columns = images.shape
     lanes = _simd.lanes(images.dtype)
     volume = _simd.aligned_zeros((-(-slices // lanes), rows, columns | 1, lanes), images.dtype)
-    kernels.interleave(np.require(images, requirements="CW"), volume, True)
+    kernels.interleave(_checks.native(images, images.dtype), volume, True)
     return volume
 
 
@@ -88,7 +88,7 @@ class Sweeps:
 
     def adjoint(self, data: Array, mu: Array, gain: float) -> Array:
         """The transpose of `forward`."""
-        data = np.require(data, requirements="CW")
+        data = _checks.native(data, self._dtype)
         images = np.zeros((len(data), *self._shape), self._dtype)
         volume = interleaved(images)
         for chosen, frame, layers in self._batches(volume):
