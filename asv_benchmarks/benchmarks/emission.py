@@ -4,15 +4,15 @@ import numpy as np
 from scipy import ndimage
 
 import fastel
-from fastel._projectors.response import FWHM
 
 SPHERES = (10, 13, 17, 22, 28, 37)
 """The diameters in mm of the NEMA image quality phantom."""
 _FINE = 4
+_FWHM = np.sqrt(8 * np.log(2))
 
 
 class PetSlice:
-    """A torso with a lung and round lesions, on 384 mm. A third of the counts are randoms."""
+    """A torso with a lung and round lesions, on 384 mm. 30% of the counts are randoms."""
 
     def __init__(self, counts, diameters=SPHERES, organ=1, ratio=4, ring=57.2, size=128, blur=5.0):
         self.pixel, self.ratio, self._size = 384 / size, ratio, size
@@ -31,7 +31,7 @@ class PetSlice:
         self.A = fastel.Projector(fastel.ParallelBeam(angles, size, self.pixel))
 
         def integrals(image, fwhm=0.0):
-            sinogram = ndimage.gaussian_filter(fine.forward(image), (0, fwhm / FWHM * _FINE))
+            sinogram = ndimage.gaussian_filter(fine.forward(image), (0, fwhm / _FWHM * _FINE))
             return sinogram.reshape(len(angles), size, _FINE).mean(axis=2)
 
         psf = blur / self.pixel
@@ -77,11 +77,17 @@ def spect_cylinder(size, slices, views):
     return activity.astype(np.float32), np.linspace(0, 2 * np.pi, views, endpoint=False), camera
 
 
+def _skip_before_emission():
+    if not hasattr(fastel, "SpectProjector"):
+        raise NotImplementedError
+
+
 class Lesions:
     params = (["default", "rdp", "osem"],)
     param_names = ("method",)
 
     def setup(self, method):
+        _skip_before_emission()
         self.case = case = PetSlice(1e6)
         counts = case.draw(0)
         self.solve = {
@@ -105,6 +111,7 @@ class SpectProjection:
     """128 cubed and 120 views, with attenuation and blur."""
 
     def setup(self):
+        _skip_before_emission()
         self.image, angles, camera = spect_cylinder(128, 128, 120)
         self.A = fastel.SpectProjector(angles, self.image.shape, **camera)
         self.data = self.A.forward(self.image)
@@ -125,6 +132,7 @@ class SpectSolvers:
     param_names = ("method",)
 
     def setup(self, method):
+        _skip_before_emission()
         self.truth, angles, camera = spect_cylinder(64, 32, 60)
         A = fastel.SpectProjector(angles, self.truth.shape, **camera)
         counts = np.random.default_rng(0).poisson(A.forward(self.truth))
