@@ -56,7 +56,7 @@ def _volumetric(
 ) -> Volumetric:
     if kernel != "linear":
         raise ValueError(f"kernel must be 'linear' for a 3D scan, not {kernel!r}")
-    if np.shape(size) not in ((), (3,)):
+    if np.array(size, object).shape not in ((), (3,)):
         raise ValueError(f"pixel_size must be a number or (slice, row, column), not {size!r}")
     natural = natural_grid(views)
     sizes = np.broadcast_to(np.array(natural.size if size is None else size, object), 3)

@@ -121,13 +121,14 @@ def passes_of(views: Views, grid: Voxels) -> list[Pass]:
         spans = 1 + v.lanes(np.float32) * lanes[chosen].mean(axis=0)
         short, long = sorted({0, 1, 2} - {axis}, key=spans.__getitem__)
         height = round(math.sqrt(_AREA * spans[short] / spans[long]))
+        order = [axis, short, long]
         passes.append(
             Pass(
                 chosen,
-                np.ascontiguousarray(rays[chosen][..., [axis, short, long]]),
-                np.ascontiguousarray(maps[chosen][..., [axis, short, long, 3]]),
+                np.ascontiguousarray(rays[chosen][..., order]),
+                np.ascontiguousarray(maps[chosen][..., [*order, 3]]),
                 (grid.shape[axis], grid.shape[short], grid.shape[long]),
-                tuple((axis, short, long).index(own) for own in range(3)),
+                (order.index(0), order.index(1), order.index(2)),
                 (
                     _even(grid.shape[axis], PLANES),
                     _even(grid.shape[short], height),

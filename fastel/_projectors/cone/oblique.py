@@ -62,7 +62,7 @@ def _moment(ray: Array, axis: int, at: Triple, row: int, column: int) -> float:
 def _within(place: v.Vector, slope: v.Vector, side: int) -> tuple[v.Vector, v.Vector]:
     """The planes at which rays enter and leave a brick's cells, along one axis."""
     inverse = 1.0 / v.copysign(v.maximum(v.absolute(slope), _LEVEL), slope)
-    one, other = (0.0 - place) * inverse, (side + 1.0 - place) * inverse
+    one, other = (0.0 - place) * inverse, (side + 1.0 - place) * inverse  # type: ignore[operator]
     return v.minimum(one, other), v.maximum(one, other)
 
 

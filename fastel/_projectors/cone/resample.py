@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fastel._checks import Array
+from fastel._checks import Array, native
 from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.cone import orbit
 from fastel._projectors.cone.views import Views
@@ -61,7 +61,7 @@ def straight_blocks(
         if not resampled:
             return block[order]
         out = np.empty((flat.shape[0], block.shape[1], flat.shape[1]), dtype)
-        _resample(np.require(block, dtype, "CAW"), flat[part].onto(views[part]), out)
+        _resample(native(block, dtype), flat[part].onto(views[part]), out)
         return out
 
     return flat, read

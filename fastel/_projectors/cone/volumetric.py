@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from fastel._checks import Array
+from fastel._checks import Array, native
 from fastel._projectors import truncation
 from fastel._projectors.cone import fdk, orbit
 from fastel._projectors.cone.matrix import matrix
@@ -53,10 +53,10 @@ class Volumetric(System):
         return self.voxel[2] * math.sqrt(self.voxel[1] / self.voxel[2])
 
     def forward(self, images: Array) -> Array:
-        return self._engine.forward(np.require(images, self.dtype, "CW"))
+        return self._engine.forward(native(images, self.dtype))
 
     def adjoint(self, data: Array) -> Array:
-        return self._engine.adjoint(np.require(data, self.dtype, "CW"))
+        return self._engine.adjoint(native(data, self.dtype))
 
     def subset(self, views: Array) -> Volumetric:
         return replace(self, views=self.views[views])
@@ -219,8 +219,9 @@ class Volumetric(System):
 
 def natural_grid(views: Views) -> Voxels:
     """A voxel for each detector pixel as seen at the origin, over all that a helix travels."""
-    order = slice(None, None, -1 if orbit.sideways(views) else 1)
-    (rows, columns), (height, width) = views.shape[order], views.pitches()[order]
+    (rows, columns), (height, width) = views.shape, views.pitches()
+    if orbit.sideways(views):
+        rows, columns, height, width = columns, rows, width, height
     if orbit.side_on(views) and orbit.objection(views):
         rows += round(np.ptp(views.parts[1, :, 2]) / height)
     return Voxels((rows, columns, columns), (height, width, width))
