@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from fastel._cli import main
+from fastel._projectors import operator
 from fastel._reconstruct import api
 
 ROOT = Path(__file__).parents[1]
@@ -23,13 +24,14 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         assert (page.parent / target).exists(), target
     monkeypatch.chdir(tmp_path)
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if "from skimage" in block or "import skimage" in block:
-            pytest.importorskip("skimage")
+        for optional in re.findall(r"^(?:from|import) (skimage|torch)\b", block, re.MULTILINE):
+            pytest.importorskip(optional)
         exec(compile(block, page.name, "exec"), names)
 
 
-def test_docstring_examples():
-    failed, attempted = doctest.testmod(api)
+@pytest.mark.parametrize("module", [api, operator])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
     assert attempted
     assert not failed
 
@@ -41,6 +43,21 @@ def test_the_papers_experiments_in_quick_mode(script, pictures, tmp_path, monkey
     runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
     assert re.search(r"^\| EL \|.* 0\.\d{4}", capsys.readouterr().out, re.MULTILINE)
     assert len(list(tmp_path.glob("*.png"))) == pictures
+
+
+def test_the_deblurring_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["deblur", "-o", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "deblur.py"), run_name="__main__")
+    blurred, plain, restored = map(float, re.findall(r"error (\S+)", capsys.readouterr().out))
+    assert restored < 0.6 * plain < 0.6 * blurred
+
+
+def test_the_picture_of_a_real_scan(real_data, tmp_path, monkeypatch):
+    scan, picture = real_data / "tooth" / "tooth.h5", tmp_path / "tooth.png"
+    monkeypatch.setattr(sys, "argv", ["", str(scan), "slices=0", "bin=2", "-o", str(picture)])
+    runpy.run_path(str(ROOT / "examples" / "real_scan.py"), run_name="__main__")
+    with Image.open(picture) as image:
+        assert image.width > image.height > 300
 
 
 def test_the_demo(tmp_path, capsys):
