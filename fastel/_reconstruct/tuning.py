@@ -47,7 +47,7 @@ class Tuning:
         margin = self._margin() if given.margin is None else given.margin
         penalty, alpha = given.penalty, given.alpha
         if alpha is None:
-            if self._tissue is None:
+            if self._tissue is None or (given.rivals and len(self._views)):
                 penalty, alpha = self._search(margin)
             else:
                 alpha = self._tissue.alpha(penalty)
@@ -78,6 +78,10 @@ class Tuning:
                 )
                 for penalty in penalties
             ]
+            if self._tissue is not None:  # rivals have to beat the default as it is
+                alpha = self._tissue.alpha(penalties[0])
+                default = self._descent(penalties[0], misfit, margin, alpha)
+                searches[0] = functools.partial(strength.try_only, holdout, risk, default)
             best, alpha = choice.choose(risk, searches)
         return penalties[best], alpha / (1 if self._A.whole else axial_share(penalties[best]))
 
@@ -99,7 +103,7 @@ class Tuning:
 
     def _completed(self, penalty: Penalty, alpha: float) -> Penalty:
         """The penalty with its open parameters filled in."""
-        if self._tissue is not None:
+        if self._tissue is not None and penalty not in self._given.rivals:
             return self._tissue.filled(penalty, alpha)
         if not isinstance(penalty, Builtin):
             return penalty
