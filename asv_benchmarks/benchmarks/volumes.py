@@ -8,6 +8,11 @@ import numpy as np
 import fastel
 
 
+def _require_cones():
+    if not hasattr(fastel, "ConeBeam"):
+        raise NotImplementedError("this commit has no cone beams")
+
+
 def _ball(shape):
     z, y, x = np.ogrid[tuple(slice(-1, 1, 1j * side) for side in shape)]
     return ((x - 0.2) ** 2 + y**2 + (z - 0.1) ** 2 < 0.3).astype("float32")
@@ -18,6 +23,7 @@ class Stored:
     param_names = ("job",)
 
     def setup(self, job):
+        _require_cones()
         angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)
         cone = fastel.ConeBeam(angles, (128, 128), 400, 400, 2.0)
         self.A = fastel.Projector(fastel.ParallelBeam(angles, 128) if job == "stack" else cone)
@@ -41,6 +47,7 @@ class ConeScan:
     CENTER = 34.3
 
     def setup(self):
+        _require_cones()
         angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)
         A = fastel.Projector(fastel.ConeBeam(-angles, (64, 64), 200, 200, 2.0, self.CENTER))
         self.folder = tempfile.TemporaryDirectory()

@@ -52,38 +52,42 @@ def lines():
     )
 
 
-def cone_lines(side=384, views=240):
-    """Yield the peak memory of a cone beam's FDK under a quarter of its volume's size."""
+def cone_budget(side=384, views=240):
+    """The peak memory of FDK from raw frames, under a budget of a quarter of the volume."""
+    from .timing import table  # here, as the children run this file alone
+
     budget = side**3
     with tempfile.TemporaryDirectory() as folder:
         small, path = Path(folder, "small.h5"), Path(folder, "cone.h5")
         _write_raw(small, 48, 48, 60, cone=True)
         _write_raw(path, side, side, views, cone=True)
         _in_child(_cone, small, small, 10**9)
-        slabs, whole = (_in_child(_cone, small, path, size) for size in (budget, 100 * budget))
-        one, other = (np.load(f"{path}.{size}.npy") for size in (budget, 100 * budget))
-    used = slabs["peak"] - slabs["idle"]
-    yield (
-        f"FDK of {side}^3 from {views} raw views, with all corrections, under a quarter of the "
-        f"volume's {4 * budget / 1e6:.0f} MB: {used / 1e6:.0f} MB above idle, {used / budget:.0%} "
-        f"of the budget; {slabs['seconds']:.1f} s against {whole['seconds']:.1f} s in one piece, "
-        f"from which it differs by {np.abs(one - other).max() / other.max():.1g} of the peak"
+        runs = {size: _in_child(_cone, small, path, size) for size in (budget, 100 * budget)}
+        slabs, whole = (np.load(f"{path}.{size}.npy") for size in runs)
+    print(f"reconstruct_scan by FDK, {side}^3 ({4 * budget / 1e6:.0f} MB) from {views} views\n")
+    table(
+        ("budget (MB)", "peak above idle (MB)", "seconds, once"),
+        ((size // 10**6, (r["peak"] - r["idle"]) / 1e6, r["seconds"]) for size, r in runs.items()),
     )
+    print(f"They differ by at most {np.abs(slabs - whole).max() / whole.max():.1g} of the peak.\n")
 
 
-def one_thread_lines(side=1024, views=900, slices=24):
-    """Yield how much of a default run on two threads leaves one of them idle."""
+def one_thread(side=1024, views=900, slices=24):
+    """How much of a default run on two threads leaves one of them idle. It needs idle cores."""
+    from .timing import table
+
     with tempfile.TemporaryDirectory() as folder:
         small, path = Path(folder, "small.h5"), Path(folder, "scan.h5")
         _write_raw(small, 2, side, views // 4)
         _write_raw(path, slices, side, views)
         # A thread that spins while it waits would count as busy.
         run = _in_child(_default, small, path, NUMBA_NUM_THREADS="2", OMP_WAIT_POLICY="passive")
-    alone = max(0, 2 * run["seconds"] - run["cpu"])
-    yield (
-        f"reconstruct_scan with defaults, {slices} slices of {side} from {views} raw views: "
-        f"{run['seconds']:.1f} s and {run['cpu']:.1f} CPU seconds on two threads, so at most "
-        f"{alone / run['cpu']:.1%} of the work, {alone / run['seconds']:.1%} of the time, is on one"
+    seconds, cpu = run["seconds"], run["cpu"]
+    alone = max(0, 2 * seconds - cpu)
+    print(f"reconstruct_scan with defaults, {slices} slices of {side} from {views} raw views\n")
+    table(
+        ("seconds", "CPU seconds", "work on one thread", "time on one thread"),
+        [(seconds, cpu, f"{alone / cpu:.1%}", f"{alone / seconds:.1%}")],
     )
 
 
@@ -186,4 +190,4 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
     else:
-        print(*lines(), *cone_lines(), *one_thread_lines(), sep="\n")
+        print(*lines(), sep="\n")
