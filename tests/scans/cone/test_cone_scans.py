@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import warnings
 from pathlib import Path
@@ -90,6 +91,43 @@ def test_a_run_resumes_with_another_budget_and_equals_one_piece(saved, tmp_path,
     done = fastel.reconstruct_scan(path, tmp_path / "a.npy", **options)
     assert "resumed" in done.report.facts
     np.testing.assert_allclose(done.image, whole, atol=1e-5)
+
+
+def test_views_that_jitter_are_aligned(ellipsoids, tmp_path):
+    shifts = np.random.default_rng(0).normal(0, 0.7, len(FULL_TURN))
+    views = [
+        ellipsoids.project([angle], SHAPE, DISTANCES, PITCH, SIZE, 27.5 + shift)[:, 0]
+        for angle, shift in zip(FULL_TURN, shifts, strict=True)
+    ]
+    np.savez(tmp_path / "a.npz", sinogram=views, angles=FULL_TURN)
+    done = fastel.reconstruct_scan(
+        tmp_path / "a.npz", cone=True, method="fbp", align=True, **LENGTHS
+    )
+    # A shift of the whole object cannot be told from one of the views.
+    circle = np.stack([np.ones(len(shifts)), np.cos(FULL_TURN), np.sin(FULL_TURN)], axis=1)
+    left = done.report.measured["shifts"] - shifts
+    assert np.std(left - circle @ np.linalg.lstsq(circle, left, rcond=None)[0]) < 0.2
+
+
+def test_oblong_pixels_give_oblong_voxels(ellipsoids, tmp_path):
+    data = ellipsoids.project(FULL_TURN, (22, 56), DISTANCES, (2 * PITCH, PITCH), SIZE, roll=0.04)
+    np.savez(tmp_path / "a.npz", sinogram=data.swapaxes(0, 1), angles=FULL_TURN)
+    scan = fastel.load(tmp_path / "a.npz")
+    setup = dataclasses.replace(scan.setup, distances=DISTANCES, cone=True, row_pitch=2 * PITCH)
+    scan = dataclasses.replace(scan, pixel_size=PITCH, unit="mm", setup=setup)
+    done = fastel.reconstruct_scan(scan, tmp_path / "a.h5", method="fbp")
+    assert done.report.measured["roll"] == pytest.approx(np.rad2deg(0.04), abs=0.5)
+    assert done.image.header["slice_spacing"] == 2 * done.image.header["pixel_size"] == PITCH
+    assert error(ellipsoids, done.image, 10.5, (PITCH, PITCH / 2, PITCH / 2)) < 0.25
+
+
+def test_what_is_given_holds_but_is_doubted_if_the_data_disagree(saved):
+    given = {"center": 25.0, "center_row": 20.0, "roll": 0.5, "rotation": "reversed"}
+    with pytest.warns(UserWarning) as doubts:
+        done = fastel.reconstruct_scan(saved(sense=-1), cone=True, method="fbp", **given, **LENGTHS)
+    assert any("the data show the axis at 27." in str(doubt.message) for doubt in doubts)
+    found = [done.report.measured[name] for name in ("center", "center_row", "roll", "sense")]
+    assert found == [25, 20, 0.5, -1]
 
 
 def test_fans_warn_where_the_cone_is_too_wide(saved):
