@@ -15,6 +15,18 @@ from fastel._spelling import as_command
 from fastel._version import __version__
 
 _COMMANDS = ("reconstruct", "info", "demo", "run")
+# The flags of version 0.1 that newer ones begin like, by their shortest abbreviation.
+_ABBREVIATED = {
+    "--b": "--bin",
+    "--c": "--center",
+    "--e": "--endpoint",
+    "--p": "--pixel-size",
+    "--so": "--source-origin",
+    "--st": "--stripes",
+    "--t": "--threads",
+    "--u": "--unit",
+    "--v": "--view-step",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if words[:1] == ["run"]:  # a user's script fails as it would under python
         args = build_parser(["run"]).parse_args(words)  # the others would import NumPy before it
         return int(args.func(args))
-    args = build_parser().parse_args(_join_ranges(words))
+    args = build_parser().parse_args(_join_ranges([_spelt_out(word) for word in words]))
     if hasattr(sys.stdout, "reconfigure"):  # a file's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -63,6 +75,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fastel: interrupted", file=sys.stderr)
         return 130
+
+
+def _spelt_out(word: str) -> str:
+    """Keep the meaning of an abbreviation that newer flags would make ambiguous."""
+    start, equals, value = word.partition("=")
+    for shortest, flag in _ABBREVIATED.items():
+        if start.startswith(shortest) and flag.startswith(start):
+            return flag + equals + value
+    return word
 
 
 def _join_ranges(words: list[str]) -> list[str]:

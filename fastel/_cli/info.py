@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from fastel._cli.options import Commands, add_options, options_of
-from fastel._prepare.options import SCAN_GROUPS
+from fastel._prepare.flags import SCAN_GROUPS
 
 _EXAMPLES = """examples:
   fastel info scan.h5

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import TypeAlias
 
-from fastel._prepare.options import GROUPS, Flag, Options
+from fastel._prepare.flags import GROUPS, Flag
+from fastel._prepare.options import Options
 from fastel._prepare.values import SWITCH, Value
 from fastel._spelling import flag
 

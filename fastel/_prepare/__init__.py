@@ -1,5 +1,5 @@
 """From a loaded scan and its options to a source of sinograms and a projector.
 
 `kinds.py` lists the kinds of scan. Nothing is imported here, so that the command can read
-`options.py` for its help without waiting for Numba.
+`flags.py` for its help without waiting for Numba.
 """

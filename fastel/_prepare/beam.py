@@ -70,7 +70,7 @@ def measure_beam(request: Request, raw: Array) -> Beam:
         frames, taken = flats.frames, taken[flats.kept]
         times = np.unique(taken)
         beams = np.stack(each(lambda time: average(frames.select(taken == time)) - dark, times))
-    dead = ~(beams > 0).all(axis=0)
+    dead = np.asarray(~(beams > 0).all(axis=0))
     _check_intensities(request, sample, dark, beams, dead)
     if dead.any():
         report.mended.append(

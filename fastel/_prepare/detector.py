@@ -98,7 +98,9 @@ class Detector:
             data=data,
             center=self.column(center),
             rows=rows,
-            slice_spacing=float(A.pixel_size / options.bin * step),  # for square detector pixels
+            slice_spacing=float(
+                np.ravel(A.pixel_size)[-1] / options.bin * step
+            ),  # for square detector pixels
             steps=steps,
         )
 

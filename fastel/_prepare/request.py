@@ -35,7 +35,7 @@ class Request:
     @classmethod
     def of(cls, scan: Scan, options: Options, report: Report) -> Request:
         """Refuse what no kind of scan can do."""
-        if scan.angles is None:
+        if (angles := scan.angles) is None:
             raise NeedsOption(
                 f"the scan holds no angles: give a range in degrees, such as "
                 f"{option('angles', '0:180')}, or a file"
@@ -55,10 +55,10 @@ class Request:
                 f"rows, give {option('tilt_axis', 'x')}"
             )
         views = chosen(n_views, "views", options.views, options.skip_views)
-        request = cls(scan, options, report, scan.angles, views)
+        request = cls(scan, options, report, angles, views)
         if (used := len(request.thinned)) < 2:
             raise ScanError(f"a scan needs at least two views, but {used} of {n_views} are used")
-        if np.ptp(scan.angles[request.thinned]) == 0:
+        if np.ptp(angles[request.thinned]) == 0:
             raise ScanError(
                 f"all views have the same angle: give the real ones with {option('angles')}"
             )

@@ -63,4 +63,4 @@ def _slopes(sinograms: Array, A: Projector) -> Array:
     """The gradients of their images, inside the field of view."""
     x = np.linspace(-1, 1, A.image_shape[0])
     gradients = np.gradient(fbp(sinograms, A, filter="hann"), axis=(1, 2))
-    return np.stack(gradients, axis=1)[..., np.hypot(x, x[:, None]) < 0.95]
+    return np.stack(list(gradients), axis=1)[..., np.hypot(x, x[:, None]) < 0.95]

@@ -13,7 +13,7 @@ from fastel._io.errors import ScanError
 from fastel._prepare import views as inspect
 from fastel._prepare.beam import measure_beam
 from fastel._prepare.detector import Detector, widest_gap
-from fastel._prepare.options import Emission
+from fastel._prepare.flags import Emission
 from fastel._prepare.recipe import Hardening, Recipe
 from fastel._prepare.report import spans
 from fastel._prepare.request import Request

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from fastel._checks import Array
 from fastel._io import Scan
-from fastel._prepare.options import Options, PathLike
+from fastel._prepare.flags import PathLike
+from fastel._prepare.options import Options
 from fastel._prepare.report import Report
 from fastel._scan.job import Job
 from fastel._volume.api import Volume

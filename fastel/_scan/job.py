@@ -12,8 +12,9 @@ from fastel import _volume
 from fastel._checks import Array
 from fastel._io import Scan
 from fastel._prepare import report as reports
+from fastel._prepare.flags import PathLike
 from fastel._prepare.kinds import prepare
-from fastel._prepare.options import Options, PathLike
+from fastel._prepare.options import Options
 from fastel._prepare.report import Report
 from fastel._prepare.request import Prepared, Request
 from fastel._scan import method, opening, preview

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from fastel._penalties import EL, NAMES
-from fastel._prepare.options import METHODS, Options
+from fastel._prepare.flags import METHODS
+from fastel._prepare.options import Options
 from fastel._prepare.request import Prepared
 from fastel._spelling import option
 

@@ -7,7 +7,8 @@ from dataclasses import fields
 import numpy as np
 
 from fastel._io import Scan, load, with_lengths
-from fastel._prepare.options import Options, PathLike, Reading
+from fastel._prepare.flags import PathLike, Reading
+from fastel._prepare.options import Options
 from fastel._prepare.report import Report
 from fastel._spelling import option
 

@@ -48,7 +48,9 @@ def draw(path: Path, summary: Summary, prepared: Prepared, unit: str | None) -> 
     }
     below = len(curves) + (residual is not None)
     figure = Figure(figsize=(6.5 * len(images) + 1, 6.4 + 3 * bool(below)), layout="constrained")
-    top, *bottom = np.ravel(figure.subfigures(1 + bool(below), height_ratios=[2, 1][: below + 1]))
+    top, *bottom = figure.subfigures(
+        1 + bool(below), squeeze=False, height_ratios=[2, 1][: below + 1]
+    )[:, 0]
     width, height = np.array(summary.image.shape[::-1]) * prepared.pixel_size / 2
     low, high = np.percentile(summary.image, [0.5, 99.8])
     for at, (label, image) in enumerate(images.items(), 1):

@@ -164,7 +164,8 @@ def _denoised(levels: Array, noise: Array) -> Array:
     trend = gaussian_filter1d(levels, sigma, axis=0, mode="nearest")
     # The fewer values a part has, the further its noise may stray, and the more is allowed for.
     parts = (levels - trend, 1), (trend - mean, 1.5 / (3.5 * sigma)), (mean, 6 / len(levels))
-    return sum(
+    kept = [
         part * np.clip(1 - share * noise / (np.mean(part**2, axis=0) + 1e-100), 0, 1)
         for part, share in parts
-    )
+    ]
+    return kept[0] + kept[1] + kept[2]

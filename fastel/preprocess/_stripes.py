@@ -69,7 +69,7 @@ def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -
     strong = _strong(means, 2 * min(widest, 5) + 1, center)
     faint, powers = _faint(means - strong, widest, width is None, center)
     sinogram -= (strong + faint).astype(sinogram.dtype)
-    return float(np.sqrt(powers[-1])) if _red(powers) else 0.0
+    return float(np.sqrt(powers[-1])) if _red(powers, 4) else 0.0
 
 
 def _median(rows: Array, size: int) -> Array:
@@ -182,6 +182,6 @@ def _faint(
     return offsets, powers
 
 
-def _red(powers: list[float]) -> bool:
-    """Whether stripes grow steadily with their width, as those of a changing beam do."""
-    return len(powers) >= 3 and bool(np.all(np.diff(powers[-3:]) > 0) and powers[-1] > powers[0])
+def _red(powers: list[float], growth: float = 1.0) -> bool:
+    """Whether stripes grow with their width, as those of a changing beam do."""
+    return len(powers) > 1 and powers[-1] > max(growth * powers[0], powers[-2])

@@ -6,7 +6,7 @@ import pytest
 import fastel
 from fastel._cli import main
 from fastel._penalties import NAMES
-from fastel._prepare.options import AXIAL, PENALTIES
+from fastel._prepare.flags import AXIAL, PENALTIES
 
 HALF = np.arange(120) * 1.5
 

@@ -100,6 +100,12 @@ def test_compressed_frames_are_not_decoded_again_for_each_chunk(clean, monkeypat
     np.testing.assert_allclose(volume[170], single, atol=1e-6)
 
 
+def test_abbreviations_keep_their_meaning():
+    short = reconstruct(f"--meth fbp --cent={CENTER} --view 2 --str 0")
+    spelt = reconstruct(f"--method fbp --center {CENTER} --view-step 2 --stripes 0")
+    np.testing.assert_array_equal(short, spelt)
+
+
 def test_binning_keeps_the_place_and_the_scale(truth):
     image = reconstruct(f"--method fbp --bin 2 --center {CENTER} --pixel-size 0.5")
     assert error(image / 2, truth.reshape(2, 2, 32, 2, 32, 2).mean(axis=(1, 3, 5))) < 0.12
