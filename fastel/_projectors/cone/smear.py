@@ -19,19 +19,35 @@ _NEAREST = 1e-3  # the depth below which a voxel counts as at or behind the sour
 
 
 @inline
+def _mapped(maps: Array, part: int, view: int, y: int, x: int) -> Array:
+    """A vector of views' row, column or depth for a voxel of the first slice."""
+    at = 4 * TERMS * part + view
+    rest = v.fma(v.load(maps, at + 2 * TERMS), x, v.load(maps, at + 3 * TERMS))
+    return v.fma(v.load(maps, at + TERMS), y, rest)
+
+
+@inline
 def _list_views(table: Table, maps: Array, y: int, x: int, columns: int, apart: int) -> None:
-    """Where a column of voxels falls in each view. ``maps`` has the views last, for vectors."""
-    row, column, depth = maps[0], maps[1], maps[2]
-    for view in range(np.uint64(maps.shape[2])):
-        distance = depth[1, view] * y + depth[2, view] * x + depth[3, view]
-        inverse = (distance > _NEAREST) / max(distance, _NEAREST)
-        place = (column[1, view] * y + column[2, view] * x + column[3, view]) * inverse
-        inside = min(max(place, 0.0), columns - 1.0)
-        left = min(int(inside), columns - 2)
-        at = (np.intp(view) * columns + left) * apart + c.pad(table.phase)
-        start = (row[1, view] * y + row[2, view] * x + row[3, view]) * inverse
-        weight, line = (place == inside) * inverse * inverse, (start, row[0, view] * inverse)
-        c.set_term(table, view, (at, at + apart), inside - left, weight, line)
+    """`set_term` for a column of voxels in each view, which is the last axis of ``maps``."""
+    for view in range(0, TERMS, v.width(maps)):
+        depth = _mapped(maps, 2, view, y, x)
+        inverse = v.by_sign(depth - _NEAREST, 0.0, 1.0 / v.maximum(depth, _NEAREST))
+        place = _mapped(maps, 1, view, y, x) * inverse
+        inside = v.minimum(v.maximum(place, 0.0), columns - 1.0)
+        near, first = v.floor(inside + 0.5), (v.iota(maps) + view) * columns
+        far = v.minimum(v.maximum(near + v.copysign(1.0, inside - near), 0.0), columns - 1.0)
+        most, step = 1.0 - v.absolute(inside - near), v.load(maps, view) * inverse
+        weight = v.by_sign(0.0 - v.absolute(place - inside), 0.0, inverse * inverse)
+        v.store(table.weight, view, weight * most)
+        v.store(table.ratio, view, (1.0 - most) / most)
+        v.store(table.start, view, _mapped(maps, 0, view, y, x) * inverse)
+        v.store(table.step, view, step)
+        v.store(table.stride, view, step)
+        v.store(table.window, view, first + near)  # free until the sums start
+        v.store(table.window, TERMS + view, first + far)
+    for view in range(TERMS):
+        table.near[view] = table.window[view] * apart + c.pad(table.phase)
+        table.far[view] = table.window[TERMS + view] * apart + c.pad(table.phase)
 
 
 @parallel
@@ -52,7 +68,7 @@ def _smear(
             for x in range(side, min(side + _TILE, width)):
                 _list_views(table, maps, y, x, data.shape[1], data.shape[2])
                 at = (y * width + x) * length
-                c.add_samples(data, rows, table, maps.shape[2], widest, volume, at, range(slices))
+                c.add_samples(data, rows, table, len(data), widest, volume, at, range(slices))
 
 
 @parallel
@@ -81,11 +97,12 @@ def smear(
     data = np.empty((min(TERMS, len(flat)), flat.shape[1], flat.shape[0] + 2 * pad), dtype)
     for start in range(0, len(flat), TERMS):
         part = slice(start, min(start + TERMS, len(flat)))
-        c.stand(read(part), data, 0, pad)
-        _continue(data[: part.stop - start], pad)
-        by_view = np.moveaxis(maps[part], 0, 2).copy()
-        _smear(data, by_view, widest, volume, slices, c.tables(dtype))
-    del data
+        held, by_view = data[: part.stop - start], np.zeros((3, 4, TERMS))
+        c.stand(read(part), held, 0, pad)
+        _continue(held, pad)
+        by_view[..., : len(held)] = np.moveaxis(maps[part], 0, 2)
+        _smear(held, by_view, widest, volume, slices, c.tables(dtype))
+    del data, held
     image = np.empty(grid.shape, dtype)
     c.lay(image, volume, 0, 0)
     return image
