@@ -13,6 +13,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._prepare.coarse import BLUR, Circular, Coarse, Free, regeared, rms
+from fastel._prepare.detector import is_half_turn
 from fastel._prepare.transmission import Transmission
 from fastel.preprocess import bin_pixels
 from fastel.preprocess._shift import shifted
@@ -33,8 +34,9 @@ def aligned(scan: Transmission, center: float) -> tuple[Transmission, float]:
     factor = -(-geometry.n_detectors // _LEVELS[-1])
     band, down = _band(scan, factor)
     across, up = find_shifts(band, regeared(geometry, factor=factor))
-    circle = np.stack([np.ones(len(across)), np.cos(scan.angles), np.sin(scan.angles)], axis=1)
-    common = float(np.linalg.lstsq(circle, across * factor, rcond=None)[0][0])
+    if scan.request.fan is None:  # in a fan, moving the object is more than a shift
+        across = _without_translation(across, scan.angles)
+    common = float(np.linalg.lstsq(_circle(scan.angles), across * factor, rcond=None)[0][0])
     common = 0.0 if scan.detector.given_axis is not None else round(common, 2)
     shifts, lifts = np.zeros((2, len(scan.request.angles)))
     shifts[scan.views], lifts[scan.views] = across * factor - common, up * down
@@ -64,14 +66,36 @@ def _band(scan: Transmission, factor: int) -> tuple[Array, int]:
     return np.concatenate([bin_pixels(scan.look(part, every), factor) for part in parts]), down
 
 
+def _by_centroids(coarse: Coarse) -> Array:
+    """The least shifts, in fine bins, that make a whole object's centroid circle the axis."""
+    mass = np.where(coarse.data[0] > 3 * coarse.noise, coarse.data[0], 0) + 1e-30
+    away = mass @ np.arange(mass.shape[1]) / mass.sum(axis=1) - coarse.geometry.center
+    return _without_translation(away * coarse.factor, coarse.geometry.angles)
+
+
+def _circle(angles: Array) -> Array:
+    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+
+
+def _without_translation(shifts: Array, angles: Array) -> Array:
+    """The shifts less the sinusoid that only moves the object."""
+    circle = _circle(angles)
+    return shifts - circle[:, 1:] @ np.linalg.lstsq(circle, shifts, rcond=None)[0][1:]
+
+
 def find_shifts(band: Array, geometry: Circular) -> tuple[Array, Array]:
     """The bins and the rows by which each view of (rows, views, bins) line integrals has moved."""
     from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
     rows, views, bins = band.shape
     across, up = np.zeros((2, views))
+    first = Coarse.of(band.mean(axis=0, keepdims=True), geometry, _LEVELS[2])
     truncated = Coarse.of(band[:: -(-rows // _SLICES)], geometry, _LEVELS[1]).truncated
-    for level in dict.fromkeys(min(level, bins) for level in _LEVELS[truncated:]):
+    limited = not is_half_turn(geometry.angles)
+    if limited and not truncated:
+        across = _by_centroids(first)
+    loose = truncated or limited  # the coarsest views then fit nearly any shifts
+    for level in dict.fromkeys(min(level, bins) for level in _LEVELS[loose:]):
         where = None
         blur = BLUR * min(-(-bins // level), max(rows / _SLICES, 1))
         inset = min(2 * blur + np.abs(up).max(), rows / 4)
@@ -89,8 +113,8 @@ def find_shifts(band: Array, geometry: Circular) -> tuple[Array, Array]:
             changes = [coarse.slope, *(coarse.levelled(one.data) for one in rise)]
             free = Free(np.stack(changes), by_view=True)
             images = coarse.fit(free, where=where)
-            if truncated:
-                # Truncated views also fit an image in which points have become arcs. Favouring
+            if loose:
+                # Such views also fit an image in which points have become arcs. Favouring
                 # the places where the last image was strong prefers the points.
                 power = gaussian_filter(images**2, (0, 1, 1))
                 where = np.sqrt(power / (power.max() + 1e-30)) + _FLOOR

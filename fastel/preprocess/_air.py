@@ -163,7 +163,7 @@ def _denoised(levels: Array, noise: Array) -> Array:
     sigma, mean = max(1, len(levels) / 50), levels.mean(axis=0, keepdims=True)
     trend = gaussian_filter1d(levels, sigma, axis=0, mode="nearest")
     # The fewer values a part has, the further its noise may stray, and the more is allowed for.
-    parts = (levels - trend, 1), (trend - mean, 1.5 / (3.5 * sigma)), (mean, 6 / len(levels))
+    parts = (levels - trend, 1), (trend - mean, 1.5 / (3.5 * sigma)), (mean, 3.5**2 / len(levels))
     kept = [
         part * np.clip(1 - share * noise / (np.mean(part**2, axis=0) + 1e-100), 0, 1)
         for part, share in parts

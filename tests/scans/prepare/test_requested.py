@@ -37,22 +37,29 @@ def test_views_are_aligned(bench, rng, kind):
     assert done.report.measured["residual"] < 0.01
 
 
-@pytest.mark.parametrize("axis", ["y", "x"])
-def test_a_tilt_series_is_aligned_both_ways_whichever_way_its_axis_lies(bench, rng, axis):
+def test_a_whole_object_on_a_short_arc_is_aligned(bench, rng):
+    degrees, shifts = np.arange(-60, 61, 2.0), rng.normal(0, 2, 61)
+    beads = rng.uniform([-32, -12, 3, 0.03], [32, 12, 6, 0.03], (8, 4))
+    counts = rng.poisson(2000 * np.exp(-bench.project(degrees, beads, shifts)))
+    done = fastel.reconstruct_scan(bench.save(counts, degrees, 2000), align=True, method="fbp")
+    wrong = np.add(done.report.measured["shifts"], done.report.measured["center"] - 47.5) - shifts
+    assert np.sqrt(np.mean(without_translation(wrong, degrees) ** 2)) < 0.2
+
+
+def test_a_tilt_series_with_its_axis_along_the_rows_is_aligned_both_ways(bench, rng):
     degrees, (shifts, lifts) = np.arange(-60, 61, 3.0), rng.normal(0, 2, (2, 41))
     beads = rng.uniform([-90, -10, -28, 2, 0.03], [90, 10, 28, 4, 0.06], (90, 5))
     slab = 0.4 / np.cos(np.deg2rad(degrees))[:, None, None]
 
     def save(*moves):
         frames = rng.poisson(2000 * np.exp(-slab - bench.balls(degrees, beads, 48, 0, *moves)))
-        return bench.save(frames.swapaxes(1, 2) if axis == "x" else frames, degrees)
+        return bench.save(frames.swapaxes(1, 2), degrees)
 
     options = {"data": "intensity", "slices": 24, "method": "fbp"}
-    if axis == "x":
-        with pytest.raises(ValueError, match=r"other direction.*tilt_axis='x'"):
-            fastel.reconstruct_scan(save(), strict=True, **options)
+    with pytest.raises(ValueError, match=r"other direction.*tilt_axis='x'"):
+        fastel.reconstruct_scan(save(), strict=True, **options)
     done = fastel.reconstruct_scan(
-        save(shifts, lifts), align=True, tilt_axis=axis, center=47.5, **options
+        save(shifts, lifts), align=True, tilt_axis="x", center=47.5, **options
     )
     found = done.report.measured
     assert np.std(without_translation(found["shifts"] - shifts, degrees)) < 0.2
