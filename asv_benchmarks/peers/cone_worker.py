@@ -61,7 +61,7 @@ def _mbirjax(case):
 
     def model(angles):
         shape = (len(angles), rows, columns)
-        made = mbirjax.ConeBeamModel(shape, -angles, source_origin + origin_detector, source_origin)
+        made = mbirjax.ConeBeamModel(shape, angles, source_origin + origin_detector, source_origin)
         made.set_params(delta_det_row=pitch, delta_det_channel=pitch, verbose=0)
         made.auto_set_recon_geometry()
         return made
