@@ -15,10 +15,9 @@ from fastel._prepare.request import Prepared, Request
 from fastel._prepare.scatter import scatter_of
 from fastel._prepare.study import Study, tried
 from fastel._prepare.terms import Counter, Terms
-from fastel._projectors import Projector, system_of
+from fastel._projectors import Projector
 from fastel._projectors.response import FWHM
-from fastel._projectors.spect import SpectProjector, pixel_width
-from fastel._projectors.spect_sweeps import gaussian_taps
+from fastel._projectors.spect import pixel_width
 from fastel._spelling import option
 from fastel._volume.arrays import ArraySource
 
@@ -75,7 +74,8 @@ def prepare_spect(request: Request) -> Prepared | None:
         steps=steps,
         inputs=() if attenuation is None else attenuation.files,
     )
-    return with_model(request, prepared, study.terms, _end_gains(A) if adjacent else None)
+    gains = study.end_gains(step * pitch) if adjacent else None
+    return with_model(request, prepared, study.terms, gains)
 
 
 def _center(detector: Detector) -> float:
@@ -135,13 +135,3 @@ def _check_orbit(request: Request, study: Study) -> None:
             f"an orbit of radius {study.radii.max():.3g} lies inside the body's {body:.3g}: "
             f"give {option('radius')} in {request.scan.unit}"
         )
-
-
-def _end_gains(A: SpectProjector) -> Array:
-    """Gains that make up, in the rows at the ends, for the blur from a body that goes on."""
-    from scipy.ndimage import convolve1d
-
-    system = system_of(A)
-    taps = gaussian_taps((system.blur / system.slice_spacing) ** 2)
-    kept = convolve1d(np.ones(A.image_shape[0]), np.r_[taps[:0:-1], taps], mode="constant")
-    return (1 / kept).astype(np.float32)[:, None, None]

@@ -36,6 +36,18 @@ class Study:
         shape = (len(self.terms.counts), *self.plain.image_shape)
         return projector_of(Spect.of(self.plain, camera, shape, self.mu))
 
+    def end_gains(self, row_pitch: float) -> Array:
+        """Gains that make up, in the rows at the ends, for the blur from a body that goes on."""
+        mu = None if self.mu is None or not self.mu.any() else self.mu.mean(axis=0)
+        prism = replace(self, mu=mu)
+        A = prism.projector(row_pitch)
+        body = np.broadcast_to(1.0 if mu is None else mu, A.image_shape)
+        whole, cut = (
+            one.forward(body).sum(axis=(1, 2), dtype=float, keepdims=True)
+            for one in (prism.projector(), A)
+        )
+        return (whole / cut).astype(np.float32)
+
     def fit(self) -> deviance.Fit:
         return deviance.trial(self.terms, self.projector())
 
