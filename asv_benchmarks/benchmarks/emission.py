@@ -133,7 +133,7 @@ class SpectSolvers:
 
     def setup(self, method):
         _skip_before_emission()
-        self.truth, angles, camera = spect_cylinder(64, 32, 60)
+        self.truth, angles, camera = spect_cylinder(48, 16, 60)
         A = fastel.SpectProjector(angles, self.truth.shape, **camera)
         counts = np.random.default_rng(0).poisson(A.forward(self.truth))
         self.solve = {
