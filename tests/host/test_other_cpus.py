@@ -20,12 +20,17 @@ TARGETS = {
 }
 KERNEL_TESTS = (
     "(transpose and float32) or equal_the_matrix or definition or third or (tiles and superlu)"
+    " or adjoint_is_the_transpose"
 )
 
 
 def test_kernel_tests_pass_on_other_targets_with_bounds_checks():
     files = ["projectors/test_exactness.py", "penalties", "solvers/test_lagged.py"]
-    files += ["projectors/cone/test_cone_kernels.py", "host/test_simd.py"]
+    files += [
+        "projectors/cone/test_cone_kernels.py",
+        "projectors/test_spect.py",
+        "host/test_simd.py",
+    ]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", KERNEL_TESTS]
     command += [*(str(TESTS / name) for name in files), f"{__file__}::test_bounds_by_definition"]
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_NUM_THREADS": "1"}
