@@ -91,8 +91,8 @@ class Stencil(Banded):
     def _terms(self) -> Iterator[tuple[Array, dict[Offset, Array]]]:
         """Each difference operator's weights, and its coefficients by offset."""
         first, second = (w.reshape(-1, *self._shape) for w in self._weights)
-        grids = np.indices(self._shape, sparse=True)[::-1]
-        ahead = [1.0 * (grid < grid.size - 1) for grid in grids]
+        grids = np.ix_(*map(np.arange, self._shape))[::-1]
+        ahead = [(grid < grid.size - 1).astype(float) for grid in grids]
         for step, inside, weight in zip(_STEPS, ahead, first, strict=False):
             yield weight, {(0, 0, 0): -inside, step: inside}
         for (z, y, x), inside, weight in zip(_STEPS, ahead, second, strict=False):
@@ -120,7 +120,7 @@ def _assemble(bands: dict[Offset, Array]) -> csr_matrix:
     from scipy import sparse
 
     offsets, shape = sorted(bands), bands[0, 0, 0].shape
-    grids = np.indices(shape, sparse=True)
+    grids = np.ix_(*map(np.arange, shape))
     size = int(np.prod(shape))
     inside = np.ones((*shape, len(offsets)), bool)
     for grid, steps in zip(grids, np.transpose(offsets), strict=True):

@@ -33,15 +33,14 @@ _PAIRS = np.array(
         for a, b in itertools.combinations(range(_PIXELS), 2)
     ]
 )
-
-
 # For each pixel of a patch, its place in the window. Adding a patch's own gives any other's.
 _PLACES = np.array([a // 3 * _WINDOW + a % 3 for a in range(_PIXELS)])
 
 
 def _terms() -> Array:
-    """Each pair of each patch, in runs that end where the next is another pair of the window.
+    """For each pair of each patch: its place, lag, entry and patch, and whether it ends a run.
 
+    The terms of a run add to one pair of the window.
     Columns come in order: a load that overlaps a recent store only in part would wait for it.
     """
     terms = sorted(

@@ -16,7 +16,7 @@ START_REACH = 2.5
 PEAK_MASS = 0.95
 """The share of an image's mass under its edge scale, so that a few hot pixels cannot move it."""
 
-# The guess at alpha. `python -m asv_benchmarks.peers.constants` refits these, and the risk's below.
+# The guess at alpha. `python -m asv_benchmarks.peers.constants` refits it, and the risk.
 
 GUESS_FACTOR, GUESS_BAND_POWER, GUESS_VIEWS_POWER = 0.024, -4.5, -0.2
 """Alpha over the data term's diagonal is about ``factor * band**power * (views / bins)**power``.
@@ -57,8 +57,10 @@ CLEAR_OF_BOUND = 0.5
 """The share of an image's mass, away from any zero pixel, from which that blur counts in full.
 Undoing a blur needs negative lobes, so points on an empty ground cannot come out too sharp."""
 FITTED_NOISE = 1.25
-"""The factor on the noise that sparse views fit without any held-out view showing it. It is 5 / 4
-as the whole scan has that many more views to fit noise in."""
+"""The factor on the noise that sparse views fit without any held-out view showing it. The whole
+scan has that many more views to fit noise in than the trials have."""
+
+# The penalty.
 
 MOST_FLATTEN = 200.0
 """EL's ``flatten`` grows as alpha falls. By here its second differences no longer matter."""

@@ -67,6 +67,13 @@ def test_with_nothing_to_judge_by_it_is_el(views):
     np.testing.assert_array_equal(auto.image, el.image)
 
 
+def test_on_counts_it_is_measured_against_the_default():
+    clean, A, truth = scan(OBJECTS["shells"], 60, 0)
+    counts, scale = fastel.simulate.emission_noise(clean, 1e6)
+    el, auto = (fastel.reconstruct(counts, A, noise="poisson", penalty=p) for p in ("el", "auto"))
+    assert rmse(auto.image, truth * scale) < 0.9 * rmse(el.image, truth * scale)
+
+
 def test_it_refuses_an_alpha():
     with pytest.raises(ValueError, match="chooses alpha too"):
         fastel.reconstruct(*scan(OBJECTS["disc"], 10, 0)[:2], penalty="auto", alpha=1)
