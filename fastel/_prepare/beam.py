@@ -153,17 +153,23 @@ def _shaded(profiles: Array, times: Array) -> Array:
 def _check_intensities(
     request: Request, sample: Array, dark: Array, beams: Array, dead: Array
 ) -> None:
-    """Refuse values whose log would mean nothing."""
+    """Refuse or doubt values whose log would mean nothing."""
     if request.scan.flats is not None and dead.mean() > 0.9:
         raise ScanError("the flats are no brighter than the darks: they may be swapped or blank")
     above = coarsely(sample - dark[request.sample_rows().ravel()])
     above = above[np.isfinite(above)]
     # Behind an opaque object noise makes half of the values negative, but only slightly.
     negative = np.mean(above < -0.05 * np.percentile(np.abs(above), 99))
-    if negative > 0.05 or not np.nanmax(beams) > 0:
-        cause = "the darks saw light" if request.scan.darks else "a mean has been subtracted"
-        raise ScanError(
-            f"{negative:.0%} of the values are negative, so they cannot be intensities, as when "
-            f"{cause}: give the raw frames, or use the values as they are, with "
-            f"{option('data', 'attenuation')}"
+    if negative <= 0.05 and np.nanmax(beams) > 0:
+        return
+    if request.scan.darks is not None and request.scan.flats is not None:
+        request.report.doubted.append(
+            f"{negative:.0%} of the values are below the darks, which saw light unless the beam "
+            f"was off throughout: check {option('darks')}"
         )
+        return
+    raise ScanError(
+        f"{negative:.0%} of the values are negative, so they cannot be intensities, as when a "
+        f"mean has been subtracted: give the raw frames, or use the values as they are, with "
+        f"{option('data', 'attenuation')}"
+    )

@@ -169,6 +169,10 @@ class Fit:
         detail = np.sqrt(np.mean(self.coarse.slope[0] ** 2, axis=1))
         if by_view.max() < _SHARP_ERROR * maximum_filter1d(detail, _NEAR)[by_view.argmax()]:
             return None
+        # The slightest drift shows where the last views meet the first, and they are still sound.
+        at_an_end = not _NEAR <= by_view.argmax() < len(by_view) - _NEAR
+        if at_an_end and by_view.max() < BAD * self.signal:
+            return None
         for _ in range(5):
             limit = max(_STRAY * max(np.median(by_view), self._floor), BAD / 4 * self.signal)
             worst = (by_view > limit) & (stray | (by_view > by_view[~stray].max() / 2))

@@ -19,12 +19,12 @@ from fastel._checks import Array
 from fastel._prepare.coarse import BLUR, Circular, regeared
 from fastel._prepare.detector import is_half_turn
 from fastel._projectors import Projector
+from fastel._projectors.truncation import REACH
 from fastel._solvers.fbp import fbp
 from fastel.preprocess import bin_pixels
 from fastel.preprocess._shift import shifted
 
-REACH = 1.4  # the radius of the smaller cylinder over that of the field of view
-_LARGE = 1.7  # the same for an object that the margin alone cannot hold
+_LARGE = 1.7  # of the field of view: the radius of an object that the margin alone cannot hold
 _BINS = 256  # that resolve the low frequencies, if the views do
 _ROUND_TRIP = 1 / 3  # the variance, in bins squared, of the blur of FBP and projecting again
 _ENDS = 32  # the share of the detector at each end whose level is taken

@@ -44,7 +44,7 @@ def prepare_slices(request: Request) -> Prepared:
     axis = checked(axis)
     # A tilt series fits nearly as well about the wrong direction, so the fit does not tell.
     suspect = axis.doubts or options.align or not is_half_turn(plain.angles)
-    suspect = suspect or axis.misfit > BAD / 3
+    suspect = (suspect or axis.misfit > BAD / 3) and not report.doubted
     report.doubted.extend(((suspect and _turned(plain)) or axis.doubts) + axis.scan.gap())
     scan, center, detector = axis.scan, axis.center, axis.scan.detector
     if scan.recipe.roll is not None:

@@ -8,7 +8,7 @@ from fastel._checks import Array
 from fastel._geometry import Geometry, cross
 from fastel._projectors.lines import Grid
 
-_REACH = 1.4  # of the field of view: room for what lies outside, at twice the pixels
+REACH = 1.4  # of the field of view: room for what lies outside, at twice the pixels
 _AIR = 0.03  # of the mean line integral: a rim below this is empty
 
 
@@ -42,5 +42,5 @@ def margin_for(geometry: Geometry, grid: Grid, data: Array) -> int:
             level = max(level, float(rim.mean()) - 3 * float(rim.std()) / np.sqrt(rim.size))
     if level <= _AIR * np.abs(data).mean():
         return 0
-    wanted = radii.max() * (_REACH if not inset.any() else 1.0) / grid.pixel_size
+    wanted = radii.max() * (REACH if not inset.any() else 1.0) / grid.pixel_size
     return max(0, int(np.ceil(wanted - min(grid.shape) / 2)))

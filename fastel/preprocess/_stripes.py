@@ -147,7 +147,7 @@ def _lopsided(band: Array, center: float | None) -> float:
 def _faint(
     means: Array, width: int, may_widen: bool, center: float | None
 ) -> tuple[Array, list[float]]:
-    """The offsets that every column has, and their power at each scale: a Wiener filter.
+    """The offsets that every column has, and their power by scale: a Wiener filter.
 
     The object shows as disagreement between sectors, or as far more power than is usual along
     the detector. Either turns the filter off there.
@@ -176,7 +176,7 @@ def _faint(
             break
         offsets += band * np.minimum(usual / (usual + doubt), (4 * usual / (power + 1e-30)) ** 2)
         # Wide stripes come with narrow ones. Without that bound, a wide object would pass for one.
-        if powers or (sigma == 1 and usual > np.median(doubt)):  # which noise alone is not
+        if 2 ** len(powers) == sigma and usual > np.median(doubt):  # while they are beyond doubt
             powers.append(usual)
         ceiling, finer, sigma = (5 if _red(powers) else 3) * usual, coarser, 2 * sigma
     return offsets, powers

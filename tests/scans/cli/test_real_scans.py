@@ -36,7 +36,9 @@ def run(real_data, tmp_path, monkeypatch, capsys):
         command, source, *rest = COMMANDS[name]
         words = [*rest, "--overwrite", "--strict", *options.split()]  # these scans are sound
         assert main([command, str(real_data / source), *words]) == 0
-        center = float(re.search(r"^center +(\S+)", capsys.readouterr().out, re.M)[1])
+        printed = capsys.readouterr().out
+        assert not re.search("^mended +left out", printed, re.M)
+        center = float(re.search(r"^center +(\S+)", printed, re.M)[1])
         return tifffile.imread(rest[rest.index("-o") + 1]), center
 
     return run
