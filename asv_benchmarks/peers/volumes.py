@@ -23,9 +23,9 @@ ITERATIONS = 4
 CONE = {"cone": True, "pixel_size": 2.0}  # with both distances at 2.5 widths: a fan of 23 degrees
 
 
-def lines():
-    """Yield the report, line by line."""
-    yield (
+def out_of_core():
+    """The time and the peak memory of a stack, and of one ten times as deep."""
+    print(
         f"reconstruct_volume, {SIDE} x {SIDE} slices from {VIEWS} views, automatic alpha, "
         f"at most {ITERATIONS} iterations, a budget of {BUDGET / 1e6:.0f} MB"
     )
@@ -37,17 +37,17 @@ def lines():
             if not runs:
                 _in_child(_stack, path, "warm")  # so that the compiler's memory is not counted
             runs.append(run := _in_child(_stack, path, "measure"))
-            yield (
-                f"  {n_slices:5} slices: {run['seconds']:5.1f} s, peak {run['peak'] / 1e6:.0f} MB, "
+            print(
+                f"- {n_slices:5} slices: {run['seconds']:5.1f} s, peak {run['peak'] / 1e6:.0f} MB, "
                 f"{(run['peak'] - run['idle']) / 1e6:.1f} MB above idle"
             )
     few, many = runs
-    yield (
-        f"  ten times the slices: {many['seconds'] / few['seconds']:.1f} times the time, "
+    print(
+        f"- ten times the slices: {many['seconds'] / few['seconds']:.1f} times the time, "
         f"{many['peak'] / few['peak']:.2f} times the peak memory"
     )
-    yield (
-        f"  a volume of {10 * SLICES * SIDE**2 * 4 / BUDGET:.1f} times the budget "
+    print(
+        f"- a volume of {10 * SLICES * SIDE**2 * 4 / BUDGET:.1f} times the budget "
         f"used {(many['peak'] - many['idle']) / BUDGET:.0%} of the budget"
     )
 
@@ -190,4 +190,4 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
     else:
-        print(*lines(), sep="\n")
+        out_of_core()

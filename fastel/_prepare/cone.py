@@ -139,8 +139,8 @@ class _AtMidPlane(Request):
 def _corrected(scan: Transmission, axis: ConeAxis) -> tuple[Transmission, float]:
     """The scan with its true angles and the corrections that need a geometry, and its center."""
     request, recipe, center = scan.request, scan.recipe, axis.center
-    own = vars(request) | {"angles": axis.sense * request.angles}
-    scan = replace(scan, request=_AtMidPlane(**own, center_row=axis.center_row))
+    angles, known = axis.sense * request.angles, (request.scan, request.options, request.report)
+    scan = replace(scan, request=_AtMidPlane(*known, angles, request.views, axis.center_row))
     # Turning the frames once is far cheaper than a projector for a rolled detector.
     if axis.roll and request.scan.setup.row_pitch is None:
         pivot = axis.center_row, scan.detector.column(center)
@@ -181,7 +181,8 @@ class _Volume:
     @classmethod
     def of(cls, scan: Transmission, axis: ConeAxis, side: int) -> _Volume:
         request, detector = scan.request, scan.detector
-        (count, down), (near, far) = _binned_rows(request).shape, request.fan or ()
+        assert request.fan is not None
+        (count, down), (near, far) = _binned_rows(request).shape, request.fan
         height, width = row_pitch(request) * down, detector.spacing
         turned = scan.recipe.roll is not None
         shrink = math.cos(axis.roll) if turned else 1.0  # what turning a frame does to its height
