@@ -17,7 +17,7 @@ from fastel._penalties import Patch
 from fastel._projectors import System
 from fastel._volume.libc import linux_function
 
-_TABLES = (10, 36)  # of a projector of slices
+_TABLES, _FBP_TABLES = (10, 36), (6, 16)  # of a projector of slices, and of its FBP alone
 _STORED = (1, 2)  # for each slice of the chunk
 _SOLVING = {  # for each slice that is being worked on
     "fbp": (2, 6),
@@ -37,9 +37,10 @@ def solving_bytes(
     name: str, A: System, options: Mapping[str, object], n_slices: int, at_once: int
 ) -> int:
     """Return the memory for a chunk, apart from its input. An "auto" margin counts as none."""
+    fixed = _FBP_TABLES if name == "fbp" else _TABLES
     images, sinograms = (
         tables + n_slices * stored + at_once * solving + A.scratch(at_once)
-        for tables, stored, solving in zip(_TABLES, _STORED, _SOLVING[name], strict=True)
+        for tables, stored, solving in zip(fixed, _STORED, _SOLVING[name], strict=True)
     )
     pixels = math.prod(side + 2 * _count(options, "margin") for side in A.image_shape)
     return _bytes(
