@@ -125,7 +125,8 @@ def test_the_least_budget_that_is_accepted_is_kept(scan, tmp_path, method, optio
 
     n_slices = 18 if "margin" in options else 2 if "outer" in options else 12
     run(scan(2, noise=0))  # loading the kernels is part of the idle process
-    case = scan(n_slices, side=128)
+    # Large enough that the fixed allowance for small things is not most of the budget.
+    case = scan(n_slices, side=256 if method == "fbp" else 128)
     case.A, case.data = case.angles, np.abs(case.data)
     with pytest.raises(ValueError, match="too small") as refusal:
         run(case, memory="1MB")
