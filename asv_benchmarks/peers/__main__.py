@@ -1,40 +1,46 @@
 """Compare fastel with its CPU peers and print Markdown. Run it with nothing else running."""
 
 import argparse
+import importlib
 import importlib.metadata
 import platform
 
 import numba
 from llvmlite import binding
 
-from . import automatic, dropin, large, projection, solving, startup, volumes
-from .timing import race_table
-
-
-def drop_in():
-    race_table(dropin.rows())
-
-
-def out_of_core():
-    for line in volumes.lines():
-        print(f"- {line}")
-
-
 SECTIONS = {
-    "projectors": projection.projectors,
-    "scaling": projection.scaling,
-    "stacks": projection.stacks,
-    "ct": solving.ct,
-    "preconditioners": solving.preconditioners,
-    "emission": solving.emission,
-    "volume": solving.volume,
-    "large": large.slices,
-    "few-views": large.few_views,
-    "scans": solving.scans,
-    "automatic": automatic.report,
-    "drop-in": drop_in,
-    "out-of-core": out_of_core,
-    "start-up": startup.start_up,
+    "large": "large.slices",
+    "few-views": "large.few_views",
+    "large-fbp": "gridding.large_fbp",
+    "stand-in": "gridding.stand_in",
+    "command": "scans.command",
+    "serial": "scans.serial_share",
+    "checks": "scans.checks",
+    "cone": "cone.against_rtk",
+    "cone-scaling": "cone.scaling",
+    "walnut": "cone.walnut",
+    "cone-budget": "volumes.cone_budget",
+    "spect": "emission.spect",
+    "lesions": "emission.lesions",
+    "counts": "emission.squared_error",
+    "rods": "emission.rods",
+    "mlem": "solving.emission",
+    "projectors": "projection.projectors",
+    "stacks": "projection.stacks",
+    "scaling": "projection.scaling",
+    "new-projector": "projection.small_calls",
+    "ct": "solving.ct",
+    "tooth": "solving.scans",
+    "volume": "solving.volume",
+    "preconditioners": "solving.preconditioners",
+    "automatic": "automatic.report",
+    "penalties": "priors.report",
+    "out-of-core": "volumes.out_of_core",
+    "folders": "files.folders",
+    "drop-in": "dropin.large_calls",
+    "sart": "dropin.sart",
+    "small-calls": "dropin.small_calls",
+    "start-up": "startup.start_up",
 }
 
 parser = argparse.ArgumentParser(prog="python -m asv_benchmarks.peers", description=__doc__)
@@ -51,4 +57,5 @@ print(
 )
 for name in chosen:
     print(f"\n## {name}\n", flush=True)
-    SECTIONS[name]()
+    module, function = SECTIONS[name].split(".")
+    getattr(importlib.import_module(f".{module}", __package__), function)()

@@ -30,10 +30,6 @@ def median_time(call, rounds=5):
     return float(np.median(turns([call], rounds)[0]))
 
 
-def best(call, repeats=5):
-    return median_time(call, repeats), None
-
-
 def ratio(theirs, ours):
     """The median of the rounds' ratios, with their range."""
     low, middle, high = np.quantile(np.divide(theirs, ours), [0, 0.5, 1])
