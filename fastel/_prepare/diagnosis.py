@@ -178,7 +178,8 @@ class Fit:
             worst = (by_view > limit) & (stray | (by_view > by_view[~stray].max() / 2))
             # Among such views, smaller misfits are suspect too.
             among = binary_closing(np.pad(worst, _NEAR), np.ones(_NEAR))[_NEAR:-_NEAR]
-            worst |= among & (by_view > limit / 3)
+            among = worst | (among & (by_view > max(limit / 3, 2 * np.median(by_view))))
+            worst = among if among.mean() <= _MOST_STRAYS else worst
             if worst.mean() > _MOST_STRAYS or np.array_equal(worst, stray):
                 break
             stray, rest = worst, Fit(self.coarse.views(np.flatnonzero(~worst)))

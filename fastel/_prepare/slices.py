@@ -111,11 +111,11 @@ def _fit(axis: Axis) -> Fit:
 
 
 def checked(
-    axis: Axis, place: Callable[[Transmission], Axis] = place_axis, *, again: bool = False
+    axis: Axis, place: Callable[[Transmission], Axis] = place_axis, *, rounds: int = 2
 ) -> Axis:
     """Leave out the views that stray from the rest, and doubt what else no image explains.
 
-    `place` finds the axis anew without them.
+    `place` finds the axis anew without them, after which more may show, for so many `rounds`.
     """
     scan, request = axis.scan, axis.scan.request
     if len(scan.views) < FEWEST_VIEWS or scan.detector.count < FEWEST_BINS:
@@ -126,14 +126,14 @@ def checked(
         f"the best image misses the data by {fit.misfit:.1%}, beyond their noise"
     )
     cause = fit.cause()
-    if cause is not None and cause.strays is not None and not again:
+    if cause is not None and cause.strays is not None and rounds:
         request.report.mended.append(
             f"left out {cause.strays.sum()} views that do not fit the rest, as when a frame is "
             f"damaged, partly blocked or shuffled: {spans(scan.views[cause.strays])}"
         )
         scan = scan.without(cause.strays)
         moved = request.options.align
-        return checked(replace(axis, scan=scan) if moved else place(scan), again=True)
+        return checked(replace(axis, scan=scan) if moved else place(scan), rounds=rounds - 1)
     doubts = axis.doubts
     if cause is not None and cause.doubt:
         # It also misleads the search for the axis, which then cannot contradict the user.

@@ -13,6 +13,7 @@ from fastel.preprocess._pixels import each_slice, require_finite
 
 _SECTORS = 12
 _WIDEST = 64  # bins: the scale up to which strong, wide stripes are followed by default
+_FEWEST_BINS = 192  # on fewer, an object's edges fill the detector at every scale
 _FEW = 7  # values in a window
 
 
@@ -165,9 +166,8 @@ def _faint(
 
     offsets, sigma, ceiling, finer = np.zeros(means.shape[1]), 1.0, np.inf, means
     powers: list[float] = []
-    while sigma <= width or (
-        may_widen and sigma <= min(_WIDEST, len(offsets) / 6) and _red(powers)
-    ):
+    red, widest = False, min(_WIDEST, len(offsets) / 6) if may_widen else 0
+    while sigma <= width or (red and sigma <= widest):
         coarser = smooth(means, sigma)
         band, variance = _across_sectors(finer - coarser)
         power, doubt = (uniform_filter1d(part, int(6 * sigma) + 1) for part in (band**2, variance))
@@ -175,13 +175,16 @@ def _faint(
         if usual <= 0:
             break
         offsets += band * np.minimum(usual / (usual + doubt), (4 * usual / (power + 1e-30)) ** 2)
+        # On wide scales any object's power grows too, so the growth must begin on narrow ones.
+        narrow = sigma <= len(offsets) / 32 and len(offsets) >= _FEWEST_BINS
+        sure = (narrow or red) and 2 ** len(powers) == sigma and usual > np.median(doubt)
+        powers += [usual] if sure else []
+        red = bool(sure) and _red(powers, 2)
         # Wide stripes come with narrow ones. Without that bound, a wide object would pass for one.
-        if 2 ** len(powers) == sigma and usual > np.median(doubt):  # while they are beyond doubt
-            powers.append(usual)
-        ceiling, finer, sigma = (5 if _red(powers) else 3) * usual, coarser, 2 * sigma
+        ceiling, finer, sigma = (5 if red else 3) * usual, coarser, 2 * sigma
     return offsets, powers
 
 
-def _red(powers: list[float], growth: float = 1.0) -> bool:
+def _red(powers: list[float], growth: float) -> bool:
     """Whether stripes grow with their width, as those of a changing beam do."""
     return len(powers) > 1 and powers[-1] > max(growth * powers[0], powers[-2])

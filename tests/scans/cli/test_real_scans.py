@@ -82,10 +82,11 @@ def test_rings_are_removed(run, name):
 def test_the_dendrites_show_without_a_blot_or_a_rim(real_data, tmp_path, cut):
     scan = fastel.load(real_data / "dendrite/RealDataDend.mat")
     np.savez(tmp_path / "cut.npz", sino=scan.projections[:, 0, cut : 1260 - cut], theta=scan.angles)
-    done = fastel.reconstruct_scan(tmp_path / "cut.npz", bin=4, strict=True)
+    done = fastel.reconstruct_scan(tmp_path / "cut.npz", bin=2 if cut else 4, strict=True)
     assert done.report.measured["center"] + cut == pytest.approx(629.5, abs=2)
-    edge = (len(done.image) - 100) // 2
-    image = done.image[edge : edge + 100, edge : edge + 100]
+    image = done.image.reshape(100, 2, 100, 2).mean(axis=(1, 3)) if cut else done.image
+    edge = (len(image) - 100) // 2
+    image = image[edge : edge + 100, edge : edge + 100]
     melt = np.median(image)
     contrast = melt - image[36:44, 36:40].mean()  # an arm of a dendrite
     assert contrast > 0.5
