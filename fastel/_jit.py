@@ -112,7 +112,7 @@ def _source_digest(name: str) -> str:
 
     Numba only watches the file of the cached function itself, and only its time stamp.
     """
-    seen, pending = {__name__, "fastel._launch", "fastel._simd"}, [name]
+    seen, pending = {__name__, "fastel._launch", "fastel._simd.target"}, [name, "fastel._simd"]
     while pending:
         seen.add(current := pending.pop())
         for value in list(vars(sys.modules[current]).values()):
@@ -247,7 +247,10 @@ class Kernel:
         if signature not in self._by_signature:
             # Python calls a parallel kernel only through `launch`, which only borrows its arrays.
             compiled = _compile(
-                self._function, signature, fastmath=self._fastmath, no_cpython_wrapper=self._threaded
+                self._function,
+                signature,
+                fastmath=self._fastmath,
+                no_cpython_wrapper=self._threaded,
             )
             launch = None
             if self._threaded:

@@ -17,4 +17,4 @@ def pytest_configure():
     if width := os.environ.get("FASTEL_TEST_REGISTER_BYTES"):
         from fastel import _simd
 
-        _simd.REGISTER_BYTES = int(width)
+        _simd.REGISTER_BYTES = _simd.target.REGISTER_BYTES = int(width)

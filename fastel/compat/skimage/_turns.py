@@ -23,7 +23,7 @@ def load4(_: Any, array: Any, index: Any) -> Any:
     kind = _simd.Vector(array.dtype, 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _simd._address(context, builder, array, args[0], args[1], 4)
+        address = _simd.address_of(context, builder, array, args[0], args[1], 4)
         pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
         return builder.load(pointer, align=8)
 
