@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from fastel._penalties.relative import RDP
     from fastel._projectors import Projector
     from fastel._projectors.operator import Operator
-    from fastel._projectors.spect import SpectProjector
+    from fastel._projectors.spect.projector import SpectProjector
     from fastel._reconstruct import reconstruct
     from fastel._scan import reconstruct_scan
     from fastel._solvers.cgls import cgls
@@ -85,7 +85,7 @@ _HOMES = {
     "Operator": "_projectors.operator",
     "Projector": "_projectors",
     "RDP": "_penalties.relative",
-    "SpectProjector": "_projectors.spect",
+    "SpectProjector": "_projectors.spect.projector",
     "reconstruct_scan": "_scan",
     "Result": "_solvers.driver",
     "find_center": "preprocess",

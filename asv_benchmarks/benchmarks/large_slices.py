@@ -18,7 +18,7 @@ class StandIn:
 
     def setup(self, views):
         try:
-            from fastel._projectors import gridding, system_of  # noqa: F401
+            from fastel._projectors import system_of
         except ImportError:
             raise NotImplementedError from None  # asv's way to skip an older commit
         self.exact = system_of(fastel.Projector(_scan(1024, views)))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from fastel._prepare.cone import prepare_cone
-from fastel._prepare.emission import prepare_emission
+from fastel._prepare.cone.scan import prepare_cone
+from fastel._prepare.emission.pet import prepare_emission
+from fastel._prepare.emission.spect import prepare_spect
 from fastel._prepare.request import Prepared, Request
-from fastel._prepare.slices import prepare_slices
-from fastel._prepare.spect import prepare_spect
+from fastel._prepare.transmission.slices import prepare_slices
 
 KINDS: tuple[Callable[[Request], Prepared | None], ...] = (
     prepare_spect,

@@ -15,7 +15,7 @@ from fastel._prepare.options import Options
 from fastel._prepare.report import Report
 from fastel._prepare.values import Indices, picked
 from fastel._projectors import Projector
-from fastel._projectors.spect import SpectProjector
+from fastel._projectors.spect.projector import SpectProjector
 from fastel._spelling import option
 from fastel._volume import Source, Summary
 

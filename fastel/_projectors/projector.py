@@ -14,8 +14,8 @@ from fastel._geometry3d import Geometry3D
 from fastel._projectors.cone.views import Views, Voxels
 from fastel._projectors.cone.volumetric import Volumetric, natural_grid
 from fastel._projectors.linear import Linear, system_of
-from fastel._projectors.lines import KERNELS, Grid
-from fastel._projectors.planar import Planar
+from fastel._projectors.planar.lines import KERNELS, Grid
+from fastel._projectors.planar.system import Planar
 from fastel._projectors.system import System
 
 Sizes: TypeAlias = float | tuple[float, ...]

@@ -14,8 +14,8 @@ from fastel._penalties import Frozen
 from fastel._solvers.misfit import Misfit
 from fastel._solvers.vectors import combine, dot
 
-# The stand-in's error, over the distance moved since a correction. It lacks the finest detail, which
-# only the penalty keeps from being amplified.
+# The stand-in's error, over the distance moved since a correction. It lacks the finest detail,
+# which only the penalty keeps from being amplified.
 _MISMATCH = 0.2  # where the penalty and the data are equally stiff there
 _CONTRACTION = (0.05, 0.3)  # the least that is assumed, and the most at which a stand-in pays
 _FIRST_DISTANCE = 0.1  # what counts as moved before the first correction, over the image's norm

@@ -29,7 +29,6 @@ from fastel._solvers.vectors import dot
 ones = np.ones((1, 9000), "{dtype}")
 print(dot(ones, ones)[0])
 """
-posix = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 
 def start(code, cwd=None, **variables):
@@ -53,7 +52,7 @@ def run(code, **options):
     return finish(start(code, **options))
 
 
-@posix
+@pytest.mark.linux
 @pytest.mark.parametrize("layer", ["default", "workqueue"])
 def test_many_threads_and_then_a_forked_pool(layer):
     code = """
@@ -83,7 +82,7 @@ for count in (1, 2, 3):
     run(PREAMBLE + code, NUMBA_NUM_THREADS="7", OMP_WAIT_POLICY="passive")
 
 
-@posix
+@pytest.mark.linux
 def test_affinity_and_the_thread_variable_are_honoured():
     report = "from fastel._jit import thread_count; print(thread_count())"
     pin = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
@@ -103,7 +102,7 @@ print(len(compiled.buffer), fastel._jit._layer())
     assert run(code) == "0 None"
 
 
-@posix
+@pytest.mark.linux
 def test_ctrl_c_stops_a_solve():
     code = """
 import signal

@@ -25,7 +25,7 @@ KERNEL_TESTS = (
 
 
 def test_kernel_tests_pass_on_other_targets_with_bounds_checks():
-    files = ["projectors/test_exactness.py", "penalties", "solvers/test_lagged.py"]
+    files = ["projectors/planar/test_exactness.py", "penalties", "solvers/test_lagged.py"]
     files += [
         "projectors/cone/test_cone_kernels.py",
         "projectors/test_spect.py",

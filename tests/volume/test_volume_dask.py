@@ -100,6 +100,7 @@ def client():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the process's affinity")
+@pytest.mark.linux
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(scan, chunks_of, client, tmp_path):
     chunks_of(3)
     case, log = scan(21), tmp_path / "log"

@@ -17,6 +17,7 @@ from fastel._volume.methods import Method
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the killed runs are forks")
+@pytest.mark.linux
 def test_runs_killed_at_many_points_resume_to_the_unbroken_result(
     scan, chunks_of, solves, tmp_path
 ):

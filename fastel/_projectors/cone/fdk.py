@@ -20,10 +20,10 @@ from fastel._projectors.cone.columns import TERMS
 from fastel._projectors.cone.resample import Projections, straight_blocks
 from fastel._projectors.cone.smear import column_length, smear
 from fastel._projectors.cone.views import DIRECTION, FIRST, PER_COLUMN, PER_ROW, Views, Voxels, unit
-from fastel._projectors.filtering import filtered
-from fastel._projectors.lines import Grid
-from fastel._projectors.planar import Planar
-from fastel._projectors.redundancy import ray_weights
+from fastel._projectors.planar.filtering import filtered
+from fastel._projectors.planar.lines import Grid
+from fastel._projectors.planar.redundancy import ray_weights
+from fastel._projectors.planar.system import Planar
 from fastel._projectors.system import Window
 
 _VIEW_COPIES, _WEIGHT_COPIES = 7, 20  # at most, of a block of views and of a sinogram

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from fastel._checks import Array, native
-from fastel._projectors import truncation
 from fastel._projectors.cone import fdk, orbit
 from fastel._projectors.cone.matrix import matrix
 from fastel._projectors.cone.oblique import Oblique
@@ -18,7 +17,8 @@ from fastel._projectors.cone.resample import Projections
 from fastel._projectors.cone.sliced import Sliced
 from fastel._projectors.cone.upright import Upright
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
-from fastel._projectors.lines import Grid
+from fastel._projectors.planar import truncation
+from fastel._projectors.planar.lines import Grid
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
 from fastel._projectors.system import System, Window
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastel._checks import Array, fits_memory, native
-from fastel._projectors.direct import Rows
+from fastel._projectors.planar.direct import Rows
 from fastel.compat.astra._cuda import SINGLE, Sampling
 from fastel.compat.astra._geometries import Scan, Volume
 from fastel.compat.astra.log import AstraError, NotSupported

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors.direct import Step
+from fastel._projectors.planar.direct import Step
 from fastel.compat.astra._config import Config
 from fastel.compat.astra._method import Method, masked
 from fastel.compat.astra._planar import PlanarModel

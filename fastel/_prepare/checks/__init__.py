@@ -1,0 +1,1 @@
+"""Whether an image can fit the data, and if not, why."""

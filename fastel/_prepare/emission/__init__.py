@@ -1,0 +1,1 @@
+"""PET and SPECT, whose counts are modelled rather than corrected."""

@@ -1,0 +1,1 @@
+"""From transmitted intensities to line integrals, and where their axis lies."""

@@ -1,0 +1,270 @@
+"""Parallel-beam kernels that need no gather, scatter or permutation.
+
+Within a view all rays have one slope, so in row ``r`` a ray sits at ``P - o[r]``. Split both terms
+into a whole part and a phase: ``P = cell + phase`` and ``o[r] = shift[r] + row_phase[r]``. The ray
+then lies ``d = phase - row_phase[r]``, less than one pixel, from pixel ``cell - shift[r]``, and
+touches only that pixel and the neighbour on the side of ``d``. With rays stored by cell, adjacent
+cells meet adjacent pixels, and both directions run on plain vector loads.
+
+A *pass* holds at most one ray per cell; a view whose rays are denser than pixels takes several.
+The strip kernel traces the edges of bins instead, and finds the image's mass to the left of each.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fastel import _simd as v
+from fastel._checks import Array
+from fastel._jit import Kernel, Worker, inline, parallel, split
+from fastel._projectors.planar.lines import LINEAR, SIDDON, STRIP
+
+ROWS = 16
+"""Rows that are summed in registers before a sum goes back to memory."""
+_PASSES = 48  # whose cells stay in the first cache while a band's rows read them
+
+
+@inline
+def _neighbour_share(kernel: int, distance: Any, spread: Any, inverse: Any) -> Any:
+    """What the neighbour takes of a ray ``distance`` pixels off, which covers ``spread`` pixels."""
+    if kernel == LINEAR:
+        return distance
+    beyond = distance - 0.5
+    share = v.minimum(v.maximum(v.fma(beyond, inverse, 0.5), 0.0), 1.0)
+    if kernel == SIDDON:
+        return share
+    return share * v.fma(0.5 - 0.5 * share, spread, beyond)  # its integral
+
+
+@parallel
+def pack(worker: Worker, image: Array, padded: Array, layout: Array) -> None:
+    """Copy the image and its transpose between the zeros of ``padded``."""
+    rows, columns = image.shape
+    lanes = v.width(image)
+    for band in split(worker, (rows + lanes - 1) // lanes):
+        top = band * lanes
+        for row in range(top, min(top + lanes, rows)):
+            for column in range(0, columns, lanes):
+                values = v.load_some(image, row * columns + column, columns - column)
+                v.store(padded, layout[0, 2] + row * layout[0, 3] + column, values)
+        downwards = v.minimum(v.iota(image), rows - top - 1) * columns
+        for column in range(columns):
+            values = v.gather(image, top * columns + column, downwards)
+            v.store_some(padded, layout[1, 2] + column * layout[1, 3] + top, values, rows - top)
+
+
+@functools.cache
+def forward(kernel: int, block: int) -> Kernel:
+    """The kernel that projects a packed image; ``block`` is the number of lanes in a block."""
+
+    @parallel
+    def project(
+        worker: Worker,
+        padded: Array,
+        layout: Array,
+        views: Array,
+        passes: Array,
+        slots: Array,
+        scale: Array,
+        phase: Array,
+        spread: Array,
+        used: Array,
+        shift: Array,
+        row_phase: Array,
+        n_upright: int,
+        tasks: int,
+        out: Array,
+    ) -> None:
+        cells = phase.shape[1]
+        for task in split(worker, tasks):
+            first = task * len(views) // tasks
+            last = (task + 1) * len(views) // tasks
+            size = (passes[last] - passes[first]) * cells
+            sums = np.zeros(2 * size if kernel == STRIP else size, padded.dtype)
+            for top in range(0, shift.shape[1], ROWS):
+                for p in range(passes[first], passes[last]):
+                    axis = 0 if p < n_upright else 1
+                    bottom = min(top + ROWS, layout[axis, 0])
+                    if bottom <= top:
+                        continue
+                    stride = layout[axis, 3]
+                    low = min(shift[p, top], shift[p, bottom - 1])
+                    high = max(shift[p, top], shift[p, bottom - 1]) + layout[axis, 1] + 2
+                    width, inverse = spread[p, 0], spread[p, 1]
+                    for cell in range(max(low, used[p, 0]), min(high, used[p, 1]), block):
+                        at = (p - passes[first]) * cells + cell
+                        ray_phase = v.load_block(phase, p * cells + cell)
+                        total, mass = v.zeros_block(padded), v.zeros_block(padded)
+                        start = layout[axis, 2] + top * stride + cell - 1
+                        row, stop = np.uint64(top), start + (bottom - top) * stride
+                        while start < stop:  # LLVM would unroll a `for`, and run out of registers
+                            pixel = start - shift[p, row]
+                            d = ray_phase - row_phase[p, row]
+                            start, row = start + stride, row + np.uint64(1)
+                            left = v.load_block(padded, pixel - 1)
+                            right = v.load_block(padded, pixel + 1)
+                            own, other = v.between(left, right), v.by_sign(d, left, right)
+                            share = _neighbour_share(kernel, v.absolute(d), width, inverse)
+                            if kernel == STRIP:
+                                mass += own
+                                total += v.fma(v.copysign(share, d), other - own, own * d)
+                            else:
+                                total += v.fma(share, other - own, own)
+                        v.store(sums, at, v.load_block(sums, at) + total)
+                        if kernel == STRIP:
+                            v.store(sums, size + at, v.load_block(sums, size + at) + mass)
+            for index in range(first, last):
+                start = (passes[index] - passes[first]) * cells
+                view, factor = views[index], scale[index]
+                if kernel != STRIP:
+                    for k in range(out.shape[1]):
+                        out[view, k] = factor * sums[np.uint64(start + slots[0, index, k])]
+                    continue
+                before, running = np.empty(cells), 0.0
+                for cell in range(cells):
+                    here = sums[np.uint64(size + start + cell)]
+                    before[cell] = running + 0.5 * here
+                    running += here
+                previous = 0.0
+                for k in range(out.shape[1] + 1):
+                    edge = before[slots[1, index, k]] + sums[np.uint64(start + slots[0, index, k])]
+                    if k > 0:
+                        out[view, k - 1] = factor * (edge - previous)
+                    previous = edge
+
+    return project
+
+
+@functools.cache
+def spread_views(kernel: int) -> Kernel:
+    """The kernel that sorts a sinogram into cells. Cells without a ray keep their zero."""
+
+    @parallel
+    def spread(
+        worker: Worker,
+        sinogram: Array,
+        views: Array,
+        passes: Array,
+        slots: Array,
+        scale: Array,
+        values: Array,
+    ) -> None:
+        bins, cells = sinogram.shape[1], values.shape[2]
+        flat = values.flat
+        for index in split(worker, len(views)):
+            p, view, factor = passes[index], views[index], scale[index]
+            start = p * cells
+            if kernel != STRIP:
+                for k in range(bins):
+                    flat[start + slots[0, index, k]] = factor * sinogram[view, k]
+                continue
+            steps = np.zeros(cells)
+            previous = 0.0
+            for k in range(bins + 1):
+                value = factor * np.float64(sinogram[view, k]) if k < bins else 0.0
+                flat[start + slots[0, index, k]] = previous - value
+                steps[slots[1, index, k]] += previous - value
+                previous = value
+            running = 0.0
+            for back in range(cells):
+                cell = np.uint64(cells - 1 - back)
+                values[1, p, cell] = running + 0.5 * steps[cell]
+                running += steps[cell]
+
+    return spread
+
+
+@inline
+def _misses(used: Array, shift: Array, p: int, top: int, column: int, block: int) -> bool:
+    """Whether no ray of a pass meets the tile that starts at this pixel."""
+    return not used[p, 0] - block - ROWS < column + shift[p, top] < used[p, 1] + ROWS
+
+
+@functools.cache
+def adjoint(kernel: int, block: int) -> Kernel:
+    """The kernel that back-projects the passes of one axis. A task owns a band of rows.
+
+    It keeps three sums, so it works on pairs of registers; ``block`` is the lanes in a pair.
+    """
+
+    @parallel
+    def back_project(
+        worker: Worker,
+        values: Array,
+        phase: Array,
+        spread: Array,
+        used: Array,
+        shift: Array,
+        row_phase: Array,
+        first: int,
+        last: int,
+        transposed: bool,
+        out: Array,
+    ) -> None:
+        rows, columns = (out.shape[1], out.shape[0]) if transposed else out.shape
+        cells, lanes = phase.shape[1], v.width(out)
+        # A band's part of the tables, turned so that the inner loop reads it in order.
+        starts, phases = np.empty(ROWS * _PASSES, np.intp), np.zeros(ROWS * _PASSES, out.dtype)
+        width = (columns + 2 + block - 1) // block * block
+        for band in split(worker, (rows + ROWS - 1) // ROWS):
+            top = band * ROWS
+            count = min(ROWS, rows - top)
+            # What each pixel gets, the part that it hands on, and that part signed by its side.
+            plane = ROWS * width
+            sums = np.zeros(3 * plane + 2, out.dtype)
+            for begin in range(first, last, _PASSES):
+                end = min(begin + _PASSES, last)
+                for k in range(begin, end):
+                    for line in range(count):
+                        starts[line * _PASSES + k - begin] = k * cells + shift[k, top + line]
+                        phases[line * _PASSES + k - begin] = row_phase[k, top + line]
+                for column in range(0, width, block):
+                    low, high = begin, end
+                    while low < high and _misses(used, shift, low, top, column, block):
+                        low += 1
+                    while low < high and _misses(used, shift, high - 1, top, column, block):
+                        high -= 1
+                    for line in range(count):
+                        at = line * width + column
+                        whole = v.load_pair(sums, at)
+                        handed = v.load_pair(sums, plane + at)
+                        signed = v.load_pair(sums, 2 * plane + at)
+                        p, entry = np.uint64(low), np.uint64(line * _PASSES + low - begin)
+                        while p != np.uint64(high):  # not a `for`, as in `forward`
+                            cell = column + starts[entry]
+                            value = v.load_pair(values, cell)
+                            d = v.load_pair(phase, cell) - phases[entry]
+                            distance = v.absolute(d)
+                            share = _neighbour_share(kernel, distance, spread[p, 0], spread[p, 1])
+                            sided = d if kernel == LINEAR else v.copysign(share, d)
+                            if kernel == STRIP:
+                                whole += v.fma(value, d, v.load_pair(values, phase.size + cell))
+                                share, sided = sided, share
+                            else:
+                                whole += value
+                            handed = v.fma(value, share, handed)
+                            signed = v.fma(value, sided, signed)
+                            p, entry = p + np.uint64(1), entry + np.uint64(1)
+                        v.store(sums, at, whole)
+                        v.store(sums, plane + at, handed)
+                        v.store(sums, 2 * plane + at, signed)
+            for line in range(count):
+                for column in range(0, columns, lanes):
+                    at = line * width + column
+                    from_left = v.load(sums, plane + at) + v.load(sums, 2 * plane + at)
+                    from_right = v.load(sums, plane + at + 2) - v.load(sums, 2 * plane + at + 2)
+                    kept = v.load(sums, at + 1) - v.load(sums, plane + at + 1)
+                    pixels = v.fma(from_left + from_right, 0.5, kept)
+                    v.store(sums, at, pixels)
+                    if not transposed:
+                        v.store_some(out, (top + line) * columns + column, pixels, columns - column)
+            for line in range(0, count if transposed else 0, lanes):
+                for column in range(columns):
+                    at = column * rows + top + line
+                    pixels = v.gather(sums, line * width + column, v.iota(out) * width)
+                    v.store_some(out, at, v.load_some(out, at, count - line) + pixels, count - line)
+
+    return back_project

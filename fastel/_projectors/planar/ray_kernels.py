@@ -1,0 +1,218 @@
+"""Kernels for one slice and rays of any direction.
+
+The image is cut into bands one vector tall, stored column by column. For each group of rays the
+bands are sheared: every row is moved by whole pixels, so that those rays run nearly straight down.
+A thin ray then meets just four columns of a band, and each is one aligned vector, so neither
+direction needs a gather or a scatter.
+
+A *slab* is a few bands. Its ``frame`` holds where band 0's column 0 would lie in it, a band's width
+and margin, the group's slope, and what each row's move, rounded down, falls short of that slope.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fastel import _simd as v
+from fastel._checks import Array
+from fastel._jit import Kernel, Worker, inline, parallel, serial, split
+from fastel._projectors.planar import wedges
+from fastel._projectors.planar.footprints import taps, weight
+from fastel._projectors.planar.lines import LINEAR, MIN_SPREAD, STRIP
+
+_POINT = 46  # the binary point of positions, which step from band to band as integers
+_ONE = float(1 << _POINT)
+_SLAB = 32  # bands that a ray crosses in one go, while they are in cache
+
+
+@inline
+def _shear_further(lanes: int, tilt: float, slab: Array, size: int) -> None:
+    """From the shear of the group before to this one's, which moves each row by 0, 1 or 2."""
+    move = v.floor(v.iota(slab) * tilt) - v.floor(v.iota(slab) * (tilt - 2 / lanes))
+    for at in range(0, size, lanes):
+        moved = v.by_sign(move - 1.5, v.load(slab, at + lanes), v.load(slab, at + 2 * lanes))
+        v.store(slab, at, v.by_sign(move - 0.5, v.load(slab, at), moved))
+
+
+@inline
+def _copy(
+    adjoint: bool, lanes: int, image: Array, strides: Array, slab: Array, place: Any, group: int
+) -> None:
+    """Copy some bands of the image into a slab with a group's shear, or add them back."""
+    low, high, origin, width, rows, columns = place
+    for band in range(low, high):
+        for left in range(0, columns, lanes):
+            for lane in range(min(lanes, rows - band * lanes)):
+                shift = lane * (2 * group - lanes) // lanes
+                for column in range(left, min(left + lanes, columns)):
+                    pixel = np.uint64((band * lanes + lane) * strides[0] + column * strides[1])
+                    at = np.uint64(origin + (band * width + column - shift) * lanes + lane)
+                    if adjoint:
+                        image[pixel] += slab[at]
+                    else:
+                        slab[at] = image[pixel]
+
+
+@inline
+def _touch(adjoint: bool, slab: Array, at: int, share: Any, value: Any) -> Any:
+    """Add ``value`` to a column, or the column to ``value``."""
+    if not adjoint:
+        return v.fma(share, v.load(slab, at), value)
+    v.store(slab, at, v.fma(share, value, v.load(slab, at)))
+    return value
+
+
+@inline
+def _beyond(kernel: int, x: Any, column: float, inverse: Any) -> Any:
+    """The share of a thin ray at ``x`` that falls right of a column."""
+    share = x - column if kernel == LINEAR else v.fma(x, inverse, 0.5 - (column + 0.5) * inverse)
+    return v.minimum(v.maximum(share, 0.0), 1.0)
+
+
+@inline
+def _thin_rays(
+    kernel: int, adjoint: bool, lanes: int, slab: Array, frame: Any, tables: Any, part: Any
+) -> None:
+    """Add a slab's bands to some rays of one group, or the other way round."""
+    origin, width, _, tilt, residual = frame
+    (rays, reach, scale, index, sinogram), (begin, end, low, high) = tables, part
+    for ray in range(np.uint64(begin), np.uint64(end)):
+        first, last = max(np.intp(reach[ray, 0]), low), min(np.intp(reach[ray, 1]), high)
+        if first >= last:
+            continue
+        slope, values = rays[ray, 1], sinogram.flat
+        inverse = slab.dtype.type(1 / max(abs(slope), MIN_SPREAD))
+        back = min((slope - tilt) * (lanes - 1), 0.0)
+        rows = v.fma(v.iota(slab), slope - tilt, residual - back)
+        step = np.int64(slope * lanes * _ONE)
+        position = np.int64((rays[ray, 0] + back) * _ONE) + first * step
+        start, stop = origin + first * width * lanes, origin + last * width * lanes
+        # Forwards, a second sum hides the first one's latency.
+        even = odd = v.zeros(slab) + (scale[ray] * values[index[ray]] if adjoint else 0)
+        while start != stop:
+            at = start + (position >> _POINT) * lanes
+            x = v.fma(v.zeros(slab) + (position & ((1 << _POINT) - 1)), 1 / _ONE, rows)  # under 3
+            position, start = position + step, start + width * lanes
+            a, b = _beyond(kernel, x, 0.0, inverse), _beyond(kernel, x, 1.0, inverse)
+            c = _beyond(kernel, x, 2.0, inverse)
+            even = _touch(adjoint, slab, at, 1.0 - a, even)
+            odd = _touch(adjoint, slab, at + lanes, a - b, odd)
+            even = _touch(adjoint, slab, at + 2 * lanes, b - c, even)
+            odd = _touch(adjoint, slab, at + 3 * lanes, c, odd)
+        if not adjoint:
+            values[index[ray]] += scale[ray] * v.total(even + odd)
+
+
+@inline
+def _strips(
+    adjoint: bool, lanes: int, buffers: Any, frame: Any, tables: Any, part: Any, group: range
+) -> None:
+    """As `_thin_rays`, for the runs of adjacent bins that start among those rays."""
+    (rays, reach, scale, index, sinogram), (begin, end, low, high) = tables, part
+    for first in range(begin, end):
+        view, k = divmod(index[first], sinogram.shape[1])
+        if k % wedges.RUN and first > group.start and index[first - 1] == index[first] - 1:
+            continue
+        last, top, bottom = first, reach[first, 0], reach[first, 1]
+        stop = first + min(wedges.RUN - k % wedges.RUN, sinogram.shape[1] - k, group.stop - first)
+        while last + 1 < stop and index[last + 1] == index[last] + 1:
+            last += 1
+            top, bottom = min(top, reach[last, 0]), max(bottom, reach[last, 1])
+        bands, run = range(max(top, low), min(bottom, high)), (rays, first, last)
+        wedges.cross(adjoint, lanes, buffers, frame, run, bands, scale, sinogram[view, k:])
+
+
+@functools.cache
+def sweep(kernel: int, lanes: int, adjoint: bool) -> Kernel:
+    """The kernel that adds a flat image along one family of a fan's rays to a sinogram, or back.
+
+    A worker owns what it writes: some rays forwards, and some bands in the adjoint.
+    """
+
+    @parallel
+    def sweep_slabs(
+        worker: Worker,
+        image: Array,
+        shape: Array,
+        strides: Array,
+        margin: int,
+        groups: Array,
+        rays: Array,
+        reach: Array,
+        scale: Array,
+        index: Array,
+        sinogram: Array,
+    ) -> None:
+        rows, columns, alone = shape[0], shape[1], (np.intp(0), np.intp(1))
+        bands = split(worker if adjoint else alone, (rows + lanes - 1) // lanes)
+        own = split(alone if adjoint else worker, len(rays))
+        lowest = highest = np.intp(0)  # the groups of this worker's first and last ray
+        for group in range(1, lanes + 1):
+            lowest += groups[group] <= own.start
+            highest += groups[group] < own.stop
+        width = (columns + 2 * margin) | 1  # odd, so that bands fall into different cache sets
+        tables = (rays, reach, scale, index, sinogram)
+        for low in range(bands.start, bands.stop, _SLAB):
+            high = min(low + _SLAB, bands.stop)
+            size = (high - low) * width * lanes
+            room = np.zeros((size + 2 * lanes) * (2 if kernel == STRIP else 1) + lanes, image.dtype)
+            slab = room[-np.intp(room.ctypes.data) // room.itemsize % lanes :]  # aligned
+            if kernel == STRIP:
+                buffers = slab, slab[size + 2 * lanes :], np.zeros(high * lanes, image.dtype)
+            origin = (margin - low * width) * lanes  # of band 0, column 0
+            place = (low, high, origin, width, rows, columns)
+            if not adjoint:
+                _copy(adjoint, lanes, image, strides, slab, place, lowest)
+            for group in range(lowest, highest + 1):
+                tilt = 2 * group / lanes - 1
+                if group > lowest:
+                    _shear_further(lanes, tilt, slab, size)
+                frame = (origin, width, margin, tilt, v.fraction(v.iota(slab) * tilt))
+                begin, end = groups[group], groups[group + 1]
+                part = (max(begin, own.start), min(end, own.stop), low, high)
+                if kernel == STRIP:
+                    _strips(adjoint, lanes, buffers, frame, tables, part, range(begin, end))
+                else:
+                    _thin_rays(kernel, adjoint, lanes, slab, frame, tables, part)
+            if adjoint:
+                _copy(adjoint, lanes, image, strides, slab, place, highest)
+
+    return sweep_slabs
+
+
+@functools.cache
+def entries(kernel: int, fan: bool, lanes: int) -> Kernel:
+    """The kernel that lists each ray's pixels and weights. With no room for them it only counts."""
+
+    @serial
+    def list_entries(
+        rays: Array,
+        reach: Array,
+        scale: Array,
+        shape: Array,
+        strides: Array,
+        cursor: Array,
+        pixels: Array,
+        weights: Array,
+    ) -> None:
+        shares, offsets = np.empty(lanes, weights.dtype), np.empty(lanes, np.int32)
+        for ray in range(len(rays)):
+            for top in range(reach[ray, 0] * lanes, reach[ray, 1] * lanes, lanes):
+                base, located, offset, count = taps(kernel, rays, ray, top, lanes, weights)
+                for _ in range(count):
+                    v.store(shares, 0, weight(kernel, fan, located, offset))
+                    v.store(offsets, 0, offset)
+                    offset += 1.0
+                    for lane in range(min(lanes, shape[0] - top)):
+                        column = base + offsets[lane]
+                        if shares[lane] > 0 and 0 <= column < shape[1]:
+                            if len(weights):
+                                row = top + lane
+                                pixels[cursor[ray]] = row * strides[0] + column * strides[1]
+                                weights[cursor[ray]] = shares[lane] * scale[ray]
+                            cursor[ray] += 1
+
+    return list_entries

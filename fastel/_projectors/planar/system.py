@@ -1,0 +1,177 @@
+"""The system of a 2D scan, which serves each slice of a stack."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from fastel import _simd
+from fastel._checks import Array
+from fastel._geometry import Geometry
+from fastel._jit import thread_count
+from fastel._projectors.planar import gridding, local, truncation
+from fastel._projectors.planar.backprojection import Backprojector
+from fastel._projectors.planar.filtering import filtered
+from fastel._projectors.planar.lines import KERNELS, Grid
+from fastel._projectors.planar.parallel import ParallelSlice
+from fastel._projectors.planar.rays import Rays
+from fastel._projectors.planar.redundancy import ray_weights
+from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
+from fastel._projectors.system import System, Window
+
+_CACHED_PIXELS = 2**19  # what a solver's arrays may hold and still stay in cache
+
+
+@dataclass(eq=False)
+class Planar(System):
+    """Rays through square pixels. Its tables are built at first use."""
+
+    geometry: Geometry
+    grid: Grid
+    kernel: str
+    dtype: np.dtype[np.floating]
+
+    def __post_init__(self) -> None:
+        self.image_shape = self.grid.shape
+        self.data_shape = (self.geometry.n_views, self.geometry.n_detectors)
+
+    @property
+    def pixel_size(self) -> float:
+        return self.grid.pixel_size
+
+    def forward(self, images: Array) -> Array:
+        return self._apply(images, adjoint=False)
+
+    def adjoint(self, data: Array) -> Array:
+        return self._apply(data, adjoint=True)
+
+    def subset(self, views: Array) -> Planar:
+        return replace(self, geometry=self.geometry._subset(views))
+
+    def matrix(self) -> sparse.csr_matrix:
+        return self._rays.matrix()
+
+    def table_bytes(self) -> int:
+        """The memory of the tables and scratch, at most."""
+        rays, pixels = self.shape
+        cells = self.n_views * sum(self.image_shape)
+        return 64 * rays + self.dtype.itemsize * (3 * pixels + 8 * cells)
+
+    @functools.cached_property
+    def norm(self) -> float:
+        # The leading singular vector is positive and smooth, so starting from ones is quick.
+        return self._power_iteration(np.ones(self.stack_shape()))
+
+    @property
+    def diagonal(self) -> float:
+        return RAY_OVERLAP * self.n_views * self.pixel_size**2 * self.bins_per_pixel
+
+    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
+        return scan_spectrum(in_plane, self.n_views, float(np.mean(self.image_shape)))
+
+    @functools.cached_property
+    def bins_per_pixel(self) -> float:
+        return self.pixel_size / self.geometry._pixel_size()
+
+    @functools.cached_property
+    def directions(self) -> Array:
+        first = self.geometry._vectors()[:, :2]
+        return np.round(np.arctan2(first[:, 0], -first[:, 1]), 6) % (2 * np.pi)
+
+    def fbp(self, data: Array, window: Window) -> Array:
+        return self._back(filtered(data, self._ray_weights, window, self._back.margin))
+
+    def first_image(self, data: Array, window: Window) -> Array:
+        views = filtered(data, self._ray_weights, window, self._quick_back.margin)
+        return np.ascontiguousarray(self._quick_back(views))
+
+    @functools.cached_property
+    def stand_in(self) -> System | None:
+        return gridding.cheaper(self.geometry, self.grid, self.kernel, self.dtype)
+
+    def tiles(self, side: int, corners: Array) -> tuple[Planar, Array] | None:
+        if self.geometry._divergent:
+            return None
+        grid = Grid((side, side), self.pixel_size)
+        small = replace(self, geometry=local.centred_scan(self.geometry, grid), grid=grid)
+        return small, local.shadows(self.geometry, self.grid, corners + (side - 1) / 2)
+
+    def margin_for(self, data: Array) -> int:
+        return truncation.margin_for(self.geometry, self.grid, data)
+
+    def enlarged(self, margin: int) -> Planar:
+        rows, columns = (side + 2 * margin for side in self.image_shape)
+        return replace(self, grid=Grid((rows, columns), self.pixel_size)) if margin else self
+
+    def field_of_view(self) -> Array:
+        return truncation.field_of_view(self.geometry, self.grid).astype(self.dtype)
+
+    @property
+    def batch(self) -> int:
+        if self.geometry._divergent:
+            return self._block
+        fitting = _CACHED_PIXELS // self.shape[1]
+        return min(max(fitting, thread_count() if fitting else 1), self._block - 1)
+
+    @property
+    def splits_batch(self) -> bool:
+        return not self.geometry._divergent
+
+    def scratch(self, slices: int) -> int:
+        return self._block if slices >= self._worth_a_block else 0
+
+    @functools.cached_property
+    def _ray_weights(self) -> Array:
+        return ray_weights(self)
+
+    @functools.cached_property
+    def _back(self) -> Backprojector:
+        return Backprojector(self)
+
+    @functools.cached_property
+    def _quick_back(self) -> Backprojector:
+        # Its moire is gone in an iteration, and its kernel is compiled already.
+        return Backprojector(self, self.kernel)
+
+    @functools.cached_property
+    def _rays(self) -> Rays:
+        return Rays(self.geometry, self.grid, KERNELS[self.kernel], self.dtype)
+
+    @functools.cached_property
+    def _single(self) -> Rays | ParallelSlice:
+        if self.geometry._divergent:
+            return self._rays
+        return ParallelSlice(self.geometry, self.grid, KERNELS[self.kernel], self.dtype)
+
+    @property
+    def _block(self) -> int:
+        return _simd.lanes(self.dtype) * _simd.BLOCK_REGISTERS
+
+    @functools.cached_property
+    def _worth_a_block(self) -> int:
+        """The fewest slices that go as a block, which is then quicker than one by one."""
+        if not self.geometry._divergent:
+            return self._block
+        # A strip's edges cross at the source, where one slice's differences of sums turn negative.
+        sources = np.abs(self.geometry._vectors()[:, 1::-1]) / self.pixel_size
+        inside = (sources < np.array(self.image_shape) / 2 + 1).all(axis=1).any()
+        return 1 if inside and self.kernel == "strip" else self._block * 3 // 8
+
+    def _apply(self, stack: Array, adjoint: bool) -> Array:
+        shape = self.image_shape if adjoint else self.data_shape
+        out = np.empty((len(stack), *shape), self.dtype)
+        done = 0
+        while len(stack) - done >= self._worth_a_block:
+            part = slice(done, done := done + self._block)
+            project_block = self._rays.adjoint_block if adjoint else self._rays.forward_block
+            project_block(stack[part], out[part])
+        for index in range(done, len(stack)):
+            project = self._single.adjoint if adjoint else self._single.forward
+            project(stack[index], out[index])
+            if self.kernel == "strip" and stack[index].min() >= 0:
+                # Differences of sums can round to just below zero, which counts must never be.
+                np.maximum(out[index], 0, out=out[index])
+        return out
