@@ -108,8 +108,8 @@ class Case(NamedTuple):
 
     @property
     def compared(self):
-        """Whether the peers are run: tuning them on many views takes too long for every noise."""
-        return self.views < 100 or self.level == 0.02
+        """Whether the peers are run: tuning them on many views takes too long."""
+        return self.views < 100
 
 
 def cases(*groups):

@@ -150,9 +150,3 @@ def discs(draws=20, size=128):
 
     header = ("found at 5% false alarms", "area under ROC", "blank: deviation", "blank: largest")
     table(("penalty", *header), map(row, PENALTIES))
-
-
-def report():
-    cost()
-    unseen()
-    discs()

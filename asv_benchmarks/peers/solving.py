@@ -15,7 +15,6 @@ from .timing import (
     half_turn,
     race_table,
     ratio,
-    real_data,
     svmbir_images,
     table,
     turns,
@@ -152,22 +151,3 @@ def volume():
             fastel.reconstruct(data, A, penalty=p).image
         )
     _against_the_first("64 slices of the CT case's size", methods, truth, 3)
-
-
-def scans():
-    if (path := real_data("tooth/tooth.h5")) is None:
-        print("Set FASTEL_TEST_DATA to include measured scans.")
-        return
-    scan = fastel.load(path)
-    flat, dark = (np.mean(frames[:, 0, :592], axis=0) for frames in (scan.flats, scan.darks))
-    data = -np.log((scan.projections[:, 0, :592] - dark) / (flat - dark))
-    A, used = fastel.Projector(fastel.ParallelBeam(scan.angles, 592)), np.arange(len(data)) % 4 == 0
-    few, rest = A.subset(used), A.subset(~used)
-    images = {
-        "reconstruct, defaults": fastel.reconstruct(data[used], few).image,
-        "fbp": fastel.fbp(data[used], few),
-    }
-    table(
-        ("tooth, from every fourth view", "error in predicting the other views"),
-        ((name, rmse(rest.forward(image), data[~used])) for name, image in images.items()),
-    )

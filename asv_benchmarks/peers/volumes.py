@@ -1,10 +1,9 @@
-"""Peak memory, time and use of the cores in out-of-core runs, each in a process of its own.
+"""Peak memory and time of out-of-core runs, each in a process of its own.
 
 The input is an HDF5 file of projections, as instruments write them, so it is decoded first.
 """
 
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -59,8 +58,8 @@ def cone_budget(side=384, views=240):
     budget = side**3
     with tempfile.TemporaryDirectory() as folder:
         small, path = Path(folder, "small.h5"), Path(folder, "cone.h5")
-        _write_raw(small, 48, 48, 60, cone=True)
-        _write_raw(path, side, side, views, cone=True)
+        _write_raw(small, 48, 48, 60)
+        _write_raw(path, side, side, views)
         _in_child(_cone, small, small, 10**9)
         runs = {size: _in_child(_cone, small, path, size) for size in (budget, 100 * budget)}
         slabs, whole = (np.load(f"{path}.{size}.npy") for size in runs)
@@ -72,33 +71,14 @@ def cone_budget(side=384, views=240):
     print(f"They differ by at most {np.abs(slabs - whole).max() / whole.max():.1g} of the peak.\n")
 
 
-def one_thread(side=1024, views=900, slices=24):
-    """How much of a default run on two threads leaves one of them idle. It needs idle cores."""
-    from .timing import table
-
-    with tempfile.TemporaryDirectory() as folder:
-        small, path = Path(folder, "small.h5"), Path(folder, "scan.h5")
-        _write_raw(small, 2, side, views // 4)
-        _write_raw(path, slices, side, views)
-        # A thread that spins while it waits would count as busy.
-        run = _in_child(_default, small, path, NUMBA_NUM_THREADS="2", OMP_WAIT_POLICY="passive")
-    seconds, cpu = run["seconds"], run["cpu"]
-    alone = max(0, 2 * seconds - cpu)
-    print(f"reconstruct_scan with defaults, {slices} slices of {side} from {views} raw views\n")
-    table(
-        ("seconds", "CPU seconds", "work on one thread", "time on one thread"),
-        [(seconds, cpu, f"{alone / cpu:.1%}", f"{alone / seconds:.1%}")],
-    )
-
-
-def _write_raw(path, rows, side, views, cone=False):
-    """Noisy counts behind some balls, as DXchange."""
+def _write_raw(path, rows, side, views):
+    """Noisy counts behind some balls in a cone beam, as DXchange."""
     random = np.random.default_rng(0)
     balls = random.uniform([-0.25, -0.25, -0.3, 0.04], [0.25, 0.25, 0.3, 0.12], (12, 4))
     balls *= [side, side, rows, side]
-    angles = np.arange(views) * (2 if cone else 1) * np.pi / views
+    angles = np.arange(views) * 2 * np.pi / views
     u, v = np.arange(side) - (side - 1) / 2, np.arange(rows)[:, None] - (rows - 1) / 2
-    far = side * (2.5 if cone else 1e6)
+    far = side * 2.5
     ray = np.stack(np.broadcast_arrays(u, far, v), axis=-1)
     ray /= np.linalg.norm(ray, axis=-1, keepdims=True)
     with h5py.File(path, "w") as file:
@@ -130,9 +110,9 @@ def _write_scan(path, n_slices):
             data[:, view] = profile + random.normal(0, 0.005 * clean.max(), shape[::2])
 
 
-def _in_child(job, *args, **environment):
+def _in_child(job, *args):
     command = [sys.executable, __file__, job.__name__, *map(str, args)]
-    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | environment)
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
     return json.loads(done.stdout)
 
 
@@ -144,10 +124,9 @@ def _peak():
 
 
 def _measure(call):
-    idle, start, cpu = psutil.Process().memory_info().rss, time.perf_counter(), time.process_time()
+    idle, start = psutil.Process().memory_info().rss, time.perf_counter()
     call()
-    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
-    return {"seconds": seconds, "cpu": cpu, "idle": idle, "peak": _peak()}
+    return {"seconds": time.perf_counter() - start, "idle": idle, "peak": _peak()}
 
 
 # The idle process has its libraries and kernels loaded, so each job first runs on a small input.
@@ -177,13 +156,6 @@ def _cone(small, path, budget):
 
     run(small, 10**9)
     return _measure(lambda: run(path, budget))
-
-
-def _default(small, path):
-    import fastel
-
-    fastel.reconstruct_scan(small)
-    return _measure(lambda: fastel.reconstruct_scan(path, f"{path}.npy"))
 
 
 if __name__ == "__main__":

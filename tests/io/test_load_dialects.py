@@ -200,7 +200,7 @@ def test_an_unknown_compression_is_not_called_damage(tmp_path):
         ("a.txrm", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Zeiss.*does not read"),
         ("a", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "TXRM"),
         ("a.dm3", b"\0\0\0\3" + bytes(99), "DM3"),
-        ("a.tif.gz", gzip.compress(b"II*\0"), "unpack"),
+        ("a.tif.gz", gzip.compress(b"II*\0", mtime=0), "unpack"),
         ("a.tif", b"\xff\xd8\xff\xe0", "JPEG"),
     ],
 )
