@@ -25,7 +25,8 @@ from fastel._solvers.misfit import Misfit
 from fastel._solvers.stopping import Stopping
 from fastel._solvers.vectors import by_slice, combine, dot, flat, pooled, product, ratio
 
-_EAGER = 40  # iterations in which the penalty's weights follow the image at once
+_EAGER = 25  # iterations in which the penalty's weights follow the image at once
+_SLOWING, _SLOWEST = 6, 0.05  # how soon they then slow down, and to what share of the way
 _FULL_STEP = 0.75  # of the planned step: if this much is best, all is taken, to reach the bound
 _BLOCKED = 0.3  # of the planned step: if less is best, the bound has blocked the direction
 _FIRST_TRIAL = 2.0**-10  # of the first direction: so short that the bound does not bend it
@@ -97,7 +98,7 @@ class _State:
         if iteration == _EAGER:
             self._lagging = self._images.copy()
         elif iteration > _EAGER:
-            rate = max(_EAGER / (3 * iteration - 2 * _EAGER), 0.1)
+            rate = max(_EAGER / (_EAGER + _SLOWING * (iteration - _EAGER)), _SLOWEST)
             combine(self._lagging, 1 - rate, self._images, rate)
         if iteration:
             del self._frozen  # so that two sets of weights are never held
