@@ -6,6 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic
 
 from fastel._simd.target import (
@@ -77,7 +78,7 @@ def _quads(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
 @intrinsic
 def gather_quads(_: Any, array: Any, indices: Any, start: Any) -> Any:
     """Four vectors of the adjacent values at the int32 ``indices`` from ``start`` on."""
-    kind = types.UniTuple(vector_of(array, 1), 4)
+    kind = UniTuple(vector_of(array, 1), 4)
     count = kind.dtype.count
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -93,7 +94,7 @@ def gather_quads(_: Any, array: Any, indices: Any, start: Any) -> Any:
             parts = [_fence(builder, part) for part in parts]
             evens, odds = (range(k, 2 * count, 2) for k in (0, 1))
             parts = [
-                shuffle(builder, *parts[k : k + 2], picks)
+                shuffle(builder, parts[k], parts[k + 1], picks)
                 for picks in (evens, odds)
                 for k in (0, 2)
             ]
@@ -113,7 +114,9 @@ def add_quads(_: Any, array: Any, indices: Any, start: Any, values: Any) -> Any:
         zipped = [lane + side for lane in range(count) for side in (0, count)]
         for _ in range(2):
             halves = zipped[:count], zipped[count:]
-            parts = [shuffle(builder, *parts[k::2], picks) for k in (0, 1) for picks in halves]
+            parts = [
+                shuffle(builder, parts[k], parts[k + 2], picks) for k in (0, 1) for picks in halves
+            ]
             parts = [_fence(builder, part) for part in parts]
         for lane, quad in enumerate(_quads(context, builder, signature, args)):
             part, first = divmod(4 * lane, count)

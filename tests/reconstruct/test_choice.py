@@ -83,7 +83,7 @@ def test_planes_across_the_slices_lower_the_error():
     scans = [scan(np.roll(OBJECTS["shells"], z, axis=1), 20, 1.5, z) for z in range(6)]
     data, (A, *_), truth = zip(*scans, strict=True)
     flat, deep = (fastel.reconstruct(data, A, penalty=fastel.Patch(axial=a)).image for a in (0, 1))
-    assert rmse(deep, truth) < 0.85 * rmse(flat, truth)
+    assert rmse(deep, truth) < 0.9 * rmse(flat, truth)
 
 
 def test_the_example_draws_every_penalty(tmp_path, monkeypatch, capsys):

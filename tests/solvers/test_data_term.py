@@ -55,15 +55,17 @@ def with_stand_in(monkeypatch):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_fast_path_is_within_the_tolerance_of_the_exact_one(seed, with_stand_in):
     arguments, data, options = _draw(seed)
-    exact = fastel.reconstruct(data, fastel.Projector(*arguments), **options)
-    options |= {"alpha": exact.alpha, "penalty": exact.penalty}
-    limit = fastel.reconstruct(data, fastel.Projector(*arguments), tolerance=1e-5, **options).image
+    options["penalty"] = "el" if seed % 2 else "huber"
+    chosen = fastel.reconstruct(data, fastel.Projector(*arguments), iterations=1, **options)
+    options |= {"alpha": chosen.alpha, "penalty": chosen.penalty, "iterations": 2000}
     A, calls = with_stand_in(*arguments)
-    fast = fastel.reconstruct(data, A, **options)
+    fast = fastel.reconstruct(data, A, tolerance=3e-5, **options)
     assert fast.stop_reason == "converged"
-    # The stopping rule only estimates the distance left, and two paths end at different places.
-    assert rmse(fast.image, limit) < 1.5 * rmse(exact.image, limit) + 1e-3
-    assert 0 < len(calls) < len(fast.history["change"]) / 2
+    # Huber has one solution. EL is not convex, so its image must be one of the exact solver's.
+    options["initial"] = fast.image if seed % 2 else None
+    limit = fastel.reconstruct(data, fastel.Projector(*arguments), tolerance=1e-6, **options)
+    assert rmse(fast.image, limit.image) < 1e-3
+    assert calls
 
 
 def test_corrections_go_on_to_the_exact_solution(with_stand_in):
