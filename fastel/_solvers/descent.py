@@ -11,12 +11,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fastel._checks import Array
 from fastel._jit import Worker, parallel, split_elements
-from fastel._penalties import Penalty, couples_slices, freeze
+from fastel._penalties import EL, Penalty, couples_slices, freeze
 from fastel._solvers import preconditioners
 from fastel._solvers.continuation import first_alphas
 from fastel._solvers.data_term import DataTerm
@@ -25,13 +26,29 @@ from fastel._solvers.misfit import Misfit
 from fastel._solvers.stopping import Stopping
 from fastel._solvers.vectors import by_slice, combine, dot, flat, pooled, product, ratio
 
-_EAGER = 25  # iterations in which the penalty's weights follow the image at once
-_SLOWING, _SLOWEST = 6, 0.05  # how soon they then slow down, and to what share of the way
 _FULL_STEP = 0.75  # of the planned step: if this much is best, all is taken, to reach the bound
 _BLOCKED = 0.3  # of the planned step: if less is best, the bound has blocked the direction
 _FIRST_TRIAL = 2.0**-10  # of the first direction: so short that the bound does not bend it
 _PROBE_VIEWS = 20
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+class _Lag(NamedTuple):
+    """How a penalty's weights follow the image. Chasing it at once, they can cycle for ever."""
+
+    eager: int  # iterations in which they do follow at once
+    slowing: float  # how soon they then slow down
+    slowest: float  # and to what share of the way in each iteration
+
+    def rate(self, iteration: int) -> float:
+        return max(
+            self.eager / (self.eager + self.slowing * (iteration - self.eager)), self.slowest
+        )
+
+
+# EL's weights come from other differences than they act on, so they cycle the most. As much damping
+# would stall a stiff TV, whose weights have far to go.
+_EL_LAG, _LAG = _Lag(25, 6, 0.05), _Lag(40, 3, 0.1)
 
 
 @dataclass(frozen=True)
@@ -94,11 +111,11 @@ class _State:
     def freeze_weights(self, iteration: int, alpha: float) -> None:
         """Fix ``alpha R`` for this iteration."""
         self._alpha = alpha
-        # Weights that chase the image can cycle for ever, so late ones follow it slowly.
-        if iteration == _EAGER:
+        lag = _EL_LAG if isinstance(self._descent.penalty, EL) else _LAG
+        if iteration == lag.eager:
             self._lagging = self._images.copy()
-        elif iteration > _EAGER:
-            rate = max(_EAGER / (_EAGER + _SLOWING * (iteration - _EAGER)), _SLOWEST)
+        elif iteration > lag.eager:
+            rate = lag.rate(iteration)
             combine(self._lagging, 1 - rate, self._images, rate)
         if iteration:
             del self._frozen  # so that two sets of weights are never held
