@@ -26,6 +26,7 @@ SECTIONS = {
     "rods": "emission.rods",
     "mlem": "solving.emission",
     "projectors": "projection.projectors",
+    "fan": "projection.fan_beam",
     "stacks": "projection.stacks",
     "scaling": "projection.scaling",
     "new-projector": "projection.small_calls",

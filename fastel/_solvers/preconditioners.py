@@ -23,7 +23,7 @@ class Preconditioner(Protocol):
 
 
 def _cheapest(curvature: Curvature, penalty: Penalty, alpha: float) -> str | None:
-    """The one that saves the most for what it costs; docs/performance.md shows each one winning."""
+    """The one that saves the most for what it costs."""
     A, diagonal = curvature.A, curvature.diagonal.mean()
     views, side = A.n_views, np.sqrt(np.prod(A.image_shape[-2:]))
     if not isinstance(penalty, Builtin) or A.directions is None:
