@@ -19,6 +19,7 @@ from fastel._simd.arithmetic import (
     lowest,
     maximum,
     minimum,
+    saturate,
     sqrt,
     total,
 )
@@ -79,6 +80,7 @@ __all__ = [
     "permute",
     "prefetch",
     "prefetch_block",
+    "saturate",
     "sqrt",
     "store",
     "store_some",

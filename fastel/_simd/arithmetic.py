@@ -12,6 +12,7 @@ from numba.extending import intrinsic, lower_builtin, type_callable
 
 from fastel._simd.target import (
     INT32,
+    REGISTER_BYTES,
     Vector,
     call_llvm,
     is_avx512,
@@ -115,6 +116,20 @@ def _inverse_sqrt(builder: Any, value: Any) -> Any:
     return builder.fdiv(value.type([1.0] * value.type.count), root, flags=["fast"])
 
 
+def _saturate(builder: Any, value: Any) -> Any:
+    zero, one = value.type(None), value.type([1.0] * value.type.count)
+    if REGISTER_BYTES != 32 or not isinstance(value.type.element, ir.FloatType):
+        return _lesser(builder, _greater(builder, value, zero), one)
+    # Floats from zero up sort as their bits do, and integer units are idle beside multiplications.
+    bits = ir.VectorType(INT32, value.type.count)
+    low, high, result = (builder.bitcast(each, bits) for each in (zero, one, value))
+    for name, limit in ("smax", low), ("smin", high):
+        result = call_llvm(builder, f"llvm.{name}.v{bits.count}i32", bits, result, limit)
+    return builder.bitcast(result, value.type)
+
+
+saturate = _unary(_saturate)
+"""``saturate(x)``: the nearest value from zero to one."""
 inverse_sqrt = _unary(_inverse_sqrt)
 """``inverse_sqrt(x)`` of positive, finite values, to two units in the last place."""
 absolute, floor, sqrt = (_unary(llvm(name)) for name in ("fabs", "floor", "sqrt"))

@@ -57,7 +57,7 @@ def thin_weight(kernel: int, x: Any, inverse_spread: Any) -> Any:
     """The weight of a pixel whose centre is ``x`` from a thin ray."""
     if kernel == LINEAR:
         return v.maximum(1.0 - v.absolute(x), 0.0)
-    return v.minimum(v.maximum(v.fma(0.5 - v.absolute(x), inverse_spread, 0.5), 0.0), 1.0)
+    return v.saturate(v.fma(0.5 - v.absolute(x), inverse_spread, 0.5))
 
 
 @inline
@@ -71,8 +71,8 @@ def corners(located: Any, spread: Any, border: Any) -> Any:
 @inline
 def strip_weight(fan: bool, located: Any, border: Any, carried: Any) -> Any:
     """The weight of the pixel right of ``border``: an upright strip's, plus the net `corners`."""
-    left = v.minimum(v.maximum(located[0] - border, 0.0), 1.0)
-    right = v.minimum(v.maximum(located[1] - border, 0.0), 1.0)
+    left = v.saturate(located[0] - border)
+    right = v.saturate(located[1] - border)
     area = v.absolute(v.fma(carried, 0.5, right - left))
     if not fan:
         return area

@@ -14,6 +14,9 @@ MIN_SPREAD = 1e-6
 """The least width, in pixels, that a ray covers in a row. One on an edge is split evenly."""
 LEAST_SLOPE = 1e-14
 """A smaller slope is zero, as cos(pi / 2) is not quite."""
+POINT = 46
+"""The binary point of positions, which step from band to band as integers."""
+ONE = 1 << POINT
 
 
 @dataclass(frozen=True)

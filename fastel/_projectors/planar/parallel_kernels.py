@@ -33,7 +33,7 @@ def _neighbour_share(kernel: int, distance: Any, spread: Any, inverse: Any) -> A
     if kernel == LINEAR:
         return distance
     beyond = distance - 0.5
-    share = v.minimum(v.maximum(v.fma(beyond, inverse, 0.5), 0.0), 1.0)
+    share = v.saturate(v.fma(beyond, inverse, 0.5))
     if kernel == SIDDON:
         return share
     return share * v.fma(0.5 - 0.5 * share, spread, beyond)  # its integral

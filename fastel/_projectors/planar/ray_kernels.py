@@ -21,10 +21,8 @@ from fastel._checks import Array
 from fastel._jit import Kernel, Worker, inline, parallel, serial, split
 from fastel._projectors.planar import wedges
 from fastel._projectors.planar.footprints import taps, weight
-from fastel._projectors.planar.lines import LINEAR, MIN_SPREAD, STRIP
+from fastel._projectors.planar.lines import LINEAR, MIN_SPREAD, ONE, POINT, STRIP
 
-_POINT = 46  # the binary point of positions, which step from band to band as integers
-_ONE = float(1 << _POINT)
 _SLAB = 32  # bands that a ray crosses in one go, while they are in cache
 
 
@@ -66,13 +64,6 @@ def _touch(adjoint: bool, slab: Array, at: int, share: Any, value: Any) -> Any:
 
 
 @inline
-def _beyond(kernel: int, x: Any, column: float, inverse: Any) -> Any:
-    """The share of a thin ray at ``x`` that falls right of a column."""
-    share = x - column if kernel == LINEAR else v.fma(x, inverse, 0.5 - (column + 0.5) * inverse)
-    return v.minimum(v.maximum(share, 0.0), 1.0)
-
-
-@inline
 def _thin_rays(
     kernel: int, adjoint: bool, lanes: int, slab: Array, frame: Any, tables: Any, part: Any
 ) -> None:
@@ -84,20 +75,21 @@ def _thin_rays(
         if first >= last:
             continue
         slope, values = rays[ray, 1], sinogram.flat
-        inverse = slab.dtype.type(1 / max(abs(slope), MIN_SPREAD))
         back = min((slope - tilt) * (lanes - 1), 0.0)
-        rows = v.fma(v.iota(slab), slope - tilt, residual - back)
-        step = np.int64(slope * lanes * _ONE)
-        position = np.int64((rays[ray, 0] + back) * _ONE) + first * step
+        rows = v.fma(v.iota(slab), slope - tilt, residual - back)  # with the position, under 3
+        # The share of the ray right of a column rises from zero to one, this steeply.
+        steep = slab.dtype.type(1 if kernel == LINEAR else 1 / max(abs(slope), MIN_SPREAD))
+        rows, unit = v.fma(rows - 0.5, steep, 0.5), steep * slab.dtype.type(1 / ONE)
+        step = np.int64(slope * lanes * ONE)
+        position = np.int64((rays[ray, 0] + back) * ONE) + first * step
         start, stop = origin + first * width * lanes, origin + last * width * lanes
         # Forwards, a second sum hides the first one's latency.
         even = odd = v.zeros(slab) + (scale[ray] * values[index[ray]] if adjoint else 0)
         while start != stop:
-            at = start + (position >> _POINT) * lanes
-            x = v.fma(v.zeros(slab) + (position & ((1 << _POINT) - 1)), 1 / _ONE, rows)  # under 3
+            at = start + (position >> POINT) * lanes
+            x = v.fma(v.zeros(slab) + (position & (ONE - 1)), unit, rows)
             position, start = position + step, start + width * lanes
-            a, b = _beyond(kernel, x, 0.0, inverse), _beyond(kernel, x, 1.0, inverse)
-            c = _beyond(kernel, x, 2.0, inverse)
+            a, b, c = v.saturate(x), v.saturate(x - steep), v.saturate(x - (steep + steep))
             even = _touch(adjoint, slab, at, 1.0 - a, even)
             odd = _touch(adjoint, slab, at + lanes, a - b, odd)
             even = _touch(adjoint, slab, at + 2 * lanes, b - c, even)

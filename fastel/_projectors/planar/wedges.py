@@ -14,7 +14,7 @@ import numpy as np
 from fastel import _simd as v
 from fastel._checks import Array
 from fastel._jit import inline
-from fastel._projectors.planar.lines import MIN_SPREAD
+from fastel._projectors.planar.lines import MIN_SPREAD, ONE, POINT
 
 RUN = 64
 """The most bins in a run."""
@@ -53,6 +53,29 @@ def _running_sums(
 
 
 @inline
+def _pixel(adjoint: bool, lanes: int, sums: Array, state: Any, beyond: Any, value: Any) -> Any:
+    """Take an edge across a pixel, by whose far border it has this mean excess ``beyond``.
+
+    The ``state`` holds the place, the sum there, the excess, the last pixel's share left of the
+    edge, and the mass so far.
+    """
+    at, here, excess, covered, mass = state
+    share, following = excess - beyond, v.load(sums, at + lanes)
+    if adjoint:
+        v.store(sums, at, v.fma(covered - share, value, here))
+    else:
+        mass = v.fma(share, following - here, mass)
+    return at + lanes, following, beyond, share, mass
+
+
+@inline
+def _excess(end: Any, spread: float, inverse: float) -> Any:
+    """How far right of a border an edge lies in a row, on average, if it ends ``end`` past it."""
+    part = v.saturate(end * inverse)
+    return part * v.fma(part, -0.5 * spread, end)
+
+
+@inline
 def _edge(
     adjoint: bool, lanes: int, sums: Array, left: Array, frame: Any, edge: Any, value: Any
 ) -> Any:
@@ -62,31 +85,27 @@ def _edge(
     """
     (origin, width, margin, tilt, residual), (start, slope, bands) = frame, edge
     spread, drift = max(abs(slope), MIN_SPREAD), (slope - tilt) * (lanes - 1)
-    count, inverse = int(abs(drift) + spread + (3 - 1 / lanes)), 1 / spread
+    borders, inverse = max(int(abs(drift) + spread + (2 - 1 / lanes)), 2), 1 / spread
     rows = v.fma(v.iota(sums), slope - tilt, residual + (spread - min(drift, 0.0)))
-    start += min(drift, 0.0) + 0.5 - 0.5 * spread
+    step = np.int64(slope * lanes * ONE)
+    position = np.int64((start + min(drift, 0.0) + 0.5 - 0.5 * spread) * ONE) + bands.start * step
     for band in bands:
-        position = start + slope * (band * lanes)
-        column = int(min(max(np.floor(position), -margin), width - margin - count - 1))
+        column = min(max(position >> POINT, -margin), width - margin - borders - 2)
         at = origin + (band * width + column) * lanes
-        # From each border between pixels: how far right the edge ends, and its mean excess.
-        end = rows + (position - np.floor(position))
-        excess, covered = end - 0.5 * spread, v.zeros(sums) + 1.0
-        stop, here = at + count * lanes, v.load(sums, at)
-        mass = here
-        while at != stop:
-            end -= 1.0
-            part = v.minimum(v.maximum(end * inverse, 0.0), 1.0)
-            beyond = part * v.fma(part, -0.5 * spread, end)
-            share, excess = excess - beyond, beyond
-            following = v.load(sums, at + lanes)
-            if adjoint:
-                v.store(sums, at, v.fma(covered - share, value, here))
-            else:
-                mass = v.fma(share, following - here, mass)
-            at, here, covered = at + lanes, following, share
+        end = v.fma(v.zeros(sums) + (position & (ONE - 1)), 1 / ONE, rows)
+        here, position = v.load(sums, at), position + step
+        state = at, here, end - 0.5 * spread, v.zeros(sums) + 1.0, here
+        # The usual borders are written out, as so short a loop would cost more than its body.
+        state = _pixel(adjoint, lanes, sums, state, _excess(end - 1.0, spread, inverse), value)
+        state = _pixel(adjoint, lanes, sums, state, _excess(end - 2.0, spread, inverse), value)
+        if borders > 2:
+            state = _pixel(adjoint, lanes, sums, state, _excess(end - 3.0, spread, inverse), value)
+            for border in range(4, borders + 1):
+                beyond = _excess(end - border, spread, inverse)
+                state = _pixel(adjoint, lanes, sums, state, beyond, value)
+        at, here, _, share, mass = _pixel(adjoint, lanes, sums, state, v.zeros(sums), value)
         if adjoint:
-            v.store(sums, at, v.fma(covered, value, here))
+            v.store(sums, at, v.fma(share, value, here))
         else:
             value += mass - v.load(left, band * lanes)
             v.store(left, band * lanes, mass)
