@@ -4,6 +4,9 @@ RUN_ASV := cd asv_benchmarks && ../$(BIN)/asv
 COMMITS ?= 5
 BASE ?= main
 
+# Tests and benchmarks start many processes, each of which would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench history compare peers asv-machine
 
 demo: .venv/.base

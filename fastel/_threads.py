@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 import contextvars
+import functools
 import math
+import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
@@ -27,17 +30,40 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     workers = min(threads, len(items))
     if workers <= 1:
         return [work(item) for item in items]
-    context = contextvars.copy_context()
+    context, waiting = contextvars.copy_context(), collections.deque(enumerate(items))
+    results: dict[int, Result] = {}
 
-    def shared(item: Item) -> Result:
-        with thread_limit(threads // workers):
-            return context.copy().run(work, item)
+    def drain() -> None:
+        try:
+            with thread_limit(threads // workers):
+                while (task := _next(waiting)) is not None:
+                    results[task[0]] = context.copy().run(work, task[1])
+        finally:
+            waiting.clear()  # an error or Ctrl-C does not wait for the rest
 
-    pool = ThreadPoolExecutor(workers)
+    # The caller works too, so a helper that never starts is not missed, however calls are nested.
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(workers - 1)]
     try:
-        return list(pool.map(shared, items))
+        drain()
     finally:
-        pool.shutdown(cancel_futures=True)  # an error or Ctrl-C does not wait for the rest
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return [results[index] for index in range(len(items))]
+
+
+def _next(waiting: collections.deque[Item]) -> Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads that last from call to call. A forked process needs its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "fastel")
 
 
 def transform_threads(array: Array) -> int:

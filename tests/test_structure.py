@@ -27,6 +27,7 @@ LAYERS = [
         "_geometry3d",
         "_checks",
         "_progress",
+        "_recycle",
         "_threads",
         "_spelling",
         "_jit",

@@ -40,6 +40,7 @@ def baseline():
 def python(home, *words, **environment):
     """The arguments for `subprocess` that run Python with the package in ``home``."""
     environment = os.environ | environment | {"PYTHONPATH": str(home)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     return {"args": [sys.executable, "-P", *map(str, words)], "env": environment}
 
 

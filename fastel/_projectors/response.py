@@ -22,7 +22,8 @@ _COARSE = 0.1  # cycles per pixel: a frequency that any useful operator passes
 def scan_spectrum(frequency: Array, views: int, side: float, blur: float = 0.0) -> Array:
     """A scan's response over its diagonal. ``blur`` is the detector's sigma, in pixels."""
     # Where views are too few to fill the plane, each one still responds on its own line.
-    response = np.maximum(1 / (np.pi * np.hypot(frequency, 0.35 / side)), 0.5 * side / views)
+    filled = 1 / (np.pi * np.sqrt(frequency**2 + (0.35 / side) ** 2))
+    response = np.maximum(filled, 0.5 * side / views)
     return response * blur_gain(frequency, np.sqrt(blur**2 + PIXEL_BLUR)) / RAY_OVERLAP
 
 

@@ -132,6 +132,10 @@ class System(ABC):
         """
         return None
 
+    def coarser(self, factor: int) -> System | None:
+        """The same scan with so many bins merged, from the first on, and pixels as much wider."""
+        return None
+
     def sample(self, data: Array) -> tuple[System, slice, slice] | None:
         """A slab that stands for a volume while alpha is chosen, with its slices and data rows."""
         return None

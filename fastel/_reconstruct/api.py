@@ -16,6 +16,7 @@ from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.samples import choose_samples
 from fastel._reconstruct.settings import Settings
 from fastel._reconstruct.start import feasible, first_images
+from fastel._reconstruct.survey import Survey
 from fastel._reconstruct.tuning import Tuning
 from fastel._solvers import preconditioners
 from fastel._solvers.descent import Descent
@@ -112,18 +113,20 @@ def reconstruct(
     settings, system = settings.on(inputs.A), inputs.A
     inputs.batch(callback is not None or inputs.coupled(settings.penalty))  # refuses too much
 
-    start = None
+    leading = start = None  # the first problem's data term and image, if the tuning has them
     if not settings.complete:
         samples = choose_samples(system, inputs.data.__getitem__, len(inputs.data))
-        tuning = Tuning(settings, measured, samples)
         with progress_bar(progress and settings.alpha is None, "choosing alpha") as advance:
-            settings = tuning.settle(advance)
-        if inputs.problems == 1 and subsets is None:
-            start = tuning.start
+            tuning = Tuning(settings, measured, samples, advance)
+            settings = tuning.settle()
+        if inputs.problems == 1:
+            leading, start = tuning.misfit, tuning.start
         del tuning
     assert settings.alpha is not None and settings.margin is not None
     wide = system.enlarged(settings.margin)
-    curvature = measured.misfit(inputs.parts(1)[0], wide).curvature
+    if leading is None or wide is not system:
+        leading, start = measured.misfit(inputs.parts(1)[0], wide), None
+    curvature = leading.curvature
     name = preconditioners.resolve(preconditioner, curvature, settings.penalty, settings.alpha)
     if tolerance is None:
         tolerance = margins.loosened(constants.TOLERANCE, system, settings.margin)
@@ -133,15 +136,15 @@ def reconstruct(
     )
 
     def steps(part: slice) -> Iterator[Step]:
-        misfit = measured.misfit(part, wide)
+        misfit = leading if inputs.problems == 1 else measured.misfit(part, wide)
         support = None if measured.mask is None else measured.mask[part]
         support = margins.pad_mask(support, system, wide)
         if first is not None:
             images = margins.pad(first[part], system, wide)
+        elif start is not None and subsets is None:
+            images = start
         else:
-            images = (
-                start if start is not None and wide is system else first_images(misfit, subsets)
-            )
+            images = first_images(Survey(misfit), subsets)
         for step in descent.steps(misfit, feasible(images, nonnegative, support), support):
             yield Step(margins.crop(step.images, system, wide), *step[1:])
 

@@ -13,9 +13,9 @@ _NARROWEST = 3  # cosines across the detector
 _NOISE_PARTS = 5  # the finest of so many parts of the band is taken for noise
 
 
-def resolved_band(A: System, data: Array) -> Array:
-    """By problem, the share of the detector's frequencies at which the signal outweighs noise."""
-    in_views = np.array([_band(share) for share in noise_shares(A, data)])
+def resolved_band(A: System, data: Array, shares: Array) -> Array:
+    """By problem, the share of the band in which the signal outweighs its `noise_shares`."""
+    in_views = np.array([_band(share) for share in shares])
     if A.directions is not None:
         return in_views
     # Other data may look like noise along their last axis, and still show the image.

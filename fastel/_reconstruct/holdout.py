@@ -10,6 +10,8 @@ from fastel._checks import Array
 from fastel._progress import Advance
 from fastel._reconstruct import constants
 from fastel._reconstruct.start import feasible, first_images
+from fastel._reconstruct.survey import Survey
+from fastel._recycle import recycling
 from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
 
@@ -61,12 +63,12 @@ class Holdout:
     def solve(self, descent: Descent, images: Array | None = None, iterations: int = 60) -> Array:
         """The solution from the training views, starting at ``images`` if given."""
         if images is None:
-            images = feasible(first_images(self.train), descent.nonnegative, self._mask)
+            images = feasible(first_images(Survey(self.train)), descent.nonnegative, self._mask)
         else:
             images = images.copy()
-        steps = descent.steps(self.train, images, self._mask)
-        for step in itertools.islice(steps, iterations):
-            self._advance(1)
-            if step.converged:
-                break
+        with recycling():
+            for step in itertools.islice(descent.steps(self.train, images, self._mask), iterations):
+                self._advance(1)
+                if step.converged:
+                    break
         return images

@@ -61,6 +61,22 @@ class Measured:
             support = support != 0
         return cls(replace(inputs, data=data), model, given, support, poisson)
 
+    @classmethod
+    def binned(cls, misfit: Misfit, factor: int) -> Measured | None:
+        """A data term's data with ``factor`` bins merged, if its system has such a form."""
+        A = misfit.model.A.coarser(factor) if misfit.plain else None
+        if A is None:
+            return None
+
+        def merged(values: Array) -> Array:
+            kept = values[..., : A.data_shape[-1] * factor]
+            return kept.reshape(len(kept), *A.data_shape, factor).sum(axis=-1)
+
+        given = np.ones_like(misfit.data) if misfit.weights is None else misfit.weights
+        weights = merged(given)
+        data = merged(given * misfit.data) / np.where(weights > 0, weights, 1)
+        return cls(Inputs(A, data, False), Model(A), weights, None, False)
+
     def misfit(self, slices: slice | list[int], A: System) -> Misfit:
         """The data term of some slices, on the grid of ``A``."""
         weights = None if self.weights is None else _checks.native(self.weights[slices], A.dtype)

@@ -15,7 +15,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._reconstruct import constants
 from fastel._reconstruct.holdout import Holdout, cosines, frequencies, power, residual, weighted
-from fastel._reconstruct.start import line_integrals
+from fastel._reconstruct.survey import Survey
 
 _EDGE_BINS, _EDGE_SHARE = 5, 0.1  # edges are the tenth of the bins with most detail around them
 _NOISE_BAND = 0.6  # of the highest frequency: above it, held-out residuals are nearly all noise
@@ -74,7 +74,7 @@ class Risk:
         self._unshared = np.exp(-views / (np.pi * width * np.maximum(f, 1e-9)))
         # Projecting pixel averages blurs them once more, so the right image predicts blurred data.
         lost = -np.expm1(-2 * np.pi**2 * constants.PIXEL_BLUR * (pixel * f) ** 2)
-        detail = fft.idct(cosines(line_integrals(test)) * lost, norm="ortho")
+        detail = fft.idct(cosines(Survey(test).integrals) * lost, norm="ortho")
         if test.model.factors is not None:
             detail *= test.model.factors
         detail = weighted(test, detail)

@@ -11,45 +11,18 @@ from fastel._checks import Array
 from fastel._projectors import System, Window
 from fastel._projectors.response import Rings
 from fastel._reconstruct import constants
-from fastel._reconstruct.band import resolved_band
+from fastel._reconstruct.survey import Survey
 from fastel._solvers.cg import conjugate_gradients
 from fastel._solvers.fbp import WINDOWS
-from fastel._solvers.misfit import Misfit
 from fastel._solvers.mlem import mlem_steps
 
 _OSEM_UPDATES = 16
 _LEAST_SQUARES_STEPS = 8
 
 
-def line_integrals(misfit: Misfit) -> Array:
-    """The data less the detector's response, with ignored values filled from their neighbours."""
-    model, data = misfit.model, misfit.data
-    if model.background is not None:
-        data = data - model.background
-    if model.factors is not None:
-        data = np.divide(data, model.factors, out=np.zeros_like(data), where=model.factors > 0)
-    if misfit.weights is None:
-        return data
-    # Values that barely count are no more use to an unweighted filter than missing ones.
-    known = misfit.weights > 1e-4 * misfit.weights.mean(axis=(1, 2), keepdims=True)
-    if known.all():
-        return data
-    data = data.copy()
-    for sinogram, good in zip(data, known, strict=True):
-        _fill(sinogram, good)
-        _fill(sinogram.T, np.broadcast_to(good.any(axis=1), good.T.shape))
-    return data
-
-
-def _fill(rows: Array, known: Array) -> None:
-    index = np.arange(rows.shape[1])
-    for i in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
-        rows[i] = np.interp(index, index[known[i]], rows[i, known[i]])
-
-
-def first_images(misfit: Misfit, subsets: int | None = None) -> Array:
+def first_images(survey: Survey, subsets: int | None = None) -> Array:
     """A smooth FBP or, given ``subsets``, a few passes of MLEM with as many ordered subsets."""
-    A = misfit.model.A
+    misfit, A = survey.misfit, survey.misfit.model.A
     if subsets is not None:
         subsets = min(subsets, A.n_views)
         model = misfit.model
@@ -58,15 +31,14 @@ def first_images(misfit: Misfit, subsets: int | None = None) -> Array:
             model = replace(model, factors=(misfit.weights > 0).astype(A.dtype) * gains)
         passes = mlem_steps(model, misfit.data, None, subsets)
         return next(itertools.islice(passes, (_OSEM_UPDATES - 1) // subsets, None)).images
-    data = line_integrals(misfit)
     # Noise that is left in the start passes for edges, which the penalty is slow to remove.
-    reach = np.minimum(constants.START_REACH * resolved_band(A, data), 1)[:, None, None]
+    reach = np.minimum(constants.START_REACH * survey.band, 1)[:, None, None]
 
     def window(frequency: Array) -> Array:
         return WINDOWS["hann"](np.minimum(frequency / reach, 0.5))
 
-    images = A.first_image(data, window)
-    return _filtered_least_squares(A, data, window) if images is None else images
+    images = A.first_image(survey.integrals, window)
+    return _filtered_least_squares(A, survey.integrals, window) if images is None else images
 
 
 def _filtered_least_squares(A: System, data: Array, window: Window) -> Array:

@@ -10,12 +10,10 @@ import numpy as np
 from fastel._checks import Array
 from fastel._penalties import Patch, Penalty, freeze
 from fastel._reconstruct import constants
-from fastel._reconstruct.band import resolved_band
 from fastel._reconstruct.holdout import Holdout
 from fastel._reconstruct.risk import Risk, Trial, extent, inverse_crime
-from fastel._reconstruct.start import line_integrals
+from fastel._reconstruct.survey import Survey
 from fastel._solvers.descent import Descent
-from fastel._solvers.misfit import Misfit
 
 _FINEST = 8  # parts of a step: whole ones keep rounding in the data from moving the result
 
@@ -27,10 +25,10 @@ class Search(NamedTuple):
     trials: list[Trial]
 
 
-def guess(misfit: Misfit, penalty: Penalty, images: Array) -> float:
+def guess(survey: Survey, penalty: Penalty, images: Array) -> float:
     """A scaling law, from the share of the band in which the signal stands above the noise."""
+    misfit, band = survey.misfit, survey.band.mean()
     _, views, bins = misfit.data.shape
-    band = resolved_band(misfit.model.A, line_integrals(misfit)).mean()
     relative = constants.GUESS_FACTOR * band**constants.GUESS_BAND_POWER
     relative *= (views / bins) ** constants.GUESS_VIEWS_POWER
     relative *= constants.GUESS_FOR_COUNTS if misfit.poisson else 1

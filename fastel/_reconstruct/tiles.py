@@ -12,9 +12,9 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors import System
-from fastel._reconstruct.band import along_the_arc, noise_shares
+from fastel._reconstruct.band import along_the_arc
 from fastel._reconstruct.holdout import frequencies
-from fastel._reconstruct.start import line_integrals
+from fastel._reconstruct.survey import Survey
 from fastel._solvers.emission import Model
 from fastel._solvers.misfit import Misfit
 from fastel._threads import each
@@ -28,13 +28,12 @@ _TRENDS = 3  # the slowest waves along a shadow, which come from the rest of the
 _LEAST_SAVING = 4  # in pixels
 
 
-def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
+def sample_tiles(survey: Survey, images: Array) -> tuple[Misfit, Array] | None:
     """Some tiles of ``images`` after their data term, or None if they cannot stand for them."""
-    A, side = misfit.model.A, _SIDE
-    response = (misfit.model.factors, misfit.model.background)
-    if misfit.poisson or misfit.model.psf or any(part is not None for part in response):
+    misfit, A, side = survey.misfit, survey.misfit.model.A, _SIDE
+    if not misfit.plain or A.whole or A.directions is None:
         return None
-    if A.whole or A.directions is None or images.size < _LEAST_SAVING * _TILES * side**2:
+    if images.size < _LEAST_SAVING * _TILES * side**2:
         return None
     if A.n_views / max(along_the_arc(A)[1] / np.pi, 1) < _VIEWS * max(A.image_shape):
         return None
@@ -45,7 +44,7 @@ def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
     # A merged view is blurred by a few percent of a pixel's own blur, at most.
     groups = _neighbours(A, 2 / side)
     small = small.subset(groups[:, groups.shape[1] // 2])
-    rest = _whitening_image(misfit)
+    rest = _whitening_image(survey)
     residual = misfit.rough.residual(rest)
 
     def merged(tile: int) -> Array:
@@ -64,14 +63,14 @@ def sample_tiles(misfit: Misfit, images: Array) -> tuple[Misfit, Array] | None:
     return Misfit(Model(small), data, weights, False), parts(images)
 
 
-def _whitening_image(misfit: Misfit) -> Array:
+def _whitening_image(survey: Survey) -> Array:
     """The FBP that leaves a residual with the spectrum of the noise.
 
     Only then are the views along a tile's shadow independent, as holding some out needs. A sharper
     image would take noise from them and halve alpha, and a smoother one would double it.
     """
-    A, data = misfit.model.A, line_integrals(misfit)
-    gains, known = 1 - np.sqrt(noise_shares(A, data)), frequencies(data.shape[-1])
+    A, data = survey.misfit.model.A, survey.integrals
+    gains, known = 1 - np.sqrt(survey.noise_shares), frequencies(data.shape[-1])
     images = A.first_image(data, lambda f: np.array([np.interp(f, known, g)[None] for g in gains]))
     assert images is not None
     return images

@@ -18,7 +18,8 @@ from fastel._reconstruct.holdout import Holdout, held_out_views, power, residual
 from fastel._reconstruct.measured import Measured
 from fastel._reconstruct.risk import Risk
 from fastel._reconstruct.settings import Settings
-from fastel._reconstruct.start import feasible, first_images, line_integrals, peak_value
+from fastel._reconstruct.start import feasible, first_images, peak_value
+from fastel._reconstruct.survey import Survey
 from fastel._reconstruct.tiles import sample_tiles
 from fastel._solvers import preconditioners
 from fastel._solvers.axial import axial_share, slice_wise
@@ -26,24 +27,36 @@ from fastel._solvers.descent import Descent
 from fastel._solvers.misfit import Misfit
 
 _MARGIN_ITERATIONS = 12  # by then a rim that is too bright predicts clearly worse
+_MARGIN_SIDE = 256  # the fewest pixels across on which that is judged
 
 
 class Tuning:
-    """Completes the settings from some slices of the data, or from all of a whole volume."""
+    """Completes the settings from some slices of the data, or from all of a whole volume.
 
-    def __init__(self, settings: Settings, measured: Measured, slices: slice | list[int]) -> None:
+    ``advance`` is told of each iteration.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        measured: Measured,
+        slices: slice | list[int],
+        advance: Advance = no_progress,
+    ) -> None:
+        self._advance = advance
         self._given, self._measured, self._slices = settings, measured, slices
         self._A = A = measured.inputs.A
         self._mask = None if measured.mask is None else measured.mask[slices]
-        self._misfit = measured.misfit(slices, A)
-        images = first_images(self._misfit)
-        self._tissue = Tissue.of(self._misfit, settings.penalty, images)
+        self.misfit = measured.misfit(slices, A)
+        self._survey = Survey(self.misfit)
+        images = first_images(self._survey)
+        self._tissue = Tissue.of(self.misfit, settings.penalty, images)
         self.start = feasible(images, settings.nonnegative, self._mask)
         self._peak = peak_value(self.start)
 
-    def settle(self, advance: Advance = no_progress) -> Settings:
-        """The settings with nothing left open. ``advance`` is told of each iteration."""
-        given, self._advance = self._given, advance
+    def settle(self) -> Settings:
+        """The settings with nothing left open."""
+        given = self._given
         margin = self._margin() if given.margin is None else given.margin
         penalty, alpha = given.penalty, given.alpha
         if alpha is None:
@@ -58,23 +71,23 @@ class Tuning:
     def _search(self, margin: int) -> tuple[Penalty, float]:
         """The penalty and the alpha that predict held-out views best."""
         penalties = (self._given.penalty, *self._given.rivals)
-        misfit, images = self._misfit, self.start
+        survey, images = self._survey, self.start
         if not self._peak or not len(self._views):
-            best, alpha = 0, self._guess(penalties[0], misfit, images)
+            best, alpha = 0, self._guess(penalties[0], survey, images)
         else:
-            if self._mask is None and (tiles := sample_tiles(misfit, images)):
-                (misfit, images), margin = tiles, 0
-                holdout = Holdout(misfit, held_out_views(misfit), None, self._advance)
+            if self._mask is None and (tiles := sample_tiles(survey, images)):
+                survey, images, margin = Survey(tiles[0]), tiles[1], 0
+                holdout = Holdout(survey.misfit, held_out_views(survey.misfit), None, self._advance)
             else:
                 holdout = self._holdout(margin)
-            risk = Risk(holdout)
+            misfit, risk = survey.misfit, Risk(holdout)
             searches = [
                 functools.partial(
                     strength.minimise_risk,
                     holdout,
                     risk,
                     functools.partial(self._descent, penalty, misfit, margin),
-                    self._guess(penalty, misfit, images),
+                    self._guess(penalty, survey, images),
                 )
                 for penalty in penalties
             ]
@@ -87,18 +100,18 @@ class Tuning:
 
     @functools.cached_property
     def _views(self) -> Array:
-        return held_out_views(self._misfit)
+        return held_out_views(self.misfit)
 
     def _holdout(self, margin: int) -> Holdout:
         whole = self._A, slice(None), self._slices
-        A, slices, rows = self._A.sample(line_integrals(self._misfit)) or whole
+        A, slices, rows = self._A.sample(self._survey.integrals) or whole
         wide = A.enlarged(margin)
         misfit = self._measured.misfit(rows, wide)
         mask = margins.pad_mask(None if self._mask is None else self._mask[slices], A, wide)
         return Holdout(misfit, self._views, mask, self._advance)
 
-    def _guess(self, penalty: Penalty, misfit: Misfit, images: Array) -> float:
-        guess = strength.guess(misfit, slice_wise(self._completed(penalty, 0.0)), images)
+    def _guess(self, penalty: Penalty, survey: Survey, images: Array) -> float:
+        guess = strength.guess(survey, slice_wise(self._completed(penalty, 0.0)), images)
         return guess / axial_share(penalty) if self._A.whole else guess
 
     def _completed(self, penalty: Penalty, alpha: float) -> Penalty:
@@ -113,7 +126,7 @@ class Tuning:
         if getattr(penalty, "flatten", 0) is None:
             # Sharp objects call for a small alpha and gain from first differences; smooth ones
             # call for a large alpha and lose by them.
-            relative = alpha / self._misfit.curvature.diagonal.mean()
+            relative = alpha / self.misfit.curvature.diagonal.mean()
             flatten = float(TYPICAL_FLATTEN / np.sqrt(relative)) if alpha else 0.0
             chosen["flatten"] = min(flatten, constants.MOST_FLATTEN)
         return replace(penalty, **chosen)
@@ -136,16 +149,24 @@ class Tuning:
         """A margin if the data suggest one and, where it can be tried, it predicts them better."""
         if self._mask is not None or not self._peak:
             return 0
-        wide = self._A.margin_for(line_integrals(self._misfit))
-        if not wide or not len(self._views):
-            return wide
+        wide = self._A.margin_for(self._survey.integrals)
+        return wide if wide and self._gains_by(wide) else 0
+
+    def _gains_by(self, margin: int) -> bool:
+        if not len(self._views):
+            return True
+        # What lies outside the grid is coarse, so a large slice can be judged on a small copy.
+        factor = min(self._A.image_shape) // _MARGIN_SIDE
+        if factor > 1 and (small := Measured.binned(self.misfit, factor)):
+            tuning = Tuning(self._given, small, slice(None), self._advance)
+            return tuning._gains_by(-(-margin // factor))
         penalty = self._given.penalty
-        guess = self._guess(penalty, self._misfit, self.start)
+        guess = self._guess(penalty, self._survey, self.start)
 
         def error(margin: int) -> float:
             holdout = self._holdout(margin)
-            descent = self._descent(penalty, self._misfit, margin, guess)
+            descent = self._descent(penalty, self.misfit, margin, guess)
             images = holdout.solve(descent, iterations=_MARGIN_ITERATIONS)
             return float(power(residual(holdout.test, images)).sum())
 
-        return wide if error(wide) < error(0) else 0
+        return error(margin) < error(0)

@@ -47,6 +47,7 @@ from fastel._simd.target import (
     address_of,
     aligned_zeros,
     lanes,
+    odd_lines,
 )
 
 __all__ = [
@@ -77,6 +78,7 @@ __all__ = [
     "lowest",
     "maximum",
     "minimum",
+    "odd_lines",
     "permute",
     "prefetch",
     "prefetch_block",

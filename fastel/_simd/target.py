@@ -44,6 +44,12 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def odd_lines(count: int, dtype: DTypeLike) -> int:
+    """Round up to an odd number of cache lines, so that rows fall into different cache sets."""
+    line = 64 // np.dtype(dtype).itemsize
+    return (-(-count // line) | 1) * line
+
+
 class Vector(types.Type):
     """The Numba type of ``count`` floats in registers."""
 

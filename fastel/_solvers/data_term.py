@@ -33,6 +33,7 @@ class DataTerm:
                 self._misfit = misfit
         self._residual = self._misfit.residual(images)
         self._offset: Array | None = None  # what the exact system adds to the gradient
+        self._fresh = False  # the stand-in's gradient has yet to be taken from it
         self._moved, self._last_error = 0.0, np.inf  # since the last correction, and before it
         self._steps = self._settled_at = 0
         self.weights: Array | None = None
@@ -43,6 +44,9 @@ class DataTerm:
         force, self.weights = self._misfit.derivatives(self._residual)
         gradient = self._misfit.model.adjoint(force)
         if self._offset is not None:
+            if self._fresh:
+                combine(self._offset, 1, gradient, -1)
+                self._fresh = False
             combine(gradient, 1, self._offset, 1)
         return gradient, dot(force, self._residual)
 
@@ -83,7 +87,7 @@ class DataTerm:
             self._last_error = error
         force, _ = self._exact.derivatives(self._residual)
         self._offset = self._exact.model.adjoint(force)
-        combine(self._offset, 1, self._misfit.model.adjoint(force), -1)
+        self._fresh = True
 
 
 def _contraction(misfit: Misfit, frozen: Frozen, alpha: float) -> float:

@@ -18,6 +18,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._jit import Worker, parallel, split_elements
 from fastel._penalties import EL, Penalty, couples_slices, freeze
+from fastel._recycle import empty_like
 from fastel._solvers import preconditioners
 from fastel._solvers.continuation import first_alphas
 from fastel._solvers.data_term import DataTerm
@@ -171,7 +172,7 @@ class _State:
         return np.sqrt(ratio(moved, size))
 
     def _projected(self, direction: Array, length: Array) -> Array:
-        step = np.empty_like(direction)
+        step = empty_like(direction)
         lengths = by_slice(direction, length, 0)
         _bounded_step(flat(step), flat(direction), flat(self._images), lengths, self._bound)
         return step

@@ -16,6 +16,7 @@ from fastel._checks import Array
 from fastel._jit import thread_count, thread_limit
 from fastel._penalties import Builtin, Penalty
 from fastel._progress import progress_bar
+from fastel._recycle import recycling
 from fastel._solvers.inputs import Inputs
 
 Callback = Callable[[Array], object]
@@ -105,6 +106,7 @@ def drive(
     with (
         progress_bar(progress, "solving", len(parts) * iterations) as advance,
         ThreadPoolExecutor(workers) as pool,
+        recycling(),
     ):
         try:
             traces, reasons = zip(*(pool.map if workers > 1 else map)(solve, parts), strict=True)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastel import _simd
 from fastel._checks import Array
 from fastel._jit import Worker, parallel, split
 from fastel._penalties import Frozen
+from fastel._recycle import empty, empty_like, in_place
 from fastel._solvers.cg import Map
 from fastel._solvers.curvature import Curvature
 from fastel._threads import by_rows, transform_threads
@@ -67,55 +69,78 @@ class Fourier:
             out += across * (first + second * across)
             np.reciprocal(out, out=out)
 
-        def beyond_uniform(diagonal: Array) -> None:
-            excess = 1 / (self._level + self._gain * diagonal) - 1 / uniform
-            np.maximum(excess, 0, out=diagonal)
+        def excess(stiffness: Array, gain: Array, uniform: Array) -> None:
+            """How much more the inverse is at each pixel than the uniform one."""
+            stiffness *= gain
+            np.maximum(stiffness, 0, out=stiffness)
+            stiffness += self._level
+            np.reciprocal(stiffness, out=stiffness)
+            stiffness -= 1 / uniform
+            np.maximum(stiffness, 0, out=stiffness)
 
-        self._inverse = np.empty(np.broadcast_shapes(own.shape, self._data.shape), own.dtype)
+        self._inverse = empty(np.broadcast_shapes(own.shape, self._data.shape), own.dtype)
         by_rows(invert, self._inverse, self._data, *self._waves)
         self._freed = frozen.diagonal()
-        by_rows(beyond_uniform, self._freed)
+        by_rows(excess, self._freed, self._gain, uniform)
 
         uniform_across = self._level + _STRIPES * (own + 4 * first + 16 * second)
 
         def across_edges(response: Array, stripes: Array) -> None:
-            stiffness = _STRIPES * self._gain * np.maximum(response * stripes, 0)
-            excess = 1 / (self._level + stiffness) - 1 / uniform_across
-            np.sqrt(_ALONG_EDGES * np.maximum(excess, 0), out=response)
+            excess(response, _STRIPES * self._gain * stripes, uniform_across)
+            response *= _ALONG_EDGES
+            np.sqrt(response, out=response)
 
         rows, columns = (1 - np.arange(n, dtype=own.dtype) % 2 * 2 for n in self._freed.shape[1:])
-        self._edges = []
+        self._edges, pattern = [], empty_like(self._freed)
         for stripes in (columns, rows[:, None]):
-            self._edges.append(frozen.apply(np.broadcast_to(stripes, self._freed.shape).copy()))
+            by_rows(np.copyto, pattern, stripes)
+            self._edges.append(frozen.apply(pattern))
             by_rows(across_edges, self._edges[-1], stripes)
 
     def _apply(self, residual: Array) -> Array:
-        workers = transform_threads(residual)
-        axes = range(3 - len(self._shape), 3)
-        spectrum = self._fft.dctn(residual, s=self._shape, axes=axes, workers=workers)
-        by_rows(
-            lambda values, gains: np.multiply(values, gains, out=values), spectrum, self._inverse
-        )
-        smooth = self._fft.idctn(spectrum, axes=axes, overwrite_x=True, workers=workers)
-        result = np.ascontiguousarray(smooth[tuple(map(slice, residual.shape))])
-        arrays = (result, residual, self._freed, *self._edges)
-        _add_local(*(array.reshape(-1) for array in arrays), *residual.shape[1:])
+        *sides, columns = (len(residual), *self._shape)[-3:]
+        # Rows that are a power of two apart share cache sets, which slows the transform by half.
+        room = empty((*sides, _simd.odd_lines(columns, residual.dtype)), residual.dtype)
+        work, (slices, rows, width) = room[..., :columns], residual.shape
+        by_rows(np.copyto, work[:slices, :rows, :width], residual)
+        work[slices:] = work[:, rows:] = work[..., width:] = 0
+        options = {"axes": range(3 - len(self._shape), 3), "workers": transform_threads(residual)}
+        in_place(self._fft.dctn, work, **options)
+        by_rows(lambda values, gains: np.multiply(values, gains, out=values), work, self._inverse)
+        in_place(self._fft.idctn, work, **options)
+        result = empty_like(residual)
+        arrays = (result, room, residual, self._freed, *self._edges)
+        _add_local(*(array.reshape(-1) for array in arrays), rows, width, *room.shape[1:])
         return result
 
 
 @parallel
 def _add_local(
-    worker: Worker, out: Array, r: Array, freed: Array, x: Array, y: Array, rows: int, columns: int
+    worker: Worker,
+    out: Array,
+    smooth: Array,
+    r: Array,
+    freed: Array,
+    x: Array,
+    y: Array,
+    rows: int,
+    columns: int,
+    tall: int,
+    wide: int,
 ) -> None:
-    """``out += freed r + x S x r + y S y r``, where each ``S`` smooths along its edges."""
+    """``out = smooth + freed r + x S x r + y S y r``, where each ``S`` smooths along its edges.
+
+    The slices of ``smooth`` are padded to ``tall`` by ``wide``.
+    """
     half = r.dtype.type(0.5)
     for line in split(worker, len(out) // columns):
-        at = line * columns
+        at, padded = line * columns, (line // rows * tall + line % rows) * wide
         above, below = at - columns * (line % rows > 0), at + columns * (line % rows < rows - 1)
         for c in range(columns):
             i, a, b = np.uint64(at + c), np.uint64(above + c), np.uint64(below + c)
             down = x[i] * r[i] + half * (x[a] * r[a] + x[b] * r[b])
-            out[i] += freed[i] * r[i] + half * (x[i] * down + y[i] * y[i] * r[i])
+            local = freed[i] * r[i] + half * (x[i] * down + y[i] * y[i] * r[i])
+            out[i] = smooth[np.uint64(padded + c)] + local
         for c in range(columns - 2):
             a, i, b = np.uint64(at + c), np.uint64(at + c + 1), np.uint64(at + c + 2)
             out[i] += half * half * y[i] * (y[a] * r[a] + y[b] * r[b])

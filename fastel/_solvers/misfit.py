@@ -32,6 +32,14 @@ class Misfit:
         return replace(self, model=model, data=self.data.take(views, axis=1), weights=weights)
 
     @property
+    def plain(self) -> bool:
+        """Whether this is weighted least squares on the system alone."""
+        model = self.model
+        return not (self.poisson or model.psf) and all(
+            part is None for part in (model.factors, model.background)
+        )
+
+    @property
     def rough(self) -> Misfit:
         """The same on the system's stand-in, if it has one. Only its products are of use."""
         stand_in = self.model.A.stand_in

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastel._checks import Array, native
 from fastel._jit import Worker, parallel, split, split_elements
+from fastel._recycle import empty_like
 from fastel._threads import by_rows
 
 _PIECE = 4096
@@ -56,7 +57,7 @@ def dot(a: Array, b: Array, coupled: bool = False, weights: Array | None = None)
 
 def product(a: Array, b: Array) -> Array:
     """``a * b``, in the shape of ``a``."""
-    out = np.empty_like(a)
+    out = empty_like(a)
     by_rows(np.multiply, a, b, out)
     return out
 

@@ -20,6 +20,7 @@ from fastel._projectors.planar import gridding_kernels as kernels
 from fastel._projectors.planar.gridding_kernels import HALO, PHASE_BITS, TAPS
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.system import System
+from fastel._recycle import empty, in_place
 
 _OVERSAMPLING = 1.25  # with six taps, this interpolates to 2e-4
 # The shape of the weights that aliases least, by the formula of Beatty, Nishimura and Pauly.
@@ -125,13 +126,13 @@ class Gridded(System):
         return replace(self, geometry=self.geometry._subset(views))
 
     def forward(self, images: Array) -> Array:
-        data = np.empty((len(images), *self.data_shape), self.dtype)
+        data = empty((len(images), *self.data_shape), self.dtype)
         for image, sinogram in zip(images, data, strict=True):
             self._write_views(self._sample(self._transform(image)), sinogram)
         return data
 
     def adjoint(self, data: Array) -> Array:
-        images = np.empty((len(data), *self.image_shape), self.dtype)
+        images = empty((len(data), *self.image_shape), self.dtype)
         for image, sinogram in zip(images, data, strict=True):
             self._write_image(self._spread(self._read_views(sinogram)), image)
         return images
@@ -141,13 +142,13 @@ class Gridded(System):
         from scipy import fft
 
         tall, wide = self._cells
-        rows = np.empty((len(image), wide), self.dtype)
+        rows = empty((len(image), wide), self.dtype)
         kernels.pad(image, *self._corrections, image.shape[1] // 2, rows)
         rows, grid = fft.rfft(rows, workers=thread_count()), self._empty_grid()
         kernels.transpose(rows.view(self.dtype), grid.view(self.dtype), True)
         grid[:HALO] = grid[2 * HALO : HALO : -1].conj()
         grid[-HALO:] = grid[-HALO - 2 : -2 * HALO - 2 : -1].conj()
-        _in_place(grid[:, :tall], fft.fft(grid[:, :tall], overwrite_x=True, workers=thread_count()))
+        in_place(fft.fft, grid[:, :tall], workers=thread_count())
         grid[:, tall:] = grid[:, :TAPS]
         return grid
 
@@ -157,11 +158,10 @@ class Gridded(System):
 
         tall, wide = self._cells
         grid[:, :TAPS] += grid[:, tall:]
-        inner = grid[:, :tall]
-        _in_place(inner, fft.ifft(inner, norm="forward", overwrite_x=True, workers=thread_count()))
+        in_place(fft.ifft, grid[:, :tall], norm="forward", workers=thread_count())
         grid[HALO : 2 * HALO + 1] += grid[HALO::-1].conj()
         grid[-2 * HALO - 1 : -HALO] += grid[: -HALO - 2 : -1].conj()
-        rows = np.empty((len(image), wide // 2 + 1), grid.dtype)
+        rows = empty((len(image), wide // 2 + 1), grid.dtype)
         kernels.transpose(rows.view(self.dtype), grid.view(self.dtype), False)
         rows = fft.irfft(rows, norm="forward", workers=thread_count())
         kernels.crop(rows, *self._corrections, image.shape[1] // 2, image)
@@ -179,7 +179,7 @@ class Gridded(System):
     def _write_views(self, lines: Array, sinogram: Array) -> None:
         from scipy import fft
 
-        views = np.empty((len(lines), self._period // 2 + 1), self._complex)
+        views = empty((len(lines), self._period // 2 + 1), self._complex)
         kernels.fold(False)(lines, self._turns, self._counts, self._boxes, views.view(self.dtype))
         views = fft.irfft(views, norm="forward", workers=thread_count())
         kernels.crop(views, self._gains, np.ones(sinogram.shape[1], self.dtype), 0, sinogram)
@@ -188,7 +188,7 @@ class Gridded(System):
         """The transpose of `_write_views`."""
         from scipy import fft
 
-        views = np.empty((len(sinogram), self._period), self.dtype)
+        views = empty((len(sinogram), self._period), self.dtype)
         kernels.pad(sinogram, self._gains, np.ones(sinogram.shape[1], self.dtype), 0, views)
         views, lines = fft.rfft(views, workers=thread_count()), self._empty_lines()
         kernels.fold(True)(lines, self._turns, self._counts, self._boxes, views.view(self.dtype))
@@ -205,13 +205,7 @@ class Gridded(System):
 
     def _empty_grid(self) -> Array:
         tall, wide = self._cells
-        return np.empty((wide // 2 + 1 + 2 * HALO, tall + TAPS), self._complex)
+        return empty((wide // 2 + 1 + 2 * HALO, tall + TAPS), self._complex)
 
     def _empty_lines(self) -> Array:
-        return np.empty((self.n_views, 2 * self._counts.max()), self.dtype)
-
-
-def _in_place(array: Array, result: Array) -> None:
-    """SciPy's own transforms overwrite their input when allowed; another backend may not."""
-    if not np.may_share_memory(array, result):
-        array[...] = result
+        return empty((self.n_views, 2 * self._counts.max()), self.dtype)

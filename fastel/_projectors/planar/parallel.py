@@ -12,7 +12,7 @@ from fastel._geometry import Geometry
 from fastel._jit import thread_count
 from fastel._projectors.planar import parallel_kernels as kernels
 from fastel._projectors.planar.lines import Grid
-from fastel._projectors.planar.parallel_tables import Tables, odd_lines
+from fastel._projectors.planar.parallel_tables import Tables
 
 _VIEWS_PER_TASK = 12  # which share a band of rows while it is in cache
 
@@ -30,7 +30,7 @@ class ParallelSlice:
         # Rows, columns, first index and row stride of the padded image and of its transpose.
         layout, start = [], 0
         for rows, columns in (grid.shape, grid.shape[::-1]):
-            stride = odd_lines(columns + kernels.ROWS + self._block + 4, dtype)
+            stride = _simd.odd_lines(columns + kernels.ROWS + self._block + 4, dtype)
             layout.append((rows, columns, start + stride, stride))
             start += (rows + 1) * stride
         self._layout, self._padded_size = np.array(layout), start

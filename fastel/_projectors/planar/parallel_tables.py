@@ -13,12 +13,6 @@ from fastel._projectors.planar.lines import LEAST_SLOPE, MIN_SPREAD, STRIP, Grid
 _SWAP = np.array([1, 0, 3, 2, 5, 4])  # x and y
 
 
-def odd_lines(count: int, dtype: np.dtype[np.floating]) -> int:
-    """Round up to an odd number of cache lines, so that rows fall into different cache sets."""
-    line = 64 // dtype.itemsize
-    return (-(-count // line) | 1) * line
-
-
 @parallel
 def _tabulate(
     worker: Worker,
@@ -96,9 +90,9 @@ class Tables:
 
         passes, block = int(self.passes[-1]), _simd.lanes(dtype) * _simd.BLOCK_REGISTERS
         cells = int((np.abs(slope) * rows + columns).max()) + block + 6
-        self.phase = _simd.aligned_zeros((passes, odd_lines(cells, dtype)), dtype)
+        self.phase = _simd.aligned_zeros((passes, _simd.odd_lines(cells, dtype)), dtype)
         spread, used = np.empty((passes, 2), dtype), np.empty((passes, 2), np.intp)
-        shift = np.empty((passes, odd_lines(max(grid.shape), dtype)), np.int32)
+        shift = np.empty((passes, _simd.odd_lines(max(grid.shape), dtype)), np.int32)
         self.by_pass = (self.phase, spread, used, shift, np.empty(shift.shape, dtype))
         lines = np.array([start, step, slope, rows, columns]).T[self.views]
         _tabulate(np.ascontiguousarray(lines), self.passes, self.slots, *self.by_pass)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
-from fastel import _simd
+from fastel import _recycle, _simd
 from fastel._checks import Array
 from fastel._geometry import Geometry
 from fastel._jit import thread_count
@@ -21,6 +21,9 @@ from fastel._projectors.planar.rays import Rays
 from fastel._projectors.planar.redundancy import ray_weights
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
 from fastel._projectors.system import System, Window
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _CACHED_PIXELS = 2**19  # what a solver's arrays may hold and still stay in cache
 
@@ -99,6 +102,13 @@ class Planar(System):
         small = replace(self, geometry=local.centred_scan(self.geometry, grid), grid=grid)
         return small, local.shadows(self.geometry, self.grid, corners + (side - 1) / 2)
 
+    def coarser(self, factor: int) -> Planar | None:
+        rows, columns, bins = (n // factor for n in (*self.image_shape, self.data_shape[1]))
+        if not bins:
+            return None
+        grid = Grid((rows, columns), self.pixel_size * factor)
+        return replace(self, geometry=local.binned_scan(self.geometry, factor), grid=grid)
+
     def margin_for(self, data: Array) -> int:
         return truncation.margin_for(self.geometry, self.grid, data)
 
@@ -162,7 +172,7 @@ class Planar(System):
 
     def _apply(self, stack: Array, adjoint: bool) -> Array:
         shape = self.image_shape if adjoint else self.data_shape
-        out = np.empty((len(stack), *shape), self.dtype)
+        out = _recycle.empty((len(stack), *shape), self.dtype)
         done = 0
         while len(stack) - done >= self._worth_a_block:
             part = slice(done, done := done + self._block)
