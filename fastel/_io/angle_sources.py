@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
+from fastel._io.angle_range import parse_range
 from fastel._io.angle_text import read_angle_text
 from fastel._io.angle_units import named_unit
-from fastel._io.angles import parse_range
 from fastel._io.errors import ScanError
 from fastel._io.formats import format_of, open_any
 from fastel._io.found import Choices, Found, Listed

@@ -21,10 +21,21 @@ _MAX_DEPTH = 12  # links may form cycles
 
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
-    import hdf5plugin  # noqa: F401  (registers Blosc, LZ4, bitshuffle and other filters)
-
     with reading(path, "HDF5"), h5py.File(path, "r") as file:
         yield file
+
+
+def _missing_filters(dataset: h5py.Dataset) -> list[int]:
+    plist = dataset.id.get_create_plist()
+    codes = (plist.get_filter(index)[0] for index in range(plist.get_nfilters()))
+    return [code for code in codes if not h5py.h5z.filter_avail(code)]
+
+
+def _decodable(dataset: h5py.Dataset) -> h5py.Dataset:
+    """Register Blosc, LZ4, bitshuffle and other filters, if it or its sources may need them."""
+    if dataset.is_virtual or _missing_filters(dataset):
+        import hdf5plugin  # noqa: F401
+    return dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +47,12 @@ class Dataset(Stored):
 
     def read(self, box: Box) -> Array:
         with _opened(self.path) as file:
-            if self.reverse:
-                return np.asarray(file[self.name][box[::-1]]).T
-            return np.asarray(file[self.name][box])
+            dataset = _decodable(file[self.name])
+            return np.asarray(dataset[box[::-1]]).T if self.reverse else np.asarray(dataset[box])
 
     def verify(self) -> list[Path]:
         with _opened(self.path) as file:
-            dataset = file[self.name]
+            dataset = _decodable(file[self.name])
             files = [self.path, *_sources(dataset, 0)]
             if dataset.size:
                 dataset[(0,) * dataset.ndim], dataset[(-1,) * dataset.ndim]
@@ -198,13 +208,10 @@ def _mapped(plist: h5py.h5p.PropDCID, index: int) -> int:
 
 
 def _check_stored(dataset: h5py.Dataset, where: str) -> None:
-    plist = dataset.id.get_create_plist()
-    for index in range(plist.get_nfilters()):
-        code = plist.get_filter(index)[0]
-        if not h5py.h5z.filter_avail(code):
-            raise ScanError(
-                f"{where} is compressed with HDF5 filter {code}, which is not installed"
-            )
+    if codes := _missing_filters(dataset):
+        raise ScanError(
+            f"{where} is compressed with HDF5 filter {codes[0]}, which is not installed"
+        )
     has_frames = dataset.ndim > 1 and dataset.size > 0 and not dataset.external
     if has_frames and dataset.id.get_storage_size() == 0:
         raise ScanError(f"{where} was created, but no data were written to it")

@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 
 import h5py
 import hdf5plugin
@@ -101,6 +103,24 @@ def test_frames_in_another_compressed_file(tmp_path, link):
     (tmp_path / "raw.h5").unlink()
     with pytest.raises(ValueError, match=r"raw\.h5 .*is missing"):
         fastel.load(path)
+
+
+@pytest.mark.parametrize("name", ["raw.h5", "virtual.h5"])
+def test_a_fresh_process_imports_only_what_the_file_needs(tmp_path, name):
+    with h5py.File(tmp_path / "raw.h5", "w") as file:
+        file.create_dataset("frames", data=FRAMES, chunks=(1, 3, 8), **hdf5plugin.Bitshuffle())
+    write(tmp_path / "virtual.h5", {"frames": virtual("raw.h5")})
+    write(tmp_path / "plain.h5", {"frames": FRAMES})
+    frames = pickle.dumps(fastel.load(tmp_path / name).projections)
+    # A worker gets pickled frames, and reads them without having opened the scan.
+    code = """
+import pickle, sys, fastel
+fastel.load(sys.argv[1]).projections[:]
+assert not {"hdf5plugin", "imagecodecs", "numba", "scipy", "tifffile"} & set(sys.modules)
+print(pickle.load(sys.stdin.buffer)[:].sum())
+"""
+    command = [sys.executable, "-c", code, tmp_path / "plain.h5"]
+    assert int(subprocess.check_output(command, input=frames)) == FRAMES.sum()
 
 
 @pytest.mark.parametrize(
