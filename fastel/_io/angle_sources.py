@@ -13,12 +13,13 @@ from fastel._io.angle_range import parse_range
 from fastel._io.angle_text import read_angle_text
 from fastel._io.angle_units import named_unit
 from fastel._io.errors import ScanError
-from fastel._io.formats import format_of, open_any
+from fastel._io.formats import format_of
 from fastel._io.found import Choices, Found, Listed
+from fastel._io.paths import PathLike, open_any
 from fastel._io.stored import Stored
 
 
-def find_angles(found: Found, given: ArrayLike | os.PathLike[str] | None) -> Listed | None:
+def find_angles(found: Found, given: ArrayLike | PathLike | None) -> Listed | None:
     """The angles that the user gives, or else those of the scan."""
     if given is None:
         return _own(found, found)

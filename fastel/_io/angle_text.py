@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastel._io.angle_units import Unit, named_unit, words_of
+from fastel._io.angle_units import Unit, named_unit, same_angles, words_of
 from fastel._io.errors import ScanError, option
 from fastel._io.found import Listed
 from fastel._io.table import VALUE, Table, is_counter, is_number
@@ -114,7 +114,8 @@ def _likeliest(table: Table) -> int:
         candidates = [at for at in candidates if np.ptp(table.numbers(at)) > 0]
     if max(ranks) <= 0 and len(numeric) > 1 and candidates and candidates[0] == numeric[0]:
         candidates = candidates[is_counter(table.numbers(numeric[0])) :]
-    if candidates and all(_same(table, candidates[0], other) for other in candidates[1:]):
+    columns = [table.numbers(at) for at in candidates]
+    if columns and all(same_angles(columns[0], other, 1e-3) for other in columns[1:]):
         return candidates[0]
     raise ScanError(
         f"{table.path} has {len(numeric)} columns of numbers, and no one is plainly the angles: "
@@ -129,10 +130,3 @@ def _check_regular(table: Table, numeric: list[int], sparse: list[int]) -> None:
             raise ScanError(f"line {number} of {table.path}: {line[:40]!r} is not like the others")
     if any(numeric[0] < at < numeric[-1] for at in sparse if numeric):
         raise ScanError(f"{table.path} has an empty column, which may be that of the angles")
-
-
-def _same(table: Table, one: int, other: int) -> bool:
-    """Whether two columns hold the same angles, perhaps in degrees and in radians."""
-    a, b = table.numbers(one), table.numbers(other)
-    scales = (1, np.pi / 180, 180 / np.pi)
-    return len(a) == len(b) and any(np.allclose(a * k, b, atol=1e-3) for k in scales)

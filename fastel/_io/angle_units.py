@@ -5,6 +5,10 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
+from fastel._checks import Array
+
 
 @dataclass(frozen=True)
 class Unit:
@@ -41,3 +45,9 @@ def named_unit(text: str) -> Unit | None:
     words = words_of(_OTHER.sub(" ", text))
     units = {unit for names, unit in _UNITS.items() for word in words if re.fullmatch(names, word)}
     return units.pop() if len(units) == 1 else None
+
+
+def same_angles(a: Array, b: Array, tolerance: float) -> bool:
+    """Whether two lists hold the same angles, perhaps one in degrees and one in radians."""
+    scales = (1, np.pi / 180, 180 / np.pi)
+    return len(a) == len(b) and any(np.allclose(a * k, b, atol=tolerance) for k in scales)

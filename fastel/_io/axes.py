@@ -58,8 +58,9 @@ def settle(found: Found, counts: Collection[int], strict: bool) -> tuple[Order, 
         if orders[0] == usual and len(shape) == 3 and not found.any_order:
             return usual, ""
         orders = [order for order in orders if frame_order(flats, data, order)] or orders
+    by_sizes = orders[0], "" if orders[0] == usual else "from the sizes of the arrays"
     if len(orders) == 1:
-        return orders[0], "" if orders[0] == usual else "from the sizes of the arrays"
+        return by_sizes
     sample = _sample(data)
     scores = [_imbalance(sample, order) for order in orders]
     best = int(np.argmin(scores))
@@ -67,7 +68,7 @@ def settle(found: Found, counts: Collection[int], strict: bool) -> tuple[Order, 
     first_chance = sample.shape[orders[0][2]] ** -0.5
     significant = scores[best] < 0.3 * chance or scores[0] > min(0.9, 2.5 * first_chance)
     if best == 0 or scores[0] < 1.5 * scores[best] or not significant:
-        return orders[0], "" if orders[0] == usual else "from the sizes of the arrays"
+        return by_sizes
     if sorted(scores)[1] > 2.5 * scores[best] and (found.any_order or len(shape) == 2):
         return orders[best], "from the data"
     if strict:

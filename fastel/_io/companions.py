@@ -7,14 +7,12 @@ from pathlib import Path
 
 from fastel._io.axes import Order, frame_order
 from fastel._io.errors import ScanError, option
-from fastel._io.formats import open_any
 from fastel._io.found import DARK, FLAT, PROJECTION, Found, Guess
 from fastel._io.frames import LazyFrames
+from fastel._io.paths import PathLike, open_any
 from fastel._io.roles import contradiction
 from fastel._io.series import images_in, matching, open_series
 from fastel._io.stored import Stored
-
-PathLike = str | os.PathLike[str]
 
 
 class Companions:

@@ -13,7 +13,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._io.errors import ScanError, reading, require
 from fastel._io.found import Map
-from fastel._io.patient import in_image_order
+from fastel._io.patient import as_stored, in_image_order
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -107,13 +107,7 @@ def read_map(path: Path) -> Map:
             (numbers_of(at, "ImageOrientationPatient") for at in (detector, file)), key=len
         )
     if pixel is None or len(cosines) != 6:
-        voxel = pixel and (abs(apart) or pixel[1], *pixel)
-        return Map(
-            values,
-            voxel,
-            files=(path,),
-            notes=("the map has no orientation, and is taken as stored",),
-        )
+        return as_stored(path, values, pixel and (abs(apart) or pixel[1], *pixel))
     across, down = cosines[:3], cosines[3:]
     # Slices stack along the normal, or against it if their spacing is negative.
     steps = np.array(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,11 +15,9 @@ from fastel._io.axes import Order, parse_axes, settle, spell
 from fastel._io.catalogue import unit_of
 from fastel._io.companions import Companions
 from fastel._io.errors import ScanError, option
-from fastel._io.formats import open_any
 from fastel._io.found import FLAT, PROJECTION, Choices, Found, Listed
+from fastel._io.paths import PathLike, open_any
 from fastel._io.scan import Scan
-
-PathLike = str | os.PathLike[str]
 
 
 def load(

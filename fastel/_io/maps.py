@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from fastel._io.errors import ScanError
-from fastel._io.formats import format_of, open_any
+from fastel._io.formats import format_of
 from fastel._io.found import Map
+from fastel._io.paths import PathLike, open_any
 from fastel._io.series import entries
 
 _SMALLEST_VOXEL = 0.01  # mm; a smaller one is a program's default, and no emission scanner's
 _AIR = -500  # only Hounsfield units go this low
 
 
-def read_map(path: str | os.PathLike[str]) -> Map:
+def read_map(path: PathLike) -> Map:
     """Read an attenuation map as float32 (slices, rows, columns), with its values as stored.
 
     Where the file tells how it lies in the patient, it is turned to be seen from the feet, with

@@ -9,10 +9,17 @@ import numpy as np
 from fastel._checks import Array
 from fastel._io.errors import ScanError
 from fastel._io.found import Map
+from fastel._io.stored import Voxel
 
 # Where slices, rows and columns lead in DICOM's (left, back, head): an image is seen from the feet.
 _DIRECTIONS = np.array([[0, 0, -1], [0, 1, 0], [1, 0, 0]])
 _ALIGNED = np.cos(np.deg2rad(2))  # a tilt of 2 degrees moves a body's edge by about a voxel
+
+
+def as_stored(path: Path, values: Array, voxel: Voxel | None) -> Map:
+    """A map whose file does not say how it lies."""
+    note = "the map has no orientation, and is taken as stored"
+    return Map(values, voxel, files=(path,), notes=(note,))
 
 
 def in_image_order(path: Path, values: Array, steps: Array) -> Map:

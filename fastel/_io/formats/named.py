@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastel._io.angle_units import same_angles
 from fastel._io.catalogue import Catalogue, group_of, leaf, listing, unit_of
 from fastel._io.errors import ScanError, option
 from fastel._io.formats import dxchange, fips, nxtomo
@@ -144,10 +145,7 @@ def _angles(found: Found, catalogue: Catalogue) -> Stored | None:
     lists = {item: item.whole().ravel().astype(float) for item in fitting}
     first, *others = [item for item, values in lists.items() if np.ptp(values) > 0] or fitting[:1]
     for other in others:
-        a, b = lists[first], lists[other]
-        if a.size != b.size or not any(
-            np.allclose(a * scale, b, atol=1e-4) for scale in (1, np.pi / 180, 180 / np.pi)
-        ):
+        if not same_angles(lists[first], lists[other], 1e-4):
             fault = f"{first.name} and {other.name} could be the angles: name one with "
             return Unreadable.of(first.path, first.name, fault + option("angles"))
     return first

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastel._io.errors import ScanError, reading, require
 from fastel._io.found import Choices, Format, Found, Map
-from fastel._io.patient import in_image_order
+from fastel._io.patient import as_stored, in_image_order
 
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}  # and 1 for mm, or where no unit is set
 _RAS_TO_LPS = np.array([-1, -1, 1])
@@ -32,8 +32,7 @@ def _read_map(path: Path) -> Map:
         raise ScanError(f"{path} has shape {values.shape}, but a map has three axes")
     if not placed:
         z, y, x = (float(side) * scale for side in header["pixdim"][3:0:-1])
-        note = "the map has no orientation, and is taken as stored"
-        return Map(values.T, (z, y, x), files=(path,), notes=(note,))
+        return as_stored(path, values.T, (z, y, x))
     return in_image_order(path, values, image.affine[:3, :3].T * _RAS_TO_LPS * scale)
 
 
