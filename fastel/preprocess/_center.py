@@ -1,15 +1,7 @@
-"""The position of the rotation axis, from the consistency of a sinogram with its mirror image.
-
-About the true axis, ``p(angle + pi, t) = p(angle, -t)``. So each scan can be split into rows that
-must be odd in ``t`` and rows that must be even. A full turn gives them as the difference and the
-sum of opposite views. Half a turn gives them as what a fit by even, or by odd, harmonics of the
-angle leaves over, since the even part of a sinogram has only even harmonics, up to an order set
-by the object's size. The axis is where these symmetries hold best.
-"""
+"""The position of the rotation axis, from a sinogram's mirror symmetry and its centroids."""
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +12,9 @@ from fastel._checks import Array
 from fastel._geometry import CircularScan, FanBeam
 from fastel._threads import each
 from fastel.preprocess._frames import bin_pixels, sinograms
+from fastel.preprocess._parity import split_by_parity
 from fastel.preprocess._pixels import fill
 from fastel.preprocess._stripes import subtract_stripes
-from fastel.preprocess._symmetry import Symmetry
 
 _MAX_VIEWS = 480  # neighbouring views are averaged down to this many
 _MAX_BINS = 400  # and bins to fewer than this, as only low frequencies are compared
@@ -32,7 +24,7 @@ _UNEVEN_AIR = 1e-3  # of the detector: how far it may move a centroid
 
 
 class Sighting(NamedTuple):
-    """The axis as some data show it."""
+    """An estimate of the axis."""
 
     center: float
     clarity: float  # above 1 is more than chance
@@ -136,27 +128,27 @@ def locate(sinogram: Array, angles: Array, focus: float = np.inf) -> Sighting:
         return _UNSEEN
     values = ((values - values.mean()) / np.ptp(values)).astype(np.float32)
     subtract_stripes(values, 2, None)
-    circling = _by_centroids(values, angles) if np.isinf(focus) else _UNSEEN
+    centroids = _by_centroids(values, angles) if np.isinf(focus) else _UNSEEN
     found = _UNSEEN
     if angles[-1] + np.diff(angles).max(initial=0) >= np.deg2rad(165):
-        found = _by_symmetry(values, angles, focus / factor, whole=circling.clarity > _CLEAR)
-    found = _joined(found, circling, _UNEVEN_AIR * values.shape[1])
+        found = _by_symmetry(values, angles, focus / factor, whole=centroids.clarity > _CLEAR)
+    found = _combined(found, centroids, _UNEVEN_AIR * values.shape[1])
     center = (found.center + 0.5) * factor - 0.5
     return Sighting(center, found.clarity, found.doubt * factor, found.error * factor)
 
 
-def _joined(mirrored: Sighting, circling: Sighting, bias: float) -> Sighting:
-    """Centroids stand noise better, and symmetry the flaws of real data: each gets its due."""
-    if circling.clarity <= 1 or mirrored.clarity <= 1 or np.isinf(mirrored.error):
-        return circling if circling.clarity > 1 else mirrored
-    gap, variance = circling.center - mirrored.center, circling.error**2 + bias**2
-    total = variance + mirrored.error**2
+def _combined(symmetry: Sighting, centroids: Sighting, bias: float) -> Sighting:
+    """Weight by inverse variance. Centroids stand noise better, and symmetry real data's flaws."""
+    if centroids.clarity <= 1 or symmetry.clarity <= 1 or np.isinf(symmetry.error):
+        return centroids if centroids.clarity > 1 else symmetry
+    gap, variance = centroids.center - symmetry.center, centroids.error**2 + bias**2
+    total = variance + symmetry.error**2
     if gap**2 > 5**2 * total:
-        return mirrored if mirrored.clarity > 2 * _CLEAR else circling
-    share = mirrored.error**2 / total
-    doubt = mirrored.doubt * (1 - share)
+        return symmetry if symmetry.clarity > 2 * _CLEAR else centroids
+    share = symmetry.error**2 / total
+    doubt = symmetry.doubt * (1 - share)
     return Sighting(
-        mirrored.center + share * gap, mirrored.clarity, doubt, (share * variance) ** 0.5
+        symmetry.center + share * gap, symmetry.clarity, doubt, (share * variance) ** 0.5
     )
 
 
@@ -166,20 +158,20 @@ def _by_symmetry(values: Array, angles: Array, focus: float, whole: bool) -> Sig
     center = float(index.mean())
     # A fan's rays depend on the axis, but a wrong guess does little more than turn the object.
     for _ in range(1 if np.isinf(focus) else 2):
-        splits = _split(values, angles, np.arctan((index - center) / focus))
+        splits = split_by_parity(values, angles, np.arctan((index - center) / focus))
         splits = splits[:1] if whole else splits
         # A full turn is quick to search, and its axis may lie where a rough search sees nothing.
         found = [one.search(None if one.full_turn else one.rough_place()[0]) for one in splits]
         if max(score for _, score in found) < _CLEAR and not splits[0].full_turn:
             found = [split.search() for split in splits]
         clarity = max(score for _, score in found)
-        rivals = {
+        candidates = {
             score: split.refine(place)
             for split, (place, score) in zip(splits, found, strict=True)
             if score == clarity or score > max(1, clarity / 3)
         }
-        center, error = rivals[clarity]
-    doubt = max(abs(rival - center) for rival, _ in rivals.values())
+        center, error = candidates[clarity]
+    doubt = max(abs(other - center) for other, _ in candidates.values())
     return Sighting(center, clarity, doubt, error)
 
 
@@ -224,61 +216,3 @@ def _in_order(values: Array, angles: Array) -> tuple[Array, Array]:
     for step in range(1, sizes.max()):
         total[sizes > step] += values[order[firsts[sizes > step] + step]]
     return total / sizes[:, None].astype(total.dtype), np.add.reduceat(angles, firsts) / sizes
-
-
-def _split(values: Array, angles: Array, fan: Array) -> list[Symmetry]:
-    """The ways to split the scan. `fan` is the angle of each bin's ray to the central one."""
-    steps = np.diff(angles)
-    slack = 0.01 * float(np.median(steps))
-    if len(angles) > 2 and 2 * np.pi - angles[-1] < min(2.5 * steps.max(), 0.6 * np.pi):
-        closed = np.concatenate([angles - 2 * np.pi, angles, angles + 2 * np.pi])
-        first = angles[angles < np.pi - slack]
-        return [_opposite_views(np.tile(values, (3, 1)), closed, first, fan)]
-    covered = angles[(angles + fan.min() > -slack) & (angles + fan.max() < angles[-1] + slack)]
-    first = covered[covered + np.pi + fan.max() < angles[-1] + slack]
-    if len(first) > len(angles) // 8:
-        return [_opposite_views(values, angles, first, fan)]
-    if fan.any() and len(covered) > 2:
-        values, angles = _parallel_views(values, angles, covered, fan), covered
-    return _harmonics(values, angles)
-
-
-def _parallel_views(values: Array, angles: Array, wanted: Array, fan: Array) -> Array:
-    """Interpolate the rays that run in the `wanted` directions."""
-    place = np.interp(wanted[:, None] + fan, angles, np.arange(len(angles)))
-    below = np.minimum(place.astype(int), len(angles) - 2)
-    low, high = (np.take_along_axis(values, below + at, axis=0) for at in (0, 1))
-    return low + (place - below).astype(values.dtype) * (high - low)
-
-
-def _opposite_views(values: Array, angles: Array, first: Array, fan: Array) -> Symmetry:
-    front, back = (
-        bin_pixels(_parallel_views(values, angles, first + turn, fan), -(-len(first) // 64), axis=0)
-        for turn in (0, np.pi)
-    )
-    return Symmetry(front - back, front + back, np.full(len(front), np.inf), full_turn=True)
-
-
-def _harmonics(values: Array, angles: Array) -> list[Symmetry]:
-    """Expand the views in orthonormal bases that span ever more even, or odd, harmonics."""
-    even_orders = 2 * ((np.arange(len(angles)) + 1) // 2)
-    rests = [basis @ values for basis in _bases(angles.tobytes())]
-    # At frequency k, an object of radius r has harmonics up to about k r.
-    limit = (even_orders - 3) / (0.6 * values.shape[1])
-    # It may also be far larger than the detector. Its slopes then show the detail that a window
-    # would smear its smooth bulk over. The slope of an even row is odd.
-    slopes = [np.gradient(rest, axis=1) for rest in rests]
-    return [
-        Symmetry(rests[0], rests[1], limit, full_turn=False),
-        Symmetry(slopes[1], slopes[0], limit / 3, full_turn=False),
-    ]
-
-
-@functools.lru_cache(maxsize=1)  # the slices of a scan share them
-def _bases(angles: bytes) -> list[Array]:
-    theta = np.frombuffer(angles)
-    index = np.arange(len(theta))
-    return [
-        np.linalg.qr(np.cos(np.outer(theta, orders) - np.pi / 2 * (index % 2)))[0].T.astype("f4")
-        for orders in (2 * ((index + 1) // 2), 2 * (index // 2) + 1)
-    ]

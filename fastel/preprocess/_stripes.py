@@ -70,7 +70,7 @@ def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -
     strong = _strong(means, 2 * min(widest, 5) + 1, center)
     faint, powers = _faint(means - strong, widest, width is None, center)
     sinogram -= (strong + faint).astype(sinogram.dtype)
-    return float(np.sqrt(powers[-1])) if _red(powers, 4) else 0.0
+    return float(np.sqrt(powers[-1])) if _grow_with_width(powers, 4) else 0.0
 
 
 def _median(rows: Array, size: int) -> Array:
@@ -128,12 +128,12 @@ def _strong(means: Array, size: int, center: float | None) -> Array:
     level = means - np.pad(np.cumsum(slope, axis=1), [(0, 0), (1, 0)])
     offsets, variance = _across_sectors(level - _median(level, size))
     height = np.abs(offsets)
-    twin = np.where(offsets > 0, _mirrored(offsets, center), _mirrored(-offsets, center))
+    opposite = np.where(offsets > 0, _mirrored(offsets, center), _mirrored(-offsets, center))
     clear = (height > 5 * np.median(height)) & (height**2 > 16 * variance)
-    return np.where(clear & (twin < 0.3 * height), offsets, 0)
+    return np.where(clear & (opposite < 0.3 * height), offsets, 0)
 
 
-def _lopsided(band: Array, center: float | None) -> float:
+def _asymmetric_power(band: Array, center: float | None) -> float:
     """The usual power of what differs between the two sides of the axis, as a tube does not."""
     from scipy.ndimage import map_coordinates
 
@@ -166,25 +166,25 @@ def _faint(
 
     offsets, sigma, ceiling, finer = np.zeros(means.shape[1]), 1.0, np.inf, means
     powers: list[float] = []
-    red, widest = False, min(_WIDEST, len(offsets) / 6) if may_widen else 0
-    while sigma <= width or (red and sigma <= widest):
+    growing, widest = False, min(_WIDEST, len(offsets) / 6) if may_widen else 0
+    while sigma <= width or (growing and sigma <= widest):
         coarser = smooth(means, sigma)
         band, variance = _across_sectors(finer - coarser)
-        power, doubt = (uniform_filter1d(part, int(6 * sigma) + 1) for part in (band**2, variance))
-        usual = min(float(np.median(power - doubt)), ceiling, 2 * _lopsided(band, center))
+        power, noise = (uniform_filter1d(part, int(6 * sigma) + 1) for part in (band**2, variance))
+        usual = min(float(np.median(power - noise)), ceiling, 2 * _asymmetric_power(band, center))
         if usual <= 0:
             break
-        offsets += band * np.minimum(usual / (usual + doubt), (4 * usual / (power + 1e-30)) ** 2)
+        offsets += band * np.minimum(usual / (usual + noise), (4 * usual / (power + 1e-30)) ** 2)
         # On wide scales any object's power grows too, so the growth must begin on narrow ones.
         narrow = sigma <= len(offsets) / 32 and len(offsets) >= _FEWEST_BINS
-        sure = (narrow or red) and 2 ** len(powers) == sigma and usual > np.median(doubt)
+        sure = (narrow or growing) and 2 ** len(powers) == sigma and usual > np.median(noise)
         powers += [usual] if sure else []
-        red = bool(sure) and _red(powers, 2)
+        growing = bool(sure) and _grow_with_width(powers, 2)
         # Wide stripes come with narrow ones. Without that bound, a wide object would pass for one.
-        ceiling, finer, sigma = (5 if red else 3) * usual, coarser, 2 * sigma
+        ceiling, finer, sigma = (5 if growing else 3) * usual, coarser, 2 * sigma
     return offsets, powers
 
 
-def _red(powers: list[float], growth: float) -> bool:
+def _grow_with_width(powers: list[float], growth: float) -> bool:
     """Whether stripes grow with their width, as those of a changing beam do."""
     return len(powers) > 1 and powers[-1] > max(growth * powers[0], powers[-2])

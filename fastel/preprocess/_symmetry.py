@@ -53,7 +53,7 @@ class Symmetry:
         return (places[best] + 0.5) * factor - 0.5, scores[best] / _CHANCE
 
     def refine(self, center: float) -> tuple[float, float]:
-        """Move to where the pull on the axis vanishes, a point that noise does not bias.
+        """Take Newton steps to where the symmetry is best, a point that noise does not bias.
 
         Return it with its standard error.
         """
@@ -61,17 +61,17 @@ class Symmetry:
 
         reach, error = self._factor(), np.inf
         for _ in range(20):
-            frequency, rows, broken, kept, pull = self._spectra(center)
+            frequency, rows, broken, kept, gradient = self._spectra(center)
             # Each frequency counts by the share of its power that is signal, as in Wiener's filter.
             noise, total = (uniform_filter1d(part, _NEIGHBOURS) for part in (broken, kept))
             signal = np.maximum(1 - noise / (total + 1e-30), 0)
             weight = np.exp(-((frequency * reach / 1.5) ** 2)) * signal**2
-            stiffness = weight @ ((kept - broken) * frequency**2)
-            if stiffness <= 0:
+            curvature = weight @ ((kept - broken) * frequency**2)
+            if curvature <= 0:
                 break
             variance = weight**2 @ (frequency**2 * kept * broken / np.maximum(2 * rows, 1))
-            error = float(np.sqrt(variance) / stiffness)
-            step = float(np.clip(weight @ pull / stiffness, -reach, reach))
+            error = float(np.sqrt(variance) / curvature)
+            step = float(np.clip(weight @ gradient / curvature, -reach, reach))
             center = float(np.clip(center + step, 2, self.odd.shape[1] - 3))
             if abs(step) < max(0.005, 0.1 * error):
                 break
@@ -92,7 +92,7 @@ class Symmetry:
 
     def _spectra(self, center: float) -> tuple[Array, Array, Array, Array, Array]:
         """For each frequency: the rows that count, the energy that breaks the symmetry about
-        `center`, that which keeps it, and the pull on the axis.
+        `center`, that which keeps it, and the latter's gradient along the detector.
 
         The window is symmetric about `center`, so that truncation leaves the symmetry intact.
         """
@@ -117,5 +117,5 @@ class Symmetry:
         )
         broken = (odd.real**2 + even.imag**2).sum(axis=0)
         kept = (odd.imag**2 + even.real**2).sum(axis=0)
-        pull = (odd.real * odd.imag - even.real * even.imag).sum(axis=0) * frequency
-        return frequency, valid.sum(axis=0), broken, kept, pull
+        gradient = (odd.real * odd.imag - even.real * even.imag).sum(axis=0) * frequency
+        return frequency, valid.sum(axis=0), broken, kept, gradient
