@@ -91,8 +91,9 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
     if isinstance(geometry, FanBeam):
         focus = (geometry.source_origin + geometry.origin_detector) / geometry.detector_spacing
     if len(stack) > _MAX_SLICES:
-        contrast = np.array([np.std(one, where=np.isfinite(one)) for one in stack])
-        usable = np.flatnonzero(~(contrast < 0.5 * np.nanmax(contrast)))
+        known = (one[np.isfinite(one)] for one in stack)
+        contrast = np.array([values.std() if values.size else 0 for values in known])
+        usable = np.flatnonzero(contrast >= 0.5 * contrast.max())
         stack = stack[np.unique(usable[np.linspace(0, len(usable) - 1, _MAX_SLICES).astype(int)])]
     found = consensus(each(lambda one: locate(one, theta, focus), stack))
     if found is None:

@@ -55,6 +55,13 @@ def test_a_stack_with_empty_slices_and_dead_pixels(discs):
     assert fastel.find_center(stack, HALF) == pytest.approx(70.3, abs=0.2)
 
 
+@pytest.mark.filterwarnings("error")
+def test_masked_slices_do_not_crowd_out_the_others(discs):
+    stack = np.full((20, 120, 128), np.nan)
+    stack[13] = discs(HALF, center=70.3)
+    assert fastel.find_center(stack, HALF) == pytest.approx(70.3, abs=0.2)
+
+
 @pytest.mark.parametrize("turns", [1, 2])
 @pytest.mark.parametrize("noise", [0, 1])
 def test_no_axis_is_made_up(turns, noise):
