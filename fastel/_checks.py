@@ -164,13 +164,16 @@ def angles(value: object) -> Array:
 
 
 def _look_like_degrees(array: Array) -> bool:
-    span = float(np.ptp(array))
-    if span <= 4 * np.pi + 0.01:
+    if np.ptp(array) <= 4 * np.pi + 0.01:
         return False
-    # A golden-angle scan in radians also spans many turns, in steps of this size.
-    step = float(np.median(np.abs(np.diff(array))))
+    steps = np.sort(np.abs(np.diff(array)))
+    # The usual step, as a mean, which is free of the rounding of float32.
+    step = float(steps[np.abs(steps - steps[len(steps) // 2]) < 1e-3].mean())
+    # A golden-angle scan in radians also spans many turns. Two of its steps are nearly 1.2 and
+    # 2.4, which are common in degrees, so the closer reading counts.
     golden = np.pi * (np.sqrt(5) - 1) / 2
-    return all(abs(step - known) > 1e-3 for known in (golden, np.pi - golden, 2 * (np.pi - golden)))
+    off = min(abs(step - k * known) for known in (golden, np.pi - golden) for k in (1, 2))
+    return off > min(1e-3, abs(step - round(step, 1)))
 
 
 def fits_memory(task: str, needed: float) -> None:
