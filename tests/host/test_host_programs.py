@@ -61,14 +61,16 @@ with concurrent.futures.ThreadPoolExecutor(4) as pool:
     images = list(pool.map(solve, range(8)))
 with multiprocessing.get_context("fork").Pool(2) as pool:
     images += pool.map(solve, range(2))
-print(all(np.array_equal(image, solve()) for image in images))
+expected = solve()
+print(all(np.array_equal(image, expected) for image in images))
 """
     assert run(PREAMBLE + code, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2") == "True"
 
 
-def test_any_number_of_threads_gives_the_same_bits():
+def test_the_thread_variable_is_honoured_and_any_number_gives_the_same_bits():
     code = """
 import numba
+assert fastel._jit.thread_count() == 7
 fan = fastel.Projector(fastel.FanBeam(np.arange(40) * np.pi / 20, 64, 200, 100))
 def everything():
     stack = np.stack([data] * 9)
@@ -83,11 +85,10 @@ for count in (1, 2, 3):
 
 
 @pytest.mark.linux
-def test_affinity_and_the_thread_variable_are_honoured():
+def test_affinity_is_honoured():
     report = "from fastel._jit import thread_count; print(thread_count())"
     pin = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
     assert run(pin + report) == "1"
-    assert run(report, NUMBA_NUM_THREADS="3") == "3"
 
 
 def test_import_compiles_nothing_and_starts_no_threads():
@@ -157,47 +158,66 @@ def test_a_workers_failure_reaches_the_caller():
         fail(np.zeros(10**5))
 
 
-def test_two_cold_processes_at_once(tmp_path):
+def install(folder):
+    """Copy the package to where a process that starts in this folder imports it."""
+    source = Path(fastel.__file__).parent
+    shutil.copytree(source, folder / "fastel", ignore=shutil.ignore_patterns("__pycache__"))
+    return folder
+
+
+def both_types_at_once(installed, cache):
     codes = [SMALL.format(dtype=dtype) for dtype in ("f4", "f8")]
-    for _ in ("cold", "warm"):
-        processes = [start(code, NUMBA_CACHE_DIR=str(tmp_path)) for code in codes]
-        assert [finish(process) for process in processes] == ["9000.0"] * 2
-    assert len(list(tmp_path.rglob("*_dot*.nbi"))) == 2  # they share no index
+    processes = [start(code, cwd=installed, NUMBA_CACHE_DIR=str(cache)) for code in codes]
+    assert [finish(process) for process in processes] == ["9000.0"] * 2
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """A copy of the package, beside a cache that two cold processes filled at once."""
+    folder = install(tmp_path_factory.mktemp("installed"))
+    both_types_at_once(folder, folder / "cache")
+    return folder
 
 
 @pytest.fixture
-def installed(tmp_path):
-    """A copy of the package, which a process started in its folder imports."""
-    source = Path(fastel.__file__).parent
-    shutil.copytree(source, tmp_path / "fastel", ignore=shutil.ignore_patterns("__pycache__"))
-    return tmp_path
+def cache(installed, tmp_path):
+    return shutil.copytree(installed / "cache", tmp_path / "cache")
 
 
-def test_an_upgrade_never_runs_stale_kernels(installed):
-    code, helper = SMALL.format(dtype="f4"), installed / "fastel" / "_jit.py"
-    assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") == "9000.0"
+def test_two_cold_processes_at_once_leave_a_cache_that_serves_both(installed, cache):
+    before = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
+    both_types_at_once(installed, cache)
+    assert len(list(cache.rglob("*_dot*.nbi"))) == 2  # they share no index
+    assert all(path.stat().st_mtime_ns == before[path] for path in cache.rglob("*_dot*.nbc"))
+
+
+def test_an_upgrade_never_runs_stale_kernels(installed, cache):
     # A helper changes; the kernel's own file does not, and neither does any time stamp.
-    stamp = helper.stat()
-    helper.write_text(
-        helper.read_text().replace("range(index * count // workers,", "range(1 + index,")
-    )
-    os.utime(helper, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
-    assert run(code, cwd=installed, NUMBA_NUM_THREADS="1") != "9000.0"
+    helper = installed / "fastel" / "_jit.py"
+    stamp, old = helper.stat(), helper.read_bytes()
+
+    def write(source):
+        helper.write_bytes(source)
+        os.utime(helper, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
+
+    write(old.replace(b"range(index * count // workers,", b"range(1 + index,"))
+    try:
+        assert run(SMALL.format(dtype="f4"), cwd=installed, NUMBA_CACHE_DIR=str(cache)) != "9000.0"
+    finally:
+        write(old)
 
 
-def test_runs_where_no_cache_can_be_written(installed):
-    # A file in the way of each folder stops even root.
-    for folder in [path.parent for path in installed.rglob("__init__.py")]:
-        (folder / "__pycache__").touch()
-    blocked = str(installed / "fastel" / "__pycache__" / "home")
-    options = {"HOME": blocked, "XDG_CACHE_HOME": blocked}
-    assert run(SMALL.format(dtype="f4"), cwd=installed, **options) == "9000.0"
-    assert not list(installed.rglob("*.nbi"))
-
-
-def test_a_damaged_cache_is_survived(tmp_path):
-    options = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_NUM_THREADS": "1"}
-    run(SMALL.format(dtype="f4"), **options)
-    for path in tmp_path.rglob("*.nbc"):
+def test_a_damaged_cache_is_survived(installed, cache):
+    for path in cache.rglob("*.nbc"):
         path.write_bytes(path.read_bytes()[:100])
-    assert run(SMALL.format(dtype="f4"), **options) == "9000.0"
+    assert run(SMALL.format(dtype="f4"), cwd=installed, NUMBA_CACHE_DIR=str(cache)) == "9000.0"
+
+
+def test_runs_where_no_cache_can_be_written(tmp_path):
+    # A file in the way of each folder stops even root.
+    for folder in [path.parent for path in install(tmp_path).rglob("__init__.py")]:
+        (folder / "__pycache__").touch()
+    blocked = str(tmp_path / "fastel" / "__pycache__" / "home")
+    options = {"HOME": blocked, "XDG_CACHE_HOME": blocked}
+    assert run(SMALL.format(dtype="f4"), cwd=tmp_path, **options) == "9000.0"
+    assert not list(tmp_path.rglob("*.nbi"))
