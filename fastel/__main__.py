@@ -1,8 +1,6 @@
 """``python -m fastel`` is the ``fastel`` command."""
 
-import sys
-
-from fastel._cli import main
+from fastel._cli import process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    process()

@@ -1,7 +1,7 @@
 """The one place that sets JIT options, caching and threads.
 
 ``@parallel`` and ``@serial`` mark kernels that Python calls, with arrays and scalars by position.
-A parallel kernel runs once on each thread: its first parameter is the worker, which the caller
+A parallel kernel runs once for each share: its first parameter is the worker, which the caller
 leaves out, and it loops over ``split(worker, n)``.
 ``@inline`` marks helpers that kernels call. A kernel may be a closure over plain constants, which
 is how one source is specialised. Nothing is compiled, and no thread started, before the first call.
@@ -28,13 +28,14 @@ import numpy as np
 from fastel import _launch, _simd
 
 Worker = tuple[int, int]
-"""A thread's index, and the number of threads."""
+"""The index of a share of the work, and the number of shares."""
 
 # Never "nnan" or "ninf": they make NaN tests false.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _EXACT = {"contract"}
 _REORDERED = {"contract", "reassoc", "nsz"}
 _GRAIN = 20_000  # array elements, below which waking other threads costs more than it saves
+_SHARE, _MOST_SHARES = 2**17, 32  # the fewest elements in one, and the most for each thread
 
 
 class _Threads:
@@ -210,8 +211,8 @@ def _parallel_loop() -> tuple[Any, int]:
 class Kernel:
     """A function that is compiled for each kind of arguments at its first use."""
 
-    def __init__(self, function: Any, threaded: bool, reorder: bool) -> None:
-        self._function, self._threaded = function, threaded
+    def __init__(self, function: Any, threaded: bool, reorder: bool, balance: bool = False) -> None:
+        self._function, self._threaded, self._balance = function, threaded, balance
         self._fastmath = _REORDERED if reorder else _EXACT
         self._by_kind: dict[Any, Any] = {}
         self._by_signature: dict[Any, Any] = {}
@@ -225,16 +226,18 @@ class Kernel:
         compiled, address, launch = variant
         if not self._threaded:
             return compiled(*args)
-        large = sum(getattr(value, "size", 0) for value in args) >= _GRAIN
-        count = thread_count() if large else 1
+        size = sum([getattr(value, "size", 0) for value in args])
+        count = thread_count() if size >= _GRAIN else 1
+        each = min(size // (count * _SHARE), _MOST_SHARES) if self._balance else 1
+        shares = count * max(each, 1)
         if count == 1:
-            failed = launch(address, 0, 1, args)
+            failed = launch(address, 0, 1, 1, args)
         elif _Threads.reentrant:
-            failed = launch(address, _parallel_loop()[1], count, args)
+            failed = launch(address, _parallel_loop()[1], count, shares, args)
         else:
             # The workqueue layer aborts the process when two threads enter it at once.
             with _Threads.lock:
-                failed = launch(address, _parallel_loop()[1], count, args)
+                failed = launch(address, _parallel_loop()[1], count, shares, args)
                 _Threads.reentrant = _layer() in ("omp", "tbb")
         if failed:
             raise RuntimeError(
@@ -254,7 +257,7 @@ class Kernel:
             )
             launch = None
             if self._threaded:
-                arguments = (*_launch.LOOP, numba.types.Tuple(kinds))
+                arguments = (*_launch.LAUNCH, numba.types.Tuple(kinds))
                 launch = _compile(_launch.launch, arguments, _nrt=False)
             self._by_signature.setdefault(signature, (compiled, _address(compiled), launch))
         return self._by_signature[signature]
@@ -268,11 +271,17 @@ class Kernel:
         return "\n".join(text for one in fresh for text in one.inspect_asm().values())
 
 
-def parallel(function: Callable[..., Any] | None = None, *, reorder: bool = False) -> Any:
-    """Make a kernel that runs on all threads; ``reorder`` lets sums vectorise."""
+def parallel(
+    function: Callable[..., Any] | None = None, *, reorder: bool = False, balance: bool = False
+) -> Any:
+    """Make a kernel that runs on all threads; ``reorder`` lets sums vectorise.
+
+    With ``balance``, large work is cut into more shares than threads, which evens out their
+    speeds. It does not suit a kernel that sets up much, or holds scratch, for each worker.
+    """
     if function is None:
-        return functools.partial(parallel, reorder=reorder)
-    return Kernel(function, threaded=True, reorder=reorder)
+        return functools.partial(parallel, reorder=reorder, balance=balance)
+    return Kernel(function, threaded=True, reorder=reorder, balance=balance)
 
 
 def serial(function: Callable[..., Any] | None = None, *, reorder: bool = False) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import os
 import re
@@ -75,6 +76,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fastel: interrupted", file=sys.stderr)
         return 130
+
+
+def process() -> NoReturn:
+    """Be the command, in a process that does nothing else."""
+    if sys.argv[1:2] in (["info"], ["reconstruct"]):
+        # Searching the imported modules for garbage, again and again, would take a tenth of `info`.
+        gc.disable()
+        importlib.import_module("fastel._scan")
+        gc.freeze()
+        gc.enable()
+    sys.exit(main())
 
 
 def _spelt_out(word: str) -> str:

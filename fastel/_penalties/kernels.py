@@ -66,7 +66,7 @@ def _stencil(
     return total
 
 
-@parallel
+@parallel(balance=True)
 def apply(
     worker: Worker,
     u: Array,
@@ -110,7 +110,7 @@ def _edge_weight(difference: Any, one: Any, squared: bool) -> Any:
     return weight * weight if squared else weight
 
 
-@parallel
+@parallel(balance=True)
 def edge_weights(
     worker: Worker,
     u: Array,
@@ -140,7 +140,7 @@ def edge_weights(
                 out[np.uint64(start + c)] = strength * _edge_weight(gain * step, one, squared)
 
 
-@parallel
+@parallel(balance=True)
 def gradient_weights(
     worker: Worker,
     u: Array,
@@ -189,7 +189,7 @@ def gradient_weights(
                 first[np.uint64(start + c)] = strength * first[np.uint64(at + c)]
 
 
-@parallel
+@parallel(balance=True)
 def diagonal(
     worker: Worker, first: Array, second: Array, shape: tuple[int, int, int], out: Array
 ) -> None:

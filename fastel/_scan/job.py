@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fastel import _volume
 from fastel._checks import Array
@@ -22,9 +25,16 @@ from fastel._volume.api import Volume, open_volume
 from fastel._volume.threads import limited
 
 
+@contextlib.contextmanager
+def _own_threads(threads: int | None) -> Iterator[None]:
+    """Keep BLAS to one thread: the slices are shared out already, and its idle threads spin."""
+    with limited(threads), threadpool_limits(1, user_api="blas"):
+        yield
+
+
 def plan(scan: Scan, options: Options, report: Report) -> Prepared:
     """Make the decisions that the options leave open, and write them in the report."""
-    with limited(options.threads):
+    with _own_threads(options.threads):
         prepared = prepare(Request.of(scan, options, report))
     *depth, rows, columns = prepared.projector.image_shape
     slices = depth[0] if depth else prepared.source.shape[0]
@@ -80,12 +90,13 @@ class Job:
 
     def run(self) -> Array | Volume:
         """Reconstruct, and add the outcome to the report."""
-        if self.output is not None:
-            self._run(self.output)
-            return open_volume(self.output)
-        with tempfile.TemporaryDirectory() as folder:
-            self._run(Path(folder, "image.npy"))
-            return np.load(Path(folder, "image.npy"))
+        with _own_threads(self.options.threads):
+            if self.output is not None:
+                self._run(self.output)
+                return open_volume(self.output)
+            with tempfile.TemporaryDirectory() as folder:
+                self._run(Path(folder, "image.npy"))
+                return np.load(Path(folder, "image.npy"))
 
     def _run(self, output: PathLike) -> None:
         options, prepared = self.options, self.prepared
@@ -115,8 +126,7 @@ class Job:
             review=self._review,
         )
         if options.preview is not None:
-            with limited(options.threads):
-                preview.draw(Path(options.preview), summary, prepared, self.scan.unit)
+            preview.draw(Path(options.preview), summary, prepared, self.scan.unit)
 
     def _review(self, summary: _volume.Summary) -> dict[str, object]:
         """Check the result before it gets its name, and return the report to store with it."""
@@ -130,7 +140,6 @@ class Job:
             report.facts["stopped"] = summary.stop_reason
         # FBP does not seek to fit the data, so its residual tells of nothing new.
         if self.prepared.review is not None and self.options.method != "fbp":
-            with limited(self.options.threads):
-                self.prepared.review(summary)
+            self.prepared.review(summary)
         reports.voice(report.doubted[known:], self.options.strict)
         return reports.stored(report)

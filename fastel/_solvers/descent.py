@@ -196,7 +196,7 @@ def _probe_views(misfit: Misfit) -> Array:
     return np.unique(((np.arange(few) + jitter) * count / few).astype(int))
 
 
-@parallel
+@parallel(balance=True)
 def _free_gradient(worker: Worker, gradient: Array, pull: Array, u: Array, bound: float) -> None:
     """Add the penalty's gradient, and drop what pushes against the bound."""
     for s in range(len(u)):
@@ -205,7 +205,7 @@ def _free_gradient(worker: Worker, gradient: Array, pull: Array, u: Array, bound
             gradient[s, i] = total * ((u[s, i] > bound) | (total < 0))
 
 
-@parallel
+@parallel(balance=True)
 def _turn(
     worker: Worker, d: Array, z: Array, gradient: Array, u: Array, factors: Array, bound: float
 ) -> None:
@@ -220,7 +220,7 @@ def _turn(
             d[s, i] = along if free & ((u[s, i] > bound) | (along > 0)) else zero
 
 
-@parallel
+@parallel(balance=True)
 def _bounded_step(
     worker: Worker, step: Array, d: Array, u: Array, lengths: Array, bound: float
 ) -> None:

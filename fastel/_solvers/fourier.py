@@ -114,7 +114,7 @@ class Fourier:
         return result
 
 
-@parallel
+@parallel(balance=True)
 def _add_local(
     worker: Worker,
     out: Array,

@@ -21,7 +21,7 @@ def flat(stack: Array) -> Array:
     return stack.reshape(len(stack), -1)
 
 
-@parallel(reorder=True)
+@parallel(reorder=True, balance=True)
 def _dot(worker: Worker, a: Array, b: Array, weights: Array, out: Array) -> None:
     for task in split(worker, out.size):
         s, piece = divmod(task, out.shape[1])
@@ -36,7 +36,7 @@ def _dot(worker: Worker, a: Array, b: Array, weights: Array, out: Array) -> None
         out[s, piece] = total
 
 
-@parallel
+@parallel(balance=True)
 def _combine(worker: Worker, y: Array, x: Array, factors: Array) -> None:
     for s in range(len(y)):
         keep, add = factors[0, s], factors[1, s]

@@ -30,7 +30,7 @@ _LINE = 16  # single-precision values in a cache line
 _taps = z.run_of(TAPS)
 
 
-@parallel
+@parallel(balance=True)
 def pad(
     worker: Worker, image: Array, down: Array, across: Array, origin: int, padded: Array
 ) -> None:
@@ -42,7 +42,7 @@ def pad(
         _scale(image[row, :origin], down[row], across, padded[row, behind:])
 
 
-@parallel
+@parallel(balance=True)
 def crop(
     worker: Worker, padded: Array, down: Array, across: Array, origin: int, image: Array
 ) -> None:
@@ -65,7 +65,7 @@ def _scale(source: Array, factor: float, factors: Array, target: Array) -> None:
         target[i] = source[i] * factor * factors[i]
 
 
-@parallel
+@parallel(balance=True)
 def transpose(worker: Worker, spectra: Array, grid: Array, to_grid: bool) -> None:
     """Copy between the spectra of the image's rows and the grid's columns, the middle row first."""
     rows, count = spectra.shape[0], spectra.shape[1] // 2
@@ -101,7 +101,7 @@ def interpolate(adjoint: bool) -> Kernel:
     """
     skip = 2 if adjoint else 1
 
-    @parallel
+    @parallel(balance=True)
     def along_lines(
         worker: Worker,
         grid: Array,
@@ -217,7 +217,7 @@ def _fold_leg(
 def fold(adjoint: bool) -> Kernel:
     """The kernel that makes the spectra of sampled views from the lines, or its transpose."""
 
-    @parallel
+    @parallel(balance=True)
     def onto_bins(
         worker: Worker,
         lines: Array,

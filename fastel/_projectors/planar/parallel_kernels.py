@@ -39,7 +39,7 @@ def _neighbour_share(kernel: int, distance: Any, spread: Any, inverse: Any) -> A
     return share * v.fma(0.5 - 0.5 * share, spread, beyond)  # its integral
 
 
-@parallel
+@parallel(balance=True)
 def pack(worker: Worker, image: Array, padded: Array, layout: Array) -> None:
     """Copy the image and its transpose between the zeros of ``padded``."""
     rows, columns = image.shape
@@ -60,7 +60,7 @@ def pack(worker: Worker, image: Array, padded: Array, layout: Array) -> None:
 def forward(kernel: int, block: int) -> Kernel:
     """The kernel that projects a packed image; ``block`` is the number of lanes in a block."""
 
-    @parallel
+    @parallel(balance=True)
     def project(
         worker: Worker,
         padded: Array,
@@ -142,7 +142,7 @@ def forward(kernel: int, block: int) -> Kernel:
 def spread_views(kernel: int) -> Kernel:
     """The kernel that sorts a sinogram into cells. Cells without a ray keep their zero."""
 
-    @parallel
+    @parallel(balance=True)
     def spread(
         worker: Worker,
         sinogram: Array,
@@ -190,7 +190,7 @@ def adjoint(kernel: int, block: int) -> Kernel:
     It keeps three sums, so it works on pairs of registers; ``block`` is the lanes in a pair.
     """
 
-    @parallel
+    @parallel(balance=True)
     def back_project(
         worker: Worker,
         values: Array,
