@@ -176,18 +176,23 @@ def _look_like_degrees(array: Array) -> bool:
     return off > min(1e-3, abs(step - round(step, 1)))
 
 
-def fits_memory(task: str, needed: float) -> None:
-    """Refuse a task that needs more bytes than this machine has."""
+def memory_for(needed: float) -> float:
+    """The bytes that this machine has, or infinity if so few are ``needed`` that any has them."""
     if needed < 2**28:
-        return
+        return math.inf
     import psutil
 
     limit = psutil.virtual_memory().total
     try:
         with open("/sys/fs/cgroup/memory.max") as file:  # a container's or batch job's limit
-            limit = min(limit, int(file.read()))
+            return min(limit, int(file.read()))
     except (OSError, ValueError):
-        pass
+        return limit
+
+
+def fits_memory(task: str, needed: float) -> None:
+    """Refuse a task that needs more bytes than this machine has."""
+    limit = memory_for(needed)
     if needed > limit:
         raise MemoryError(
             f"{task} needs about {needed / 2**30:,.1f} GiB of memory, but this machine has "

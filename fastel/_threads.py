@@ -7,6 +7,7 @@ import contextvars
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
@@ -23,33 +24,50 @@ _BLOCK = 2**17  # values of each array, which stay in cache from one operation t
 _FEWEST_BLOCKS = 4  # below this, starting threads costs more than they save
 
 
-def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """``[work(item) for item in items]``, with the caller's threads shared among the items."""
+def each(
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    most: int | None = None,
+    failed: threading.Event | None = None,
+) -> list[Result]:
+    """``[work(item) for item in items]``, with the caller's threads shared among the items.
+
+    At ``most`` so many run at once. On an error or Ctrl-C ``failed`` is set, for long work to stop.
+    """
     items = list(items)
     threads = thread_count() if len(items) > 1 else 1
-    workers = min(threads, len(items))
+    workers = min(threads, len(items), most or threads)
     if workers <= 1:
         return [work(item) for item in items]
     context, waiting = contextvars.copy_context(), collections.deque(enumerate(items))
     results: dict[int, Result] = {}
+
+    def abandon() -> None:
+        waiting.clear()
+        if failed is not None:
+            failed.set()
 
     def drain() -> None:
         try:
             with thread_limit(threads // workers):
                 while (task := _next(waiting)) is not None:
                     results[task[0]] = context.copy().run(work, task[1])
-        finally:
-            waiting.clear()  # an error or Ctrl-C does not wait for the rest
+        except BaseException:
+            abandon()
+            raise
 
     # The caller works too, so a helper that never starts is not missed, however calls are nested.
     helpers = [_pool(os.getpid()).submit(drain) for _ in range(workers - 1)]
     try:
         drain()
-    finally:
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
+        wait([helper for helper in helpers if not helper.cancel()])
+    except BaseException:
+        abandon()
+        wait([helper for helper in helpers if not helper.cancel()])
+        raise
+    for helper in helpers:
+        if not helper.cancelled():
+            helper.result()
     return [results[index] for index in range(len(items))]
 
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,6 +16,7 @@ from fastel._penalties import Builtin, Penalty
 from fastel._progress import progress_bar
 from fastel._recycle import recycling
 from fastel._solvers.inputs import Inputs
+from fastel._threads import each
 
 Callback = Callable[[Array], object]
 
@@ -77,41 +76,38 @@ def drive(
     A, shape = inputs.A, inputs.image_shape
     together = callback is not None or inputs.coupled(penalty)
     batch, workers = inputs.batch(together), 1
-    # Small slices go faster with a thread each than with all threads on each in turn. A user's
-    # penalty is not known to be safe for that.
+    # Slices go faster side by side than with all threads on each in turn, as none waits for the
+    # others. A user's penalty is not known to be safe for that.
     ours = penalty is None or isinstance(penalty, Builtin)
-    if ours and not together and A.splits_batch and thread_count() <= batch:
-        batch, workers = batch // thread_count(), thread_count()
+    if ours and not together and A.splits_batch:
+        workers = min(thread_count(), batch)
+    parts, threads = inputs.parts(batch // workers), thread_count()
     image, abandoned = np.empty(inputs.stack_shape, A.dtype), threading.Event()
+    finished: list[slice] = []
 
     def solve(part: slice) -> tuple[list[tuple[float, float]], str]:
-        trace, reason = [], "iterations"
-        with thread_limit(1 if workers > 1 else None):
-            for step in itertools.islice(steps(part), iterations):
-                trace.append((step.misfit.sum(), step.change.max()))
-                advance(1)
-                verdict = callback and callback(step.images.reshape(shape).copy())
-                if verdict is True or verdict is np.True_:
-                    reason = "callback"
-                elif step.converged:
-                    reason = "converged"
-                elif not abandoned.is_set():
-                    continue
-                break
+        trace: list[tuple[float, float]] = []
+        reason, path = None, steps(part)
+        while reason is None:
+            # The last few take over the threads of those that are done.
+            with thread_limit(threads // min(workers, len(parts) - len(finished))):
+                step = next(path)
+            trace.append((step.misfit.sum(), step.change.max()))
+            advance(1)
+            verdict = callback and callback(step.images.reshape(shape).copy())
+            if verdict is True or verdict is np.True_:
+                reason = "callback"
+            elif step.converged:
+                reason = "converged"
+            elif len(trace) == iterations or abandoned.is_set():
+                reason = "iterations"
         advance(iterations - len(trace))
         image[part] = step.images
+        finished.append(part)
         return trace, reason
 
-    parts = inputs.parts(batch)
-    with (
-        progress_bar(progress, "solving", len(parts) * iterations) as advance,
-        ThreadPoolExecutor(workers) as pool,
-        recycling(),
-    ):
-        try:
-            traces, reasons = zip(*(pool.map if workers > 1 else map)(solve, parts), strict=True)
-        finally:
-            abandoned.set()  # so that Ctrl-C or an error does not wait for the other threads
+    with progress_bar(progress, "solving", len(parts) * iterations) as advance, recycling():
+        traces, reasons = zip(*each(solve, parts, workers, abandoned), strict=True)
     if not np.isfinite([image.min(), image.max()]).all():
         raise FloatingPointError(
             f"the image overflowed {image.dtype}: rescale the data or alpha, or use float64"

@@ -15,6 +15,7 @@ from fastel._projectors import Setup, System, as_system, data_stack, image_stack
 
 _WORKING_IMAGES = 12  # that even the leanest solver holds
 _WORKING_PAIRS = 16  # of an image and its data, for each slice that is being solved
+_BATCH_SHARE = 0.25  # of the machine's memory: the most that is spent on speed alone
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,12 @@ class Inputs:
 
     def batch(self, together: bool = False) -> int:
         """How many problems to solve at once: all if they must go ``together``, and if they fit."""
+        each = _WORKING_PAIRS * sum(self.A.shape) * self.A.dtype.itemsize
         if not together:
-            return min(self.problems, self.A.batch)
-        needed = _WORKING_PAIRS * self.problems * sum(self.A.shape) * self.A.dtype.itemsize
-        _checks.fits_memory(f"solving {self.stack_shape[0]} slices at once", needed)
+            batch = min(self.problems, self.A.batch)
+            room = _BATCH_SHARE * _checks.memory_for(batch * each)
+            return int(max(min(batch, room / each), 1))
+        _checks.fits_memory(f"solving {self.stack_shape[0]} slices at once", self.problems * each)
         return self.problems
 
     def parts(self, batch: int) -> list[slice]:

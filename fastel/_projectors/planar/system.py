@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 _CACHED_PIXELS = 2**19  # what a solver's arrays may hold and still stay in cache
+_LARGE_ABREAST = 4  # larger slices that are solved side by side, each in memory of its own
 
 
 @dataclass(eq=False)
@@ -124,7 +125,8 @@ class Planar(System):
         if self.geometry._divergent:
             return self._block
         fitting = _CACHED_PIXELS // self.shape[1]
-        return min(max(fitting, thread_count() if fitting else 1), self._block - 1)
+        abreast = thread_count() if fitting else min(thread_count(), _LARGE_ABREAST)
+        return min(max(fitting, abreast), self._block - 1)
 
     @property
     def splits_batch(self) -> bool:
