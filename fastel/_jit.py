@@ -134,8 +134,7 @@ def _source_digest(name: str) -> str:
 def _kind(value: Any) -> Any:
     """What decides a value's Numba type, found more quickly than by ``numba.typeof``."""
     if isinstance(value, np.ndarray):
-        flags = value.flags
-        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+        return value.dtype, value.ndim, value.flags.num
     return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
@@ -258,7 +257,8 @@ class Kernel:
             launch = None
             if self._threaded:
                 arguments = (*_launch.LAUNCH, numba.types.Tuple(kinds))
-                launch = _compile(_launch.launch, arguments, _nrt=False)
+                # The types are known by now, so its own search for them is skipped.
+                launch = _compile(_launch.launch, arguments, _nrt=False).get_overload(arguments)
             self._by_signature.setdefault(signature, (compiled, _address(compiled), launch))
         return self._by_signature[signature]
 

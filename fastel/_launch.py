@@ -34,6 +34,11 @@ def _call(context: Any, builder: Any, address: Any, kinds: Any, values: Any) -> 
 
 def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """An array without its reference count, on which the workers would otherwise contend."""
+    if isinstance(kind, types.UniTuple):
+        parts = cgutils.unpack_tuple(builder, value)
+        return cgutils.pack_array(
+            builder, [_borrowed(context, builder, kind.dtype, p) for p in parts]
+        )
     if not isinstance(kind, types.Array):
         return value
     array = context.make_array(kind)(context, builder, value)

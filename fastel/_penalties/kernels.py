@@ -60,7 +60,8 @@ def _stencil(
     u: Array, first: Array, second: Array, at: int, x: Any, y: Any, z: Any, zero: Any
 ) -> Any:
     """``R u`` at one pixel, or at a vector of them if ``zero`` is one."""
-    total = _along(u, first, second, at, len(u), y, _along(u, first, second, at, 0, x, zero))
+    along_x = _along(u, first, second, at, np.intp(0), x, zero)
+    total = _along(u, first, second, at, len(u), y, along_x)
     if 2 * len(u) < max(len(first), len(second)):
         total = _along(u, first, second, at, 2 * len(u), z, total)
     return total
@@ -80,16 +81,17 @@ def apply(
     """``out = own * u + alpha * R u``."""
     slices, rows, columns = shape
     lanes, cast = v.width(u), u.dtype.type
+    one = np.intp(1)  # as a literal, it would have each helper compiled once more
     inner = columns - 4 if columns - 4 >= lanes else 0
     for line in split(worker, slices * rows):
         y, z = _reach(line % rows, rows, columns), _reach(line // rows, slices, rows * columns)
         for step in range(0, inner, lanes):
             at = line * columns + 2 + min(step, inner - lanes)  # the last vector overlaps
-            total = _stencil(u, first, second, at, (-2, -1, 1, 2), y, z, v.zeros(u))
+            total = _stencil(u, first, second, at, (-2 * one, -one, one, 2 * one), y, z, v.zeros(u))
             v.store(out, at, v.load(u, at) * own + total * alpha)
         for end in range(columns - inner):
             column = end if end < 2 else end + inner
-            at, x = line * columns + column, _reach(column, columns, 1)
+            at, x = line * columns + column, _reach(column, columns, one)
             out[at] = cast(own) * u[at] + cast(alpha) * _stencil(
                 u, first, second, at, x, y, z, cast(0)
             )

@@ -24,7 +24,7 @@ def scan_spectrum(frequency: Array, views: int, side: float, blur: float = 0.0) 
     # Where views are too few to fill the plane, each one still responds on its own line.
     filled = 1 / (np.pi * np.sqrt(frequency**2 + (0.35 / side) ** 2))
     response = np.maximum(filled, 0.5 * side / views)
-    return response * blur_gain(frequency, np.sqrt(blur**2 + PIXEL_BLUR)) / RAY_OVERLAP
+    return response * blur_gain(frequency, (blur**2 + PIXEL_BLUR) ** 0.5) / RAY_OVERLAP
 
 
 def blur_gain(frequency: Array | float, sigma: float) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from fastel._projectors import response
+
 HELD_OUT_EVERY = 5
 """One view in so many is held out: enough to judge by, and the rest are nearly the whole scan."""
 TOLERANCE = 1e-3
@@ -45,7 +47,7 @@ MOST_TRIALS = 12
 
 # The risk, which estimates a trial's squared error.
 
-PIXEL_BLUR = 0.1
+PIXEL_BLUR = response.PIXEL_BLUR
 """The variance, in pixels squared, by which projecting pixel averages blurs them once more. It is
 close to that of a pixel's own square, 1 / 12."""
 INVERSE_CRIME = 0.22

@@ -25,7 +25,7 @@ from fastel._solvers.data_term import DataTerm
 from fastel._solvers.driver import Step
 from fastel._solvers.misfit import Misfit
 from fastel._solvers.stopping import Stopping
-from fastel._solvers.vectors import by_slice, combine, dot, flat, pooled, product, ratio
+from fastel._solvers.vectors import by_slice, combine, dot, dots, flat, pooled, product, ratio
 
 _FULL_STEP = 0.75  # of the planned step: if this much is best, all is taken, to reach the bound
 _BLOCKED = 0.3  # of the planned step: if less is best, the bound has blocked the direction
@@ -133,8 +133,8 @@ class _State:
         """The preconditioned gradient, mixed with the last direction by Polak and Ribiere."""
         search = self._helper.update(self._frozen, 1, 100)(gradient) if self._helper else gradient
         before = self.energy
-        self.energy = pooled(self._unit * dot(gradient, search), self._coupled)
-        overlap = pooled(self._unit * dot(gradient, self._last_search), self._coupled)
+        products = self._unit * dots(gradient, [search, self._last_search], False)
+        self.energy, overlap = (pooled(sums, self._coupled) for sums in products)
         # The bound can block a preconditioned step again and again, but never a plain one.
         keep = np.maximum(ratio(self.energy - overlap, before), 0) * (self._since_blocked > 1)
         if (plain := self._since_blocked == 0).any():
@@ -179,8 +179,8 @@ class _State:
 
     def _best_share(self, step: Array, gradient: Array, data_bend: Array) -> Array:
         """Where the frozen objective is lowest, given the data term's curvature along the step."""
-        bend = data_bend + self._dot(step, self._frozen.apply(step, self._alpha))
-        return ratio(-self._dot(gradient, step), bend)
+        slope, bend = dots(step, [gradient, self._frozen.apply(step, self._alpha)], self._coupled)
+        return ratio(-slope, data_bend + bend)
 
     def _dot(self, a: Array, b: Array, weights: Array | None = None) -> Array:
         return dot(a, b, self._coupled, weights)

@@ -22,18 +22,20 @@ def flat(stack: Array) -> Array:
 
 
 @parallel(reorder=True, balance=True)
-def _dot(worker: Worker, a: Array, b: Array, weights: Array, out: Array) -> None:
-    for task in split(worker, out.size):
-        s, piece = divmod(task, out.shape[1])
+def _dots(worker: Worker, a: Array, others: tuple[Array, ...], weights: Array, out: Array) -> None:
+    for task in split(worker, out[0].size):
+        s, piece = divmod(task, out.shape[2])
         start, end = np.uint64(piece * _PIECE), np.uint64(min((piece + 1) * _PIECE, a.shape[1]))
-        total, own = 0.0, min(s, len(weights) - 1)
-        if own < 0:
-            for i in range(start, end):
-                total += np.float64(a[s, i]) * np.float64(b[s, i])
-        else:
-            for i in range(start, end):
-                total += np.float64(a[s, i]) * np.float64(b[s, i] * weights[own, i])
-        out[s, piece] = total
+        own = min(s, len(weights) - 1)
+        for k in range(len(out)):
+            total, b = 0.0, others[k]
+            if own < 0:
+                for i in range(start, end):
+                    total += np.float64(a[s, i]) * np.float64(b[s, i])
+            else:
+                for i in range(start, end):
+                    total += np.float64(a[s, i]) * np.float64(b[s, i] * weights[own, i])
+            out[k, s, piece] = total
 
 
 @parallel(balance=True)
@@ -49,10 +51,17 @@ def dot(a: Array, b: Array, coupled: bool = False, weights: Array | None = None)
 
     ``weights`` is a stack, or one slice for all.
     """
-    a, b = flat(a), flat(b)
-    out = np.empty((len(a), -(-a.shape[1] // _PIECE)))
-    _dot(a, b, a[:0] if weights is None else native(weights, a.dtype).reshape(-1, a.shape[1]), out)
-    return pooled(out.sum(axis=1), coupled)
+    return dots(a, [b], coupled, weights)[0]
+
+
+def dots(a: Array, others: list[Array], coupled: bool, weights: Array | None = None) -> Array:
+    """The `dot` of ``a`` with one or two ``others``, in one pass."""
+    a, pair = flat(a), (flat(others[0]), flat(others[-1]))
+    out = np.empty((len(others), len(a), -(-a.shape[1] // _PIECE)))
+    weights = a[:0] if weights is None else native(weights, a.dtype).reshape(-1, a.shape[1])
+    _dots(a, pair, weights, out)
+    sums = np.add.reduce(out, 2)
+    return sums.sum(axis=1, keepdims=True) if coupled else sums
 
 
 def product(a: Array, b: Array) -> Array:

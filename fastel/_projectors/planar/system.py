@@ -21,6 +21,7 @@ from fastel._projectors.planar.rays import Rays
 from fastel._projectors.planar.redundancy import ray_weights
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
 from fastel._projectors.system import System, Window
+from fastel._threads import each
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -180,10 +181,18 @@ class Planar(System):
             part = slice(done, done := done + self._block)
             project_block = self._rays.adjoint_block if adjoint else self._rays.forward_block
             project_block(stack[part], out[part])
-        for index in range(done, len(stack)):
-            project = self._single.adjoint if adjoint else self._single.forward
-            project(stack[index], out[index])
+
+        def project(index: int) -> None:
+            (self._single.adjoint if adjoint else self._single.forward)(stack[index], out[index])
             if self.kernel == "strip" and stack[index].min() >= 0:
                 # Differences of sums can round to just below zero, which counts must never be.
                 np.maximum(out[index], 0, out=out[index])
+
+        # Small slices take a thread each, as long as there is one for every thread.
+        rest = range(done, len(stack))
+        small = len(rest) > 1 and self.shape[1] <= _CACHED_PIXELS
+        abreast = len(rest) - len(rest) % thread_count() if small else 0
+        each(project, rest[:abreast])
+        for index in rest[abreast:]:
+            project(index)
         return out

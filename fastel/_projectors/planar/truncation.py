@@ -23,7 +23,7 @@ def _radii(geometry: Geometry) -> Array:
 def field_of_view(geometry: Geometry, grid: Grid) -> Array:
     """Where every direction is measured."""
     y, x = (np.arange(n) - (n - 1) / 2 for n in grid.shape)
-    return np.hypot(y[:, None], x) * grid.pixel_size <= _radii(geometry).max()
+    return y[:, None] ** 2 <= (_radii(geometry).max() / grid.pixel_size) ** 2 - x**2
 
 
 def margin_for(geometry: Geometry, grid: Grid, data: Array) -> int:
