@@ -7,19 +7,27 @@ Call `check_output` before any long work, and then `run`. Faults of the user's m
 import importlib
 from typing import TYPE_CHECKING
 
-from fastel._volume.describe import describe_files
-from fastel._volume.output import check_output
-from fastel._volume.plan import parse_memory
-from fastel._volume.source import Frames, Source
-
 if TYPE_CHECKING:
+    from fastel._volume.describe import describe_files
     from fastel._volume.engine import Summary, run
+    from fastel._volume.output import check_output
+    from fastel._volume.plan import parse_memory
+    from fastel._volume.source import Source
 
-__all__ = ["Frames", "Source", "Summary", "check_output", "describe_files", "parse_memory", "run"]
+__all__ = ["Source", "Summary", "check_output", "describe_files", "parse_memory", "run"]
+
+# Every solver imports `lazy`, and should not wait for the engine, the formats and the readers.
+_HOMES = {
+    "Source": "source",
+    "Summary": "engine",
+    "check_output": "output",
+    "describe_files": "describe",
+    "parse_memory": "plan",
+    "run": "engine",
+}
 
 
 def __getattr__(name: str) -> object:
-    # Every solver imports `lazy`, and should not wait for the engine and all the other solvers.
-    if name in ("Summary", "run"):
-        return getattr(importlib.import_module("fastel._volume.engine"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

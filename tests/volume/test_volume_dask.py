@@ -78,11 +78,10 @@ def test_lazy_calls_refuse_bad_arguments_at_once(scan):
         fastel.fbp(data[:, 1:], case.A)
 
 
-def test_the_solvers_pickle_and_need_no_dask():
+def test_the_solvers_pickle_and_need_neither_dask_nor_the_file_formats():
     assert pickle.loads(pickle.dumps(fastel.reconstruct)) is fastel.reconstruct
-    code = (
-        "import sys, fastel._volume.lazy; assert not {'dask', 'numba', 'h5py'} & set(sys.modules)"
-    )
+    heavy = {"dask", "numba", "scipy", "h5py", "tifffile", "filelock", "psutil", "fastel._io"}
+    code = f"import sys, fastel._volume.lazy; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
