@@ -46,7 +46,7 @@ class Volume:
         return np.asarray(whole.reshape(self.shape), dtype)
 
     def __getitem__(self, key: Index | tuple[Index, ...]) -> Array:
-        first, *rest = key if isinstance(key, tuple) else (key,)
+        first, *rest = (key or (...,)) if isinstance(key, tuple) else (key,)
         if self.ndim == 2 or not isinstance(first, slice | int | np.integer):
             return np.asarray(self)[key]
         if not isinstance(first, slice):

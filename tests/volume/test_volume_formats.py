@@ -80,7 +80,7 @@ def test_version_1_keeps_opening(name):
     volume, expected = fastel.open_volume(STORED / name), np.arange(60).reshape(3, 4, 5) / 4
     assert (volume.header["pixel_size"], volume.header["unit"]) == (0.65, "um")
     assert volume.header["parameters"]["alpha"] == 2.5
-    for key in np.s_[1, -1, 1:, ::-2, 2:2, ..., [2, 0], (1, 2), (slice(None), 1, slice(2))]:
+    for key in np.s_[1, -1, 1:, ::-2, 2:2, ..., (), [2, 0], (1, 2), (slice(None), 1, slice(2))]:
         np.testing.assert_array_equal(volume[key], expected[key])
     np.testing.assert_array_equal(read_plainly(STORED / name)[0], expected)
 
