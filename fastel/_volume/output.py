@@ -15,7 +15,12 @@ from fastel._volume.libc import linux_function
 
 PathLike = str | os.PathLike[str]
 
-_LITTER = (".DS_Store", "Thumbs.db")  # what file managers leave in any folder
+_LITTER = (".nfs*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
+
+
+def is_litter(entry: Path) -> bool:
+    """Tell whether a file is one that file managers and file systems leave in any folder."""
+    return any(map(entry.match, _LITTER))
 
 
 def partial_folder(path: Path) -> Path:
@@ -66,7 +71,7 @@ def _check_replaceable(store: Store, overwrite: bool) -> None:
             raise FileExistsError(f"cannot replace the folder {path}; name a new one inside it")
         if not any(path.iterdir()):
             return
-        entries = (entry for entry in path.iterdir() if entry.name not in _LITTER)
+        entries = (entry for entry in path.iterdir() if not is_litter(entry))
         if not (_is_ours(store) and all(map(store.owns, entries))):
             raise FileExistsError(
                 f"the folder {path} holds files that fastel did not write, so it is never "

@@ -19,7 +19,7 @@ from fastel._checks import Array
 from fastel._spelling import option
 from fastel._volume.describe import Json, differences
 from fastel._volume.formats import Header, Store
-from fastel._volume.output import partial_folder
+from fastel._volume.output import is_litter, partial_folder
 
 _FORMAT: dict[str, Json] = {"format": "fastel-unfinished", "format_version": 2}
 
@@ -193,8 +193,7 @@ def _obstacle(stored: Json, text: bytes) -> str | None:
 
 def _is_ours(entry: Path) -> bool:
     patterns = ("lock", "job.json", "run-" + "[0-9a-f]" * 12, "[0-9a-f]" * 32 + ".tmp")
-    left_by_systems = (".nfs*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
-    return any(map(entry.match, patterns + left_by_systems))
+    return is_litter(entry) or any(map(entry.match, patterns))
 
 
 def _load(path: Path) -> Json:

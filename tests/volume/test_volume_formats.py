@@ -147,6 +147,9 @@ def test_a_read_only_folder_is_refused(tmp_path):
 def test_files_that_a_user_added_to_an_output_folder_are_safe(scan, tmp_path):
     case = scan(2)
     fastel.reconstruct_volume(case.data, case.A, tmp_path / "out", method="fbp")
+    for litter in (".DS_Store", "._slice_00000.tif", "desktop.ini"):
+        (tmp_path / "out" / litter).touch()
+    _volume.check_output(tmp_path / "out", overwrite=True)
     (tmp_path / "out/labels.tif").touch()
     with pytest.raises(FileExistsError, match="did not write"):
         _volume.check_output(tmp_path / "out", overwrite=True)
