@@ -46,7 +46,8 @@ def reconstruct_volume(
         With a 3D projector, "fbp" and "reconstruct" go in slabs if the budget needs it. Any other
         volume is solved in one piece, or refused if that does not fit.
     output : path-like
-        A name that ends in ``.h5``, ``.zarr``, ``.tif`` or ``.npy``, or a folder for TIFF files.
+        A name that ends in ``.h5``, ``.tif``, ``.zarr``, ``.ome.zarr``, ``.mrc``, ``.nii`` or
+        ``.npy``, or a folder for TIFF files.
     method : {"reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem"}
     memory : int or str, optional
         The budget of each process above its idle size, in bytes or as in ``"4GB"``. By default,

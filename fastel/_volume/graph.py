@@ -41,7 +41,7 @@ def lazy_result(name: str, data: da.Array, A: Setup, options: Keywords) -> Resul
     chunks = _chunks(method, stack)
     sample = sample_indices(len(stack)) if name == "reconstruct" and len(chunks) > 1 else []
     taken = {key: array[sample] for key, array in arrays.items()} if sample else {}
-    shared = dask.delayed(functools.partial(_settle, bare, sample))(lazy, taken)
+    shared = dask.delayed(functools.partial(_calibrate, bare, sample))(lazy, taken)
 
     blocks = [
         _blocks(array, [method.span(key, chunk.solved) for chunk in chunks])
@@ -99,7 +99,7 @@ class _Sampled:
         return self._slices[index]
 
 
-def _settle(
+def _calibrate(
     method: Method, sample: list[int], lazy: Keywords, taken: Mapping[str, Array]
 ) -> Method:
     """Return the method with the settings that all chunks share."""

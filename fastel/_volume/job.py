@@ -51,7 +51,7 @@ class Job:
         try:
             resumed = self._fill(work)
         except BaseException as error:
-            # With nothing to resume, the folder would only stand in the way of a mended command.
+            # With nothing to resume, the folder would only stand in the way of a corrected command.
             interrupted = not isinstance(error, Exception) or getattr(error, "errno", None)
             if not (work.entries() or (interrupted and any(work.scratch.rglob("*.raw")))):
                 work.remove()

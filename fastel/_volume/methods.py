@@ -93,9 +93,9 @@ class Method:
         penalty = self.options.get("penalty")
         if not couples_slices(penalty):
             return 0
-        # A stronger tie between slices carries the effect of a chunk's end further in.
-        tie = math.sqrt(getattr(penalty, "axial", 1.0)) / getattr(penalty, "slice_spacing", 1.0)
-        return math.ceil(HALO * min(max(tie, 1), 8))
+        # A stronger coupling of the slices carries the effect of a chunk's end further in.
+        axial, spacing = getattr(penalty, "axial", 1.0), getattr(penalty, "slice_spacing", 1.0)
+        return math.ceil(HALO * min(max(math.sqrt(axial) / spacing, 1), 8))
 
     @property
     def longest(self) -> int:

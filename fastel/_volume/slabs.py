@@ -1,8 +1,8 @@
 """Operators whose rays cross the slices: solved in one piece, or in slabs where that is sound.
 
 A slab of FDK needs only the detector rows that it shades. A slab of `reconstruct` is solved with a
-halo, on a grid that reaches as far as those rows' rays, and settles where the whole would. The
-other methods stop short of a solution, at a point that depends on the whole volume.
+halo, on a grid that reaches as far as those rows' rays, and converges where the whole would.
+The other methods stop short of a solution, at a point that depends on the whole volume.
 """
 
 from __future__ import annotations
@@ -94,9 +94,10 @@ class Slabs(Method):
 
         # Overlapping slabs cost more in all, so by default one piece may take all free memory.
         room = budget or plan.default_budget() * (1 if self.name == "fbp" else 2)
-        hopeful = not budget and self.settings().get("margin") == "auto"
-        lean = self.replace({"margin": 0}) if hopeful else self
-        whole = plan.fits(lean.peak_bytes(source, self.n_slices), room)
+        # Only a budget that was asked for must allow for the widest margin.
+        no_margin = not budget and self.settings().get("margin") == "auto"
+        planned = self.replace({"margin": 0}) if no_margin else self
+        whole = plan.fits(planned.peak_bytes(source, self.n_slices), room)
         if whole and (self.longest >= self.n_slices or not shared):
             return self.n_slices
         # A slab that kept under half of its slices would multiply the time.

@@ -24,7 +24,7 @@ class Stack(Protocol):
 
 
 class Frames(Protocol):
-    """Picklable raw projections that are dear to read by rows: compressed, or a file for each."""
+    """Picklable raw projections that are slow to read by rows: compressed, or a file for each."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Scratch copies that turn the input's order round, so that no part of it is worked on twice.
+"""Scratch copies that transpose the input, so that no part of it is worked on twice.
 
 Projections are decoded once, to be read by rows. Rows are corrected once, to be read by views.
 """

@@ -182,7 +182,7 @@ class Workspace:
 
 
 def _obstacle(stored: Json, text: bytes) -> str | None:
-    """Return why a stored job is not the one in `text`, and what would mend that."""
+    """Return why a stored job is not the one in `text`, and what to do about it."""
     if not isinstance(stored, dict):
         return "job.json is damaged. Restore it"
     if stored.get("format_version") != _FORMAT["format_version"]:

@@ -60,12 +60,12 @@ def _reach_workers(spawn: ModuleType, swaps: Swaps) -> None:
 
     @functools.wraps(prepare)
     def with_swap(*args: object, **kwargs: object) -> dict[str, object]:
-        return {**prepare(*args, **kwargs), "fastel": _Invitation()}
+        return {**prepare(*args, **kwargs), "fastel": _Bootstrap()}
 
     swaps.set(spawn, "get_preparation_data", with_swap)
 
 
-class _Invitation:
+class _Bootstrap:
     """Starts the swap in the process that unpickles it."""
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -61,27 +61,27 @@ class Astra:
         module = importlib.import_module(f"fastel.compat.{name}")
         if name == "astra":
             for part in _ASTRA_MODULES:
-                swaps.provide(f"astra.{part}", _hollow_module(f"astra.{part}"))
+                swaps.provide(f"astra.{part}", _stub_module(f"astra.{part}"))
                 swaps.set(module, part, sys.modules[f"astra.{part}"])
             for home, parts in _ASTRA_NAMES.items():
                 holder = importlib.import_module(f"fastel.compat.{home}")
                 for part in parts:
-                    swaps.set(holder, part, _hollow_class(f"{home}.{part}"))
+                    swaps.set(holder, part, _stub_class(f"{home}.{part}"))
         return module
 
 
-def _hollow_module(name: str) -> ModuleType:
+def _stub_module(name: str) -> ModuleType:
     def attribute(key: str) -> type:
         if key.startswith("_"):
             raise AttributeError(key)
-        return _hollow_class(f"{name}.{key}")
+        return _stub_class(f"{name}.{key}")
 
     module = _package(name, "A part of ASTRA that fastel lacks.")
     vars(module)["__getattr__"] = attribute
     return module
 
 
-def _hollow_class(name: str) -> type:
+def _stub_class(name: str) -> type:
     """Something that can be imported and subclassed, but not called."""
 
     def refuse(*_: object, **__: object) -> NoReturn:

@@ -176,14 +176,14 @@ def test_supersampling_has_an_effect_and_keeps_the_scale(method, iterations, opt
 
 
 def test_masks_and_constraints():
-    spoilt, trusted = chords(CONE), np.ones(astra.geom_size(CONE))
-    spoilt[:, ::7], trusted[:, ::7] = np.nan, 0
+    damaged, trusted = chords(CONE), np.ones(astra.geom_size(CONE))
+    damaged[:, ::7], trusted[:, ::7] = np.nan, 0
     masks = {
         "ReconstructionMaskId": astra.data3d.create("-vol", VOLUME, TRUTH > 0),
         "SinogramMaskId": astra.data3d.create("-sino", CONE, trusted),
     }
     for method, iterations in (("SIRT3D_CUDA", 30), ("CGLS3D_CUDA", 8)):
-        image = run(method, CONE, iterations, data=spoilt, **masks)
+        image = run(method, CONE, iterations, data=damaged, **masks)
         assert_is_the_object(image, 0.15)
         assert not image[TRUTH == 0].any()
     image = run("SIRT3D_CUDA", CONE, 10, MinConstraint=0.125, MaxConstraint=1.25, GPUindex=0)

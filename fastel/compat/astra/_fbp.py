@@ -108,7 +108,7 @@ def _reconstruct(model: Model, data: Array, response: Array, short_scan: bool) -
         if data.ndim == 3:
             block *= _slope_cosines(vectors, part, data.shape)
         filtered[..., part, :] = _filtered(block, response[part])
-    return model.smear(filtered)
+    return model.weighted_backprojection(filtered)
 
 
 def _filtered(data: Array, response: Array) -> Array:

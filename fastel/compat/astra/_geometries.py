@@ -70,11 +70,9 @@ class Volume(NamedTuple):
             ends = config.number(low, -side / 2), config.number(high, side / 2)
             if not 0 < ends[1] - ends[0] < math.inf:
                 raise config.error(f"{low} and {high} must be finite, and the first the smaller")
-            shape, window, pixel = (
-                (side, *shape),
-                window + ends,
-                (*pixel, (ends[1] - ends[0]) / side),
-            )
+            shape = side, *shape
+            window += ends
+            pixel += ((ends[1] - ends[0]) / side,)
         config.report_unused()
         return cls(shape, window, pixel)
 

@@ -65,16 +65,11 @@ class Installed(Store):
             config = self.projectors[number].config
             scan, volume = config["ProjectionGeometry"], config["VolumeGeometry"]
             rows, columns = volume["GridRowCount"], volume["GridColCount"]
-            steps, overhead = (
-                max(rows, columns),
-                _STEPS_TO_START + _STEPS_PER_PIXEL * rows * columns,
-            )
-            if algorithm != "ART":
-                steps = steps * scan["DetectorCount"]
-                if algorithm != "SART":
-                    steps = steps * len(
-                        scan["Vectors"] if "Vectors" in scan else scan["ProjectionAngles"]
-                    )
-            return bool(steps * iterations < overhead and config["type"][:4] != "cuda")
+            rays = 1 if algorithm == "ART" else scan["DetectorCount"]  # in one iteration
+            if algorithm not in ("ART", "SART"):
+                rays = rays * len(scan["Vectors" if "Vectors" in scan else "ProjectionAngles"])
+            steps = max(rows, columns) * rays * iterations
+            overhead = _STEPS_TO_START + _STEPS_PER_PIXEL * rows * columns
+            return bool(steps < overhead and config["type"][:4] != "cuda")
         except (KeyError, TypeError):  # not known, 3D, or written in some form that we do not read
             return False

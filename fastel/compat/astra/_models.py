@@ -37,7 +37,7 @@ class Model(ABC):
     @abstractmethod
     def adjoint(self, data: Array) -> Array: ...
 
-    def smear(self, filtered: Array) -> Array:
+    def weighted_backprojection(self, filtered: Array) -> Array:
         """The back-projection of FBP in a divergent beam, which may overwrite its input.
 
         Each value is divided by its depth squared, which is 0 at the source and 1 on the detector,
@@ -96,8 +96,8 @@ class Supersampled(Model):
         points = self.sampling.points ** len(self.volume.shape)
         return points * _means(self._back.adjoint(data), self.volume.shape)
 
-    def smear(self, filtered: Array) -> Array:
-        return _means(self._back.smear(filtered), self.volume.shape)
+    def weighted_backprojection(self, filtered: Array) -> Array:
+        return _means(self._back.weighted_backprojection(filtered), self.volume.shape)
 
     def rows(self, rays: Array) -> Rows:
         return type(self._back)(self.kind, self.scan, self.volume).rows(rays)

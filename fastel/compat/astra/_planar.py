@@ -28,10 +28,10 @@ _TABLE_VIEWS, _TABLE_STEPS = 8, 2**17
 
 
 @serial
-def _settle(vectors: Array, fan: bool, bins: int, hair: float, hair_per_tilt: float) -> int:
+def _shift_off_edges(vectors: Array, fan: bool, bins: int, shift: float, per_tilt: float) -> int:
     """Return the first view whose rays miss the detector's plane, or -1.
 
-    Views whose rays may run along pixel edges move a hair right and down. fastel would split such
+    Views whose rays may run along pixel edges move slightly right and down. fastel would split such
     a ray between two pixels, and ASTRA's output has it in the later one.
     """
     for view in range(len(vectors)):
@@ -45,7 +45,7 @@ def _settle(vectors: Array, fan: bool, bins: int, hair: float, hair_per_tilt: fl
         tilt = min(abs(ahead.real), abs(ahead.imag)) / abs(ahead)
         if tilt < _ALIGNED:
             for point in range(0 if fan else 1, 2):
-                vectors[view, point] += (hair + hair_per_tilt * tilt) * (1 - 1j)
+                vectors[view, point] += (shift + per_tilt * tilt) * (1 - 1j)
     return -1
 
 
@@ -66,8 +66,9 @@ class PlanarModel(Model):
         self._vectors = centred_vectors(scan, volume).reshape(-1, 6)
         unit = width if self._kernel == "siddon" else 0.0  # other kernels have no sharp edges
         if unit or scan.kind != "parallel":
-            hair = 2 * MIN_SPREAD * unit, side * unit
-            if (view := _settle(self._vectors.view(complex), scan.divergent, bins, *hair)) >= 0:
+            shifts = 2 * MIN_SPREAD * unit, side * unit
+            view = _shift_off_edges(self._vectors.view(complex), scan.divergent, bins, *shifts)
+            if view >= 0:
                 raise bad_geometry(f"in view {view} the rays do not cross the detector")
         self.direct = Direct(self._vectors, bins, scan.divergent, self._grid, self._kernel)
 
@@ -87,7 +88,7 @@ class PlanarModel(Model):
             return self._system.adjoint(native(data, np.float32)[None])[0]
         return self.direct.adjoint(native(data, np.float32))
 
-    def smear(self, filtered: Array) -> Array:
+    def weighted_backprojection(self, filtered: Array) -> Array:
         back = Backprojector(self._system)
         return back(np.pad(filtered, ((0, 0), (back.margin, back.margin)))[None])[0]
 

@@ -66,7 +66,7 @@ class SpatialModel(Model):
     def adjoint(self, data: Array) -> Array:
         return self._restored(self._engine.adjoint(self._turned(data)))
 
-    def smear(self, filtered: Array) -> Array:
+    def weighted_backprojection(self, filtered: Array) -> Array:
         source, middle, u, v = self.scan.vectors().swapaxes(0, 1)
         normals = np.cross(u, v)
         areas, distances = np.linalg.norm(normals, axis=1), abs(dot(middle - source, unit(normals)))
