@@ -97,39 +97,6 @@ def test_script_sees_what_it_sees_under_python(tmp_path):
     assert swapped.stderr.startswith(plain.stderr + "fastel: accelerated nothing")
 
 
-def test_neither_library_need_be_installed(tmp_path):
-    script = """
-        import sys
-        import numpy as np
-        import astra.data2d
-        from astra.creators import create_sino
-        from skimage.transform import radon
-        scan = astra.create_proj_geom("parallel", 1, 4, [0])
-        projector = astra.create_projector("linear", scan, astra.create_vol_geom(4))
-        print(create_sino(np.ones((4, 4)), projector)[1].sum(), radon(np.eye(3), [0], False).sum())
-        try:
-            import astra.guess
-        except ImportError as error:
-            print(error)
-        sys.exit(7)
-    """
-    (tmp_path / "script.py").write_text(textwrap.dedent(script))
-    launcher = """
-        import sys
-        from importlib.machinery import PathFinder
-        find, gone = PathFinder.find_spec, ("astra", "skimage")
-        PathFinder.find_spec = lambda name, *a: None if name in gone else find(name, *a)
-        from fastel._cli import main
-        main(["run", "script.py"])
-    """
-    done = python("-c", textwrap.dedent(launcher), cwd=tmp_path)
-    assert done.returncode == 7, done.stderr
-    assert done.stdout.startswith("16.0 3.0\nastra.guess is not among")
-    assert (
-        done.stderr == "fastel: accelerated astra FP (1 call), skimage.transform.radon (1 call)\n"
-    )
-
-
 def test_libraries_first_imported_inside_the_block(tmp_path):
     pytest.importorskip("skimage")
     (tmp_path / "astra.py").write_text("raise ImportError('libcudart.so is missing')")
@@ -242,7 +209,7 @@ def test_use_cuda_is_true_only_on_request(peer):
 
 
 def test_the_cone_beam_example():
-    done = python("-m", "fastel", "run", str(EXAMPLES / "dropin_astra_cone.py"), "32", "40")
+    done = python("-m", "fastel", "run", str(EXAMPLES / "dropin_astra_cone.py"), "32", "20")
     errors = re.findall(r"relative error ([\d.]+)", done.stdout)
     assert len(errors) == 2, done.stderr
     assert max(map(float, errors)) < 0.25

@@ -120,7 +120,7 @@ def test_projection_and_its_transpose(name):
 
 
 @pytest.mark.parametrize("name", SCANS)
-@pytest.mark.parametrize(("method", "iterations"), [("SIRT3D_CUDA", 50), ("CGLS3D_CUDA", 8)])
+@pytest.mark.parametrize(("method", "iterations"), [("SIRT3D_CUDA", 30), ("CGLS3D_CUDA", 8)])
 def test_iterations_recover_the_object(name, method, iterations):
     assert_is_the_object(run(method, SCANS[name], iterations))
 

@@ -84,6 +84,30 @@ def test_an_interrupt_ends_the_script_as_under_python(launch):
     assert assert_same_as_python(launch, "raise KeyboardInterrupt").returncode == -signal.SIGINT
 
 
+def test_neither_library_need_be_installed(launch):
+    script = """
+        import sys
+        import numpy as np
+        import astra.data2d
+        from astra.creators import create_sino
+        from skimage.transform import radon
+        scan = astra.create_proj_geom("parallel", 1, 4, [0])
+        projector = astra.create_projector("linear", scan, astra.create_vol_geom(4))
+        print(create_sino(np.ones((4, 4)), projector)[1].sum(), radon(np.eye(3), [0], False).sum())
+        try:
+            import astra.guess
+        except ImportError as error:
+            print(error)
+        sys.exit(7)
+    """
+    done = launch(script, hidden=("astra", "skimage"))
+    assert done.returncode == 7, done.stderr
+    assert done.stdout.startswith("16.0 3.0\nastra.guess is not among")
+    assert (
+        done.stderr == "fastel: accelerated astra FP (1 call), skimage.transform.radon (1 call)\n"
+    )
+
+
 def test_what_the_stand_in_lacks_fails_when_used_and_not_when_imported(launch):
     script = """
         import astra, astra.experimental, astra.plugins
@@ -140,7 +164,7 @@ def test_pylops(launch, hidden):
             assert np.allclose(data.sum(axis=1), disc.sum(), rtol=0.01)
             assert np.isclose(np.vdot(A.H @ data, disc), np.vdot(data, data), rtol=1e-4)
     """
-    done = launch(script, hidden=hidden)
+    done = launch(script, hidden=(*hidden, "torch"))  # which would be most of the import
     assert done.returncode == 0, done.stderr
     for name in ("FP", "BP", "FP3D", "BP3D"):
         assert f"astra {name} (1 call)" in done.stderr

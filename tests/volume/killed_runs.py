@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import h5py
+import tifffile  # noqa: F401 (or each fork would import it again)
 
 import fastel
 from fastel._volume.methods import Method

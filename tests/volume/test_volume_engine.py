@@ -13,6 +13,7 @@ from fastel._volume import arrays, formats, job
 from fastel._volume.arrays import ArraySource
 from fastel._volume.methods import Method
 
+COUPLED = fastel.EL(axial=1)
 METHODS = [
     ("reconstruct", {}),
     ("reconstruct", {"penalty": "tv", "sharpness": 1}),
@@ -55,7 +56,7 @@ def test_options_with_a_value_for_each_slice_are_cut_with_the_data(scan, chunks_
     assert distance(volume, whole.image).max() < 3e-3
 
 
-@pytest.mark.parametrize("penalty", [fastel.EL(axial=1), fastel.TV(eps=3e-3, axial=1)])
+@pytest.mark.parametrize("penalty", [COUPLED, fastel.TV(eps=3e-3, axial=1)])
 def test_coupled_chunks_leave_no_seam(scan, chunks_of, tmp_path, penalty):
     chunks_of(28)
     case = scan(36, noise=1.5)
@@ -107,23 +108,22 @@ def test_arrays_on_disk_travel_without_their_pixels(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("method", "options"),
+    ("method", "n_slices", "options"),
     [
-        ("fbp", {}),
-        ("cgls", {"iterations": 2}),
-        ("mlem", {"penalty": "el", "alpha": 0.1, "iterations": 2, "subsets": 20}),
-        ("lagged_diffusivity", {"outer": 1, "preconditioner": "superlu"}),
-        ("reconstruct", {"tolerance": 0.03}),
-        ("reconstruct", {"penalty": fastel.EL(axial=1), "alpha": 9, "margin": 0, "iterations": 7}),
+        ("fbp", 12, {}),
+        ("cgls", 12, {"iterations": 2}),
+        ("mlem", 3, {"penalty": "el", "alpha": 0.1, "iterations": 2, "subsets": 20}),
+        ("lagged_diffusivity", 2, {"outer": 1, "preconditioner": "superlu"}),
+        ("reconstruct", 12, {"tolerance": 0.03}),
+        ("reconstruct", 18, {"penalty": COUPLED, "alpha": 9, "margin": 0, "iterations": 7}),
     ],
 )
-def test_the_least_budget_that_is_accepted_is_kept(scan, tmp_path, method, options):
+def test_the_least_budget_that_is_accepted_is_kept(scan, tmp_path, method, n_slices, options):
     def run(case, **more):
         path = tmp_path / "a.npy"
         fastel.reconstruct_volume(case.data, case.A, path, method=method, **options, **more)
         path.unlink()
 
-    n_slices = 18 if "margin" in options else 2 if "outer" in options else 12
     run(scan(2, noise=0))  # loading the kernels is part of the idle process
     # Large enough that the fixed allowance for small things is not most of the budget.
     case = scan(n_slices, side=256 if method == "fbp" else 128)
