@@ -80,7 +80,7 @@ def test_version_1_keeps_opening(name):
     volume, expected = fastel.open_volume(STORED / name), np.arange(60).reshape(3, 4, 5) / 4
     assert (volume.header["pixel_size"], volume.header["unit"]) == (0.65, "um")
     assert volume.header["parameters"]["alpha"] == 2.5
-    for key in np.s_[1, -1, 1:, ::-2, 2:2, ..., [2, 0], (1, 2), (slice(None), 1, slice(2))]:
+    for key in np.s_[1, -1, 1:, ::-2, 2:2, ..., (), [2, 0], (1, 2), (slice(None), 1, slice(2))]:
         np.testing.assert_array_equal(volume[key], expected[key])
     np.testing.assert_array_equal(read_plainly(STORED / name)[0], expected)
 
@@ -147,6 +147,9 @@ def test_a_read_only_folder_is_refused(tmp_path):
 def test_files_that_a_user_added_to_an_output_folder_are_safe(scan, tmp_path):
     case = scan(2)
     fastel.reconstruct_volume(case.data, case.A, tmp_path / "out", method="fbp")
+    for litter in (".DS_Store", "._slice_00000.tif", "desktop.ini"):
+        (tmp_path / "out" / litter).touch()
+    _volume.check_output(tmp_path / "out", overwrite=True)
     (tmp_path / "out/labels.tif").touch()
     with pytest.raises(FileExistsError, match="did not write"):
         _volume.check_output(tmp_path / "out", overwrite=True)
