@@ -123,8 +123,7 @@ def edge_weights(
     """``strength / (1 + (gain * centred difference)^2)``, or its square, for each axis."""
     slices, rows, columns = shape
     one = u.dtype.type(1)
-    for task in split(worker, slices * rows):
-        line = task
+    for line in split(worker, slices * rows):
         at, gain = line * columns, gains[line // rows, 0]
         for c in range(columns - 2):
             step = u[np.uint64(at + c + 2)] - u[np.uint64(at + c)]
@@ -161,8 +160,7 @@ def gradient_weights(
     """
     slices, rows, columns = shape
     cast = u.dtype.type
-    for task in split(worker, slices * rows):
-        line = task
+    for line in split(worker, slices * rows):
         at, unit = line * columns, cast(1 / scales[line // rows])
         for c in range(columns - 1):
             step = unit * (u[np.uint64(at + c + 1)] - u[np.uint64(at + c)])
@@ -196,8 +194,7 @@ def diagonal(
     """The diagonal of ``R``, for preconditioning: it is a little too large along the border."""
     slices, rows, columns = shape
     size, four = len(out), out.dtype.type(4)
-    for task in split(worker, slices * rows):
-        line = task
+    for line in split(worker, slices * rows):
         at = line * columns
         for c in range(columns):
             out[np.uint64(at + c)] = 0

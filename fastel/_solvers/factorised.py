@@ -56,10 +56,9 @@ class Factorised:
         drift = diagonal / self._diagonals[index]
         loss = 1 - np.sqrt(drift.min() / drift.max())
         self._wasted[index] += loss * coming
-        price = self._price
         # A factor that is far off would waste nearly all that follows, so it goes at once.
-        overdue = self._wasted[index] > price or drift.mean() > 4
-        return bool(overdue and loss * left > price)
+        overdue = self._wasted[index] > self._price or drift.mean() > 4
+        return bool(overdue and loss * left > self._price)
 
     def _factorise(self, frozen: Frozen, index: int, diagonal: Array, dtype: DTypeLike) -> _Solver:
         from scipy import sparse

@@ -45,7 +45,7 @@ def lagged_diffusivity(
     ----------
     sinogram : (views, detectors) or (slices, views, detectors) array_like
     A : Projector, geometry or angles in radians
-    penalty : {"el", "tv", "tv-l2", "huber", "tikhonov"} or Penalty
+    penalty : {"el", "tv", "tv-l2", "huber", "tikhonov", "rdp", "patch"} or Penalty
     alpha : float
         The penalty's strength, as the equation defines it. It grows with ``pixel_size ** 2``.
     outer, inner : int

@@ -39,8 +39,7 @@ def _substitution(block: int) -> Kernel:
         x: Array,
     ) -> None:
         size, entries = len(starts) - 1, len(rows)
-        for task in split(worker, len(factors)):
-            group = task
+        for group in split(worker, len(factors)):
             own, first = x[group], group * entries
             for i in range(size * block):
                 own[i] = blend[group, i] * b[pixels[group, i]]
@@ -49,18 +48,14 @@ def _substitution(block: int) -> Kernel:
                 pivot *= v.load_block(factors, (first + starts[j]) * block)
                 v.store(own, j * block, pivot)
                 for k in range(starts[j] + 1, starts[j + 1]):
-                    at, entry = (
-                        rows[np.uint64(k)] * block,
-                        v.load_block(factors, (first + k) * block),
-                    )
+                    at = rows[np.uint64(k)] * block
+                    entry = v.load_block(factors, (first + k) * block)
                     v.store(own, at, v.fma(entry, pivot, v.load_block(own, at)))
             for j in range(size - 1, -1, -1):
                 total = v.load_block(own, j * block)
                 for k in range(starts[j + 1] - 1, starts[j], -1):
-                    at, entry = (
-                        rows[np.uint64(k)] * block,
-                        v.load_block(factors, (first + k) * block),
-                    )
+                    at = rows[np.uint64(k)] * block
+                    entry = v.load_block(factors, (first + k) * block)
                     total = v.fma(entry, v.load_block(own, at), total)
                 v.store(own, j * block, total * v.load_block(factors, (first + starts[j]) * block))
             for i in range(size * block):
