@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from fastel._prepare.cone.scan import prepare_cone
-from fastel._prepare.emission.pet import prepare_emission
+from fastel._prepare.emission.pet import prepare_pet
 from fastel._prepare.emission.spect import prepare_spect
 from fastel._prepare.request import Prepared, Request
 from fastel._prepare.transmission.slices import prepare_slices
@@ -13,7 +13,7 @@ from fastel._prepare.transmission.slices import prepare_slices
 KINDS: tuple[Callable[[Request], Prepared | None], ...] = (
     prepare_spect,
     prepare_cone,
-    prepare_emission,
+    prepare_pet,
     prepare_slices,  # takes whatever is left
 )
 

@@ -15,6 +15,7 @@ from fastel._prepare.options import Options
 from fastel._prepare.report import Report
 from fastel._prepare.values import Indices, picked
 from fastel._projectors import Projector
+from fastel._projectors.linear import pixel_width
 from fastel._projectors.spect.projector import SpectProjector
 from fastel._spelling import option
 from fastel._volume import Source, Summary
@@ -159,4 +160,4 @@ class Prepared:
     @property
     def pixel_size(self) -> float:
         """The width of the image's pixels."""
-        return float(np.ravel(self.projector.pixel_size)[-1])
+        return pixel_width(self.projector)

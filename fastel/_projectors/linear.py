@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from types import EllipsisType
-from typing import overload
+from typing import Protocol, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -101,6 +101,16 @@ class Linear(LinearOperator):
 def system_of(A: Linear) -> System:
     """The operator as solvers know it."""
     return A._system
+
+
+class _Gridded(Protocol):
+    @property
+    def pixel_size(self) -> float | tuple[float, ...]: ...
+
+
+def pixel_width(A: _Gridded) -> float:
+    """The width of a projector's pixels, whether it gives one size or one for each axis."""
+    return float(np.ravel(A.pixel_size)[-1])
 
 
 def _unflatten(x: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -16,10 +16,10 @@ from fastel._io import MILLIMETRES, read_map
 from fastel._io.errors import NeedsOption, ScanError
 from fastel._io.found import Map
 from fastel._prepare.emission.outline import outline
-from fastel._prepare.emission.terms import Counter, Terms
+from fastel._prepare.emission.terms import TermReader, Terms
 from fastel._prepare.request import Request
 from fastel._projectors import Projector
-from fastel._projectors.spect.projector import pixel_width
+from fastel._projectors.linear import pixel_width
 from fastel._solvers.fbp import fbp
 from fastel._spelling import option
 
@@ -54,7 +54,7 @@ def attenuation_of(
     request: Request,
     given: object,
     energy: float,
-    counter: Counter,
+    reader: TermReader,
     A: Projector,
     corrected: Callable[[Terms, Array], Array],
 ) -> Attenuation | None:
@@ -78,7 +78,7 @@ def attenuation_of(
                 f"{scan.unit}, in which water has {expected:.2g}"
             )
         # From every row, so that the outline is the same whichever slices are asked for.
-        terms = counter.read(request.thinned, np.arange(scan.projections.shape[1])[:, None])
+        terms = reader.read(request.thinned, np.arange(scan.projections.shape[1])[:, None])
         inside = outline(fbp(terms.corrected(), A, filter="hann"))
         # Without correction the rim is bright and spreads outwards, so that was a first guess.
         mu = value * outline(corrected(terms, value * inside))

@@ -88,7 +88,7 @@ def trial(terms: Terms, A: Linear, psf: float | None = None) -> Fit:
 
 
 def doubt_the_best(report: Report, given: Fit, others: Mapping[str, Fit]) -> None:
-    """Doubt the model if another fits clearly better. Each is named by a sentence with a gap."""
+    """Doubt the model if another fits clearly better. Each key is the doubt, with a ``{}``."""
     if others:
         sentence, best = min(others.items(), key=lambda item: item[1].deviance)
         if best.beats(given):

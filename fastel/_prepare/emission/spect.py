@@ -10,14 +10,14 @@ from fastel._io.errors import NeedsOption, ScanError
 from fastel._prepare.detector import Detector
 from fastel._prepare.emission import deviance
 from fastel._prepare.emission.attenuation import Attenuation, attenuation_of, check_coverage, water
-from fastel._prepare.emission.pet import TRANSMISSION_ONLY, is_emission, with_model
+from fastel._prepare.emission.common import TRANSMISSION_ONLY, is_emission, with_model
 from fastel._prepare.emission.scatter import scatter_of
 from fastel._prepare.emission.study import Study, tried
-from fastel._prepare.emission.terms import Counter, Terms
+from fastel._prepare.emission.terms import TermReader, Terms
 from fastel._prepare.request import Prepared, Request
 from fastel._projectors import Projector
+from fastel._projectors.linear import pixel_width
 from fastel._projectors.response import FWHM
-from fastel._projectors.spect.projector import pixel_width
 from fastel._spelling import option
 from fastel._volume.arrays import ArraySource
 
@@ -36,7 +36,7 @@ def prepare_spect(request: Request) -> Prepared | None:
         raise ScanError("SPECT is modelled for parallel holes only, so it takes no distances")
     options.refuse(TRANSMISSION_ONLY, "transmission scans")
     scatter = None if options.no_scatter else scatter_of(scan.setup.windows, report)
-    counter = Counter(scan, request.mask(), options.bin, scatter, options.reverse_bins)
+    reader = TermReader(scan, request.mask(), options.bin, scatter, options.reverse_bins)
     detector, angles = Detector.of(request), request.angles[request.thinned]
     center, rows = _center(detector), request.rows()
     geometry = detector.geometry(
@@ -44,8 +44,8 @@ def prepare_spect(request: Request) -> Prepared | None:
         detector.count - 1 - center if options.reverse_bins else center,
     )
     plain = Projector(geometry, options.size or detector.count)
-    terms = counter.read(request.thinned, rows)
-    attenuation = _attenuation(request, counter, plain)
+    terms = reader.read(request.thinned, rows)
+    attenuation = _attenuation(request, reader, plain)
     radii = _radii(request)
     mu = None if attenuation is None else attenuation.values
     study = Study(terms, plain, radii, _blur(request, radii), mu)
@@ -86,7 +86,7 @@ def _center(detector: Detector) -> float:
     return detector.index((len(detector.columns) - 1) / 2 if stated is None else stated)
 
 
-def _attenuation(request: Request, counter: Counter, plain: Projector) -> Attenuation | None:
+def _attenuation(request: Request, reader: TermReader, plain: Projector) -> Attenuation | None:
     scan, given = request.scan, request.options.attenuation
     ranges = scan.setup.windows[0].ranges if scan.setup.windows else ()
     energy = float(np.mean(ranges)) if ranges else _TECHNETIUM
@@ -100,7 +100,7 @@ def _attenuation(request: Request, counter: Counter, plain: Projector) -> Attenu
     def corrected(terms: Terms, mu: Array) -> Array:
         return deviance.osem(terms, Study(terms, plain, None, None, mu).projector())
 
-    return attenuation_of(request, given, energy, counter, plain, corrected)
+    return attenuation_of(request, given, energy, reader, plain, corrected)
 
 
 def _radii(request: Request) -> Array | None:

@@ -13,7 +13,8 @@ from fastel._prepare.emission.terms import Terms
 from fastel._prepare.options import Options
 from fastel._prepare.request import Request
 from fastel._projectors import Projector
-from fastel._projectors.spect.projector import Spect, SpectProjector, checked_camera, projector_of
+from fastel._projectors.spect.projector import SpectProjector, checked_camera, projector_of
+from fastel._projectors.spect.system import Spect
 from fastel._spelling import option
 
 _OVERRULES = 0.15  # the share by which a model must fit better, to overrule the usual one

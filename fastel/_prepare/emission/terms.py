@@ -44,7 +44,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Counter:
+class TermReader:
     """Reads `Terms` from a scan. ``scatter`` is an expected background, smooth already."""
 
     scan: Scan

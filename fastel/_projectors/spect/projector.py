@@ -1,9 +1,6 @@
-"""The system of a SPECT scan, and the operator that users hold."""
+"""The SPECT operator that users hold, and the checks of its arguments."""
 
 from __future__ import annotations
-
-import functools
-from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -11,120 +8,13 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._geometry import ParallelBeam
-from fastel._projectors.linear import Linear, system_of
+from fastel._projectors.linear import Linear
 from fastel._projectors.projector import Projector
-from fastel._projectors.response import blur_gain
-from fastel._projectors.spect.sweeps import Camera, Sweeps, interleaved
-from fastel._projectors.system import System, Window
-from fastel._simd import lanes
+from fastel._projectors.spect.sweeps import Camera
+from fastel._projectors.spect.system import Spect
 
-_CHANG_VIEWS = 16  # the mean transmission is smooth in angle
 _WIDEST_BLUR = 50.0  # pixels of sigma; more is a mistake of units, and would run for hours
 _OPAQUE = 20.0  # an optical depth twice that of a large patient at 70 keV
-
-
-@dataclass(eq=False)
-class Spect(System):
-    """Attenuated and blurred parallel rays.
-
-    ``plain`` is one slice's system without either, and ``mu`` the `interleaved` attenuation per
-    pixel, which is empty if there is none. Subsets share it.
-    """
-
-    plain: System
-    camera: Camera
-    image_shape: tuple[int, ...]
-    pixel_size: float
-    mu: Array
-
-    def __post_init__(self) -> None:
-        self.dtype = self.plain.dtype
-        self.data_shape = (*self.image_shape[:-2], *self.plain.data_shape)
-        if np.isfinite(self.camera.slice_spacing):
-            self.slice_spacing = self.camera.slice_spacing
-
-    @classmethod
-    def of(
-        cls,
-        plain: Projector,
-        camera: Camera,
-        image_shape: tuple[int, ...],
-        attenuation: Array | None,
-    ) -> Spect:
-        """The system with a map that is per unit of the pixel size, for one slice or for all."""
-        size, mu = pixel_width(plain), np.empty((0, 0, 0, 0), plain.dtype)
-        if attenuation is not None:
-            planes = (attenuation * size).astype(plain.dtype)
-            if planes.ndim == 2:  # one group serves them all
-                planes = np.broadcast_to(planes, (lanes(plain.dtype), *planes.shape))
-            mu = interleaved(planes)
-        return cls(system_of(plain), camera, image_shape, size, mu)
-
-    def forward(self, images: Array) -> Array:
-        return self._sweeps.forward(images, self.mu, self.pixel_size)
-
-    def adjoint(self, data: Array) -> Array:
-        return self._sweeps.adjoint(data, self.mu, self.pixel_size)
-
-    def subset(self, views: Array) -> Spect:
-        return replace(self, plain=self.plain.subset(views), camera=self.camera.subset(views))
-
-    @functools.cached_property
-    def norm(self) -> float:
-        return self._power_iteration(np.ones(self.stack_shape()))
-
-    @functools.cached_property
-    def diagonal(self) -> float:
-        # Deep voxels are the many, and the slowest to converge.
-        passed = self._transmission
-        return self.plain.diagonal * float(np.quantile(passed[passed > 0], 0.1)) ** 2
-
-    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
-        frequency = np.hypot(in_plane, axial / self.camera.slice_spacing)
-        return self.plain.spectrum(in_plane) * blur_gain(frequency, self.blur)
-
-    @property
-    def blur(self) -> float:
-        return self.camera.intercept + self.camera.slope * float(self.camera.radii.mean())
-
-    @property
-    def bins_per_pixel(self) -> float:
-        return 1.0
-
-    @property
-    def directions(self) -> Array | None:
-        return self.plain.directions
-
-    def fbp(self, data: Array, window: Window) -> Array:
-        return self.plain.fbp(data, window) / self._transmission
-
-    def first_image(self, data: Array, window: Window) -> Array | None:
-        images = self.plain.first_image(data, window)
-        return None if images is None else images / self._transmission
-
-    @property
-    def batch(self) -> int:
-        return lanes(self.dtype)
-
-    @functools.cached_property
-    def _sweeps(self) -> Sweeps:
-        return Sweeps(self.camera, self.plain.image_shape, self.dtype)
-
-    @functools.cached_property
-    def _transmission(self) -> Array:
-        """The mean share of each voxel's photons that leave the body: Chang's correction."""
-        if not self.mu.size:
-            return np.ones((1, 1, 1), self.dtype)
-        order = np.argsort(self.camera.angles % (2 * np.pi), kind="stable")
-        views = order[:: max(len(order) // _CHANG_VIEWS, 1)]
-        # A sharp camera so wide that no voxel leaves it.
-        wide = 2 * max(self.plain.image_shape) + 4
-        camera = replace(
-            self.camera.subset(views), bins=wide, center=wide / 2, slope=0.0, intercept=0.0
-        )
-        ones = np.ones((self.stack_shape()[0], len(views), wide), self.dtype)
-        sweeps = Sweeps(camera, self.plain.image_shape, self.dtype)
-        return sweeps.adjoint(ones, self.mu, 1 / len(views))
 
 
 class SpectProjector(Linear):
@@ -179,7 +69,7 @@ class SpectProjector(Linear):
         plain = Projector(geometry, shape[-2:], size, dtype=dtype)
         _checks.fits_memory("this projector", 4.0 * np.prod(shape) * plain.dtype.itemsize)
         camera = checked_camera(plain, radius, blur, size if shape[:-2] > (1,) else np.inf)
-        mu = None if attenuation is None else checked_map(attenuation, shape, size)
+        mu = None if attenuation is None else _checked_map(attenuation, shape, size)
         super().__init__(Spect.of(plain, camera, shape, mu))
 
     @property
@@ -209,11 +99,6 @@ def projector_of(system: Spect) -> SpectProjector:
     projector = SpectProjector.__new__(SpectProjector)
     Linear.__init__(projector, system)
     return projector
-
-
-def pixel_width(plain: Projector) -> float:
-    """The pixel size of one slice's projector, which is a single number."""
-    return float(np.ravel(plain.pixel_size)[-1])
 
 
 def _image_shape(value: tuple[int, ...] | int) -> tuple[int, ...]:
@@ -259,7 +144,7 @@ def checked_camera(
     )  # fmt: skip
 
 
-def checked_map(attenuation: ArrayLike, shape: tuple[int, ...], pixel_size: float) -> Array:
+def _checked_map(attenuation: ArrayLike, shape: tuple[int, ...], pixel_size: float) -> Array:
     """A caller's attenuation map, as one slice or as all."""
     mu = _checks.real_array("attenuation", attenuation)
     _checks.non_negative("attenuation", mu, ": it takes coefficients, not Hounsfield units")
