@@ -13,6 +13,7 @@ from fastel._geometry import FanBeam, ParallelBeam
 from fastel._io.errors import ScanError
 from fastel._prepare.request import Prepared, Request
 from fastel._projectors import Projector
+from fastel._projectors.linear import pixel_width
 from fastel._spelling import option
 from fastel._volume import Source
 
@@ -87,20 +88,18 @@ class Detector:
         self, source: Source, angles: Array, center: float, data: str, steps: list[str]
     ) -> Prepared:
         """The stack of independent slices that the request's rows make."""
-        options, rows = self.request.options, self.request.rows()
+        request, options = self.request, self.request.options
         geometry = self.geometry(angles, center)
         A = Projector(geometry, options.size or field_width(geometry), kernel=options.kernel)
-        step = rows[1, 0] - rows[0, 0] if len(rows) > 1 else rows.shape[1]
+        aspect = request.row_pitch / (request.scan.pixel_size or 1.0)
         return Prepared(
             source=source,
             projector=A,
-            geometry=f"{'fan' if self.request.fan else 'parallel'} beam, {len(angles)} views",
+            geometry=f"{'fan' if request.fan else 'parallel'} beam, {len(angles)} views",
             data=data,
             center=self.column(center),
-            rows=rows,
-            slice_spacing=float(
-                np.ravel(A.pixel_size)[-1] / options.bin * step
-            ),  # for square detector pixels
+            rows=request.rows(),
+            slice_spacing=pixel_width(A) / options.bin * request.row_step * aspect,
             steps=steps,
         )
 

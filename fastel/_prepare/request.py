@@ -75,6 +75,17 @@ class Request:
         """The distances from the source to the axis and from there to the detector, if any."""
         return self.scan.setup.distances
 
+    @property
+    def row_pitch(self) -> float:
+        """The distance between stored rows."""
+        return self.scan.setup.row_pitch or self.scan.pixel_size or 1.0
+
+    @property
+    def row_step(self) -> int:
+        """The stored rows from one slice to the next."""
+        rows = self.rows()
+        return int(rows[1, 0] - rows[0, 0]) if len(rows) > 1 else rows.shape[1]
+
     def rows(self) -> Array:
         """The detector rows of each slice: (slices, rows binned into one)."""
         return self._rows(self.options.slices or slice(None))
@@ -117,6 +128,9 @@ def _transposed(scan: Scan) -> Scan:
         None if frames is None else frames.transposed()
         for frames in (scan.flats, scan.darks, scan.mask, scan.background)
     )
+    if scan.setup.row_pitch is not None:
+        setup = replace(scan.setup, row_pitch=scan.pixel_size or 1.0)
+        scan = replace(scan, pixel_size=scan.setup.row_pitch, setup=setup)
     return replace(
         scan,
         projections=scan.projections.transposed(),

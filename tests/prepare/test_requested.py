@@ -1,5 +1,7 @@
 """The selections and corrections that the user asks for."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -64,6 +66,18 @@ def test_a_tilt_series_with_its_axis_along_the_rows_is_aligned_both_ways(bench, 
     found = done.report.measured
     assert np.std(without_translation(found["shifts"] - shifts, degrees)) < 0.2
     assert np.std(found["vertical_shifts"] - lifts) < 0.2
+
+
+@pytest.mark.parametrize("axis", ["y", "x"])
+def test_oblong_pixels_set_the_distance_between_slices(bench, tmp_path, axis):
+    frames = np.exp(-bench.project(HALF))[:, None].repeat(4, 1)
+    width, height = (0.5, 2.0) if axis == "y" else (2.0, 0.5)
+    scan = fastel.load(bench.save(frames if axis == "y" else frames.swapaxes(1, 2), HALF, 1))
+    setup = dataclasses.replace(scan.setup, row_pitch=height)
+    scan = dataclasses.replace(scan, pixel_size=width, unit="mm", setup=setup)
+    image = fastel.reconstruct_scan(scan, tmp_path / "a.h5", tilt_axis=axis, method="fbp").image
+    assert (image.header["pixel_size"], image.header["slice_spacing"]) == (0.5, 2.0)
+    assert bench.error(0.5 * image[0]) < 0.1
 
 
 @pytest.mark.parametrize("pore", [0, -1])

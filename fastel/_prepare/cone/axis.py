@@ -46,11 +46,6 @@ def stated_row(request: Request) -> float:
     return next(row for row in rows if row is not None)
 
 
-def row_pitch(request: Request) -> float:
-    """The distance between stored rows."""
-    return request.scan.setup.row_pitch or request.scan.pixel_size or 1.0
-
-
 def find_axis(scan: Transmission) -> ConeAxis:
     """Settle the axis, and report how."""
     request, options, report = scan.request, scan.request.options, scan.request.report
@@ -146,7 +141,7 @@ class _Strip:
     @classmethod
     def of(cls, scan: Transmission, row: float) -> _Strip:
         request, detector = scan.request, scan.detector
-        n_rows, pitch = request.scan.projections.shape[1], row_pitch(request)
+        n_rows, pitch = request.scan.projections.shape[1], request.row_pitch
         across = max(math.ceil(detector.count / _BINS), 1 + (detector.count > _FINE))
         spread = np.linspace(
             0, len(scan.angles) - 1, min(_VIEWS, max(_FINE, detector.count // across))

@@ -16,7 +16,7 @@ from fastel._checks import Array
 from fastel._geometry3d import ConeBeam, ConeVectors
 from fastel._io.errors import NeedsOption, ScanError
 from fastel._prepare.checks.review import review
-from fastel._prepare.cone.axis import ConeAxis, find_axis, row_pitch, stated_row
+from fastel._prepare.cone.axis import ConeAxis, find_axis, stated_row
 from fastel._prepare.detector import field_width
 from fastel._prepare.request import Prepared, Request
 from fastel._prepare.transmission.alignment import aligned
@@ -183,7 +183,7 @@ class _Volume:
         request, detector = scan.request, scan.detector
         assert request.fan is not None
         (count, down), (near, far) = _binned_rows(request).shape, request.fan
-        height, width = row_pitch(request) * down, detector.spacing
+        height, width = request.row_pitch * down, detector.spacing
         turned = scan.recipe.roll is not None
         shrink = math.cos(axis.roll) if turned else 1.0  # what turning a frame does to its height
         geometry = ConeBeam(

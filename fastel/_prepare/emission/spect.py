@@ -55,7 +55,7 @@ def prepare_spect(request: Request) -> Prepared | None:
     study = tried(request, study, None if attenuation is None else attenuation.widest)
 
     pitch = scan.setup.row_pitch or detector.spacing / options.bin
-    step = rows[1, 0] - rows[0, 0] if len(rows) > 1 else rows.shape[1]
+    step = request.row_step
     adjacent = len(rows) > 1 and step == rows.shape[1]
     A = study.projector(step * pitch if adjacent else np.inf)
     steps = []
@@ -70,7 +70,7 @@ def prepare_spect(request: Request) -> Prepared | None:
         data="emission",
         center=detector.column(center),
         rows=rows,
-        slice_spacing=float(step * pitch),
+        slice_spacing=step * pitch,
         steps=steps,
         inputs=() if attenuation is None else attenuation.files,
     )
