@@ -23,9 +23,11 @@ def matrix(views: Views, grid: Voxels, dtype: np.dtype[np.floating]) -> sparse.c
 
 
 def _weights(points: Array, runs: Array, grid: Voxels) -> sparse.csr_matrix:
-    result = sparse.csr_matrix((len(points), math.prod(grid.shape)))
+    entries = []
     for axis in range(3):
         (rays,) = np.nonzero(np.abs(runs).argmax(axis=1) == axis)
+        if not len(rays):
+            continue
         slopes = (runs[rays] / runs[rays, axis, None])[:, None]
         planes = np.arange(grid.shape[axis])
         places = points[rays, None] + (planes - points[rays, axis, None])[..., None] * slopes
@@ -36,6 +38,6 @@ def _weights(points: Array, runs: Array, grid: Voxels) -> sparse.csr_matrix:
             weights = lengths * (1 - np.abs(places - voxels)).prod(axis=2)
             kept = (weights > 0) & ((voxels >= 0) & (voxels < grid.shape)).all(axis=2)
             flat = np.ravel_multi_index(tuple(voxels[kept].astype(int).T), grid.shape)
-            entries = weights[kept], (rays[kept.nonzero()[0]], flat)
-            result += sparse.csr_matrix(entries, result.shape)
-    return result
+            entries.append((weights[kept], rays[kept.nonzero()[0]], flat))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_matrix((values, (rows, columns)), (len(points), math.prod(grid.shape)))
