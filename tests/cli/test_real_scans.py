@@ -82,7 +82,9 @@ def test_rings_are_removed(run, name):
 def test_the_dendrites_show_without_a_blot_or_a_rim(real_data, tmp_path, cut):
     scan = fastel.load(real_data / "dendrite/RealDataDend.mat")
     np.savez(tmp_path / "cut.npz", sino=scan.projections[:, 0, cut : 1260 - cut], theta=scan.angles)
-    done = fastel.reconstruct_scan(tmp_path / "cut.npz", bin=2 if cut else 4, strict=True)
+    done = fastel.reconstruct_scan(
+        tmp_path / "cut.npz", bin=2 if cut else 4, view_step=2, strict=True
+    )
     assert done.report.measured["center"] + cut == pytest.approx(629.5, abs=2)
     image = done.image.reshape(100, 2, 100, 2).mean(axis=(1, 3)) if cut else done.image
     edge = (len(image) - 100) // 2

@@ -13,15 +13,16 @@ from fastel import _simd
 from fastel._jit import serial
 
 TESTS = Path(__file__).parents[1]
-TARGETS = {
-    "generic CPU": {"NUMBA_CPU_NAME": "generic"},
-    # LLVM splits these vectors where the CPU lacks AVX-512, and the index arithmetic is the same.
-    "64-byte registers": {"FASTEL_TEST_REGISTER_BYTES": "64"},
-}
 KERNEL_TESTS = (
     "(transpose and float32) or equal_the_matrix or definition or third or (tiles and superlu)"
-    " or adjoint_is_the_transpose"
+    " or (test_spect and transpose)"
 )
+TARGETS = {
+    # Only here has a vector as few as two lanes, in float64.
+    "generic CPU": ({"NUMBA_CPU_NAME": "generic"}, f"{KERNEL_TESTS} or adjoint_is_the_transpose"),
+    # LLVM splits these vectors where the CPU lacks AVX-512, and the index arithmetic is the same.
+    "64-byte registers": ({"FASTEL_TEST_REGISTER_BYTES": "64"}, KERNEL_TESTS),
+}
 
 
 def test_kernel_tests_pass_on_other_targets_with_bounds_checks():
@@ -31,12 +32,15 @@ def test_kernel_tests_pass_on_other_targets_with_bounds_checks():
         "projectors/test_spect.py",
         "host/test_simd.py",
     ]
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", KERNEL_TESTS]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
     command += [*(str(TESTS / name) for name in files), f"{__file__}::test_bounds_by_definition"]
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_NUM_THREADS": "1"}
+    checked["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads would spin against the other run
     runs = [
-        subprocess.Popen(command, env=checked | variables, stdout=subprocess.PIPE, text=True)
-        for variables in TARGETS.values()
+        subprocess.Popen(
+            [*command, "-k", chosen], env=checked | variables, stdout=subprocess.PIPE, text=True
+        )
+        for variables, chosen in TARGETS.values()
     ]
     outputs = [run.communicate()[0] for run in runs]
     for target, run, output in zip(TARGETS, runs, outputs, strict=True):

@@ -1,9 +1,11 @@
 """From the files of SPECT and PET to activity, on phantoms whose counts come from a finer grid."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage
 from scipy.special import kl_div
 
@@ -42,17 +44,22 @@ X = (np.arange(2 * SIZE) - SIZE + 0.5) * PIXEL / 2
 BODY = np.broadcast_to(np.hypot(X / 130, X[:, None] / 100) < 1, (2 * SLICES, 2 * SIZE, 2 * SIZE))
 LUNG = np.hypot(X + 55, X[:, None] + 25) < 45
 ACTIVITY = BODY * (1 + 6.0 * (np.hypot(X - 60, X[:, None] - 35) < 22))
+MAPS = {"air": None, "water": 0.0154 * BODY, "lung": 0.0154 * BODY * (1 - 0.7 * LUNG)}
 
 
 def coarse(volume):
     return volume.reshape(SLICES, 2, SIZE, 2, SIZE, 2).mean(axis=(1, 3, 5))
 
 
-def spect(folder, mu, blur=BLUR, scatter=0.0):
+@functools.cache
+def middle_row(medium):
+    A = fastel.SpectProjector(ANGLES, BODY.shape, PIXEL / 2, MAPS[medium], RADIUS, BLUR)
+    return A.forward(ACTIVITY)[SLICES].reshape(VIEWS, 1, SIZE, 2).mean(axis=3)
+
+
+def spect(folder, medium, scatter=0.0):
     """The scan of a body that goes on beyond both ends of the detector."""
-    A = fastel.SpectProjector(ANGLES, BODY.shape, PIXEL / 2, mu, RADIUS, blur)
-    mean = A.forward(ACTIVITY)[SLICES].reshape(VIEWS, 1, SIZE, 2).mean(axis=3) + scatter
-    counts = np.random.default_rng(0).poisson(mean, (VIEWS, SLICES, SIZE))
+    counts = np.random.default_rng(0).poisson(middle_row(medium) + scatter, (VIEWS, SLICES, SIZE))
     counts.astype("<f4").tofile(folder / "views.s")
     (folder / "Quillfeather.hs").write_text(HEADER)
     return fastel.load(folder / "Quillfeather.hs")
@@ -64,7 +71,7 @@ def total(done):
 
 @pytest.mark.filterwarnings("error")
 def test_a_header_leads_to_the_activity_and_keeps_the_patient_out(tmp_path, capsys):
-    spect(tmp_path, 0.0154 * BODY)
+    spect(tmp_path, "water")
     assert main(["reconstruct", str(tmp_path / "Quillfeather.hs"), "-o", f"{tmp_path}/a.h5"]) == 0
     image = fastel.open_volume(tmp_path / "a.h5")[...]
     np.testing.assert_allclose(image.sum(axis=(1, 2)), coarse(ACTIVITY)[0].sum(), rtol=0.03)
@@ -76,7 +83,7 @@ def test_a_header_leads_to_the_activity_and_keeps_the_patient_out(tmp_path, caps
 
 @pytest.mark.parametrize("remedy", [{"rotation": "reversed"}, {"reverse_bins": True}])
 def test_the_wrong_side_is_warned_of_and_can_be_put_right(tmp_path, remedy):
-    scan = spect(tmp_path, 0.0154 * BODY)
+    scan = spect(tmp_path, "water")
     wrong = dataclasses.replace(scan, angles=-scan.angles)
     with pytest.raises(ValueError, match="wrong side"):
         fastel.reconstruct_scan(wrong, strict=True)
@@ -85,15 +92,14 @@ def test_the_wrong_side_is_warned_of_and_can_be_put_right(tmp_path, remedy):
 
 
 def test_guesses_that_the_counts_refute_are_dropped(tmp_path):
-    done = fastel.reconstruct_scan(spect(tmp_path, None), strict=True, **OSEM)
+    done = fastel.reconstruct_scan(spect(tmp_path, "air"), strict=True, **OSEM)
     assert "show no attenuation" in str(done.report)
     assert total(done) == pytest.approx(1, abs=0.02)
 
 
 def test_a_map_is_resampled_brought_to_the_scans_unit_and_checked(tmp_path):
-    tifffile = pytest.importorskip("tifffile")
-    mu = 0.0154 * BODY * (1 - 0.7 * LUNG)
-    scan, path = spect(tmp_path, mu), tmp_path / "map.tif"
+    mu = MAPS["lung"]
+    scan, path = spect(tmp_path, "lung"), tmp_path / "map.tif"
     sizes = {"resolution": (2 / PIXEL,) * 2, "metadata": {"spacing": PIXEL / 2, "unit": "mm"}}
     sizes["metadata"]["axes"] = "ZYX"
     tifffile.imwrite(path, np.float32(10 * mu), imagej=True, **sizes)
@@ -108,13 +114,13 @@ def test_a_map_is_resampled_brought_to_the_scans_unit_and_checked(tmp_path):
 
 @pytest.mark.parametrize("sides", [{(119, 126): 15, (154, 161): 5}, {(112, 126): 40}])
 def test_side_windows_give_the_scatter(tmp_path, sides):
-    scan, rng = spect(tmp_path, 0.0154 * BODY, scatter=40.0), np.random.default_rng(1)
+    scan, rng = spect(tmp_path, "water", scatter=40.0), np.random.default_rng(1)
     windows = [Window(scan.projections, ((126, 154),))]
     for limits, mean in (sides | {(220, 270): 500}).items():
         frames = LazyFrames.of(rng.poisson(mean, scan.projections.shape))
         windows.append(Window(frames, (limits,)))
     scan = dataclasses.replace(scan, setup=dataclasses.replace(scan.setup, windows=tuple(windows)))
-    options = {"attenuation": coarse(0.0154 * BODY), **OSEM}
+    options = {"attenuation": coarse(MAPS["water"]), **OSEM}
     assert total(fastel.reconstruct_scan(scan, **options)) == pytest.approx(1, abs=0.03)
     assert total(fastel.reconstruct_scan(scan, no_scatter=True, **options)) > 1.2
 
@@ -124,7 +130,7 @@ def test_side_windows_give_the_scatter(tmp_path, sides):
 )
 @pytest.mark.filterwarnings("ignore:the image does not explain")  # 16 mm pixels are too coarse
 def test_parts_of_a_scan_keep_its_level(tmp_path, options):
-    image = fastel.reconstruct_scan(spect(tmp_path, 0.0154 * BODY), **options, **OSEM).image
+    image = fastel.reconstruct_scan(spect(tmp_path, "water"), **options, **OSEM).image
     expected = coarse(ACTIVITY)[0].sum() / options.get("bin", 1) ** 2
     np.testing.assert_allclose(image.sum(axis=(-2, -1)), expected, rtol=0.06)
 
@@ -144,7 +150,7 @@ def test_parts_of_a_scan_keep_its_level(tmp_path, options):
 )
 def test_bad_options_are_named(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
-        fastel.reconstruct_scan(spect(tmp_path, None), **options)
+        fastel.reconstruct_scan(spect(tmp_path, "air"), **options)
 
 
 @pytest.mark.parametrize("method", [OSEM, {"method": "fbp"}])

@@ -53,10 +53,10 @@ def test_each_form_gives_the_projectors_images(form):
         assert rmse(solve(A).image, solve(SMALL).image) < 1e-4
 
 
-@pytest.mark.parametrize(("views", "noise"), [(20, 0.02), (45, 0.1), (90, 0.003)])
+@pytest.mark.parametrize(("views", "noise"), [(13, 0.02), (28, 0.1), (56, 0.003)])
 def test_the_automatic_alpha_needs_no_geometry(views, noise):
-    _, P, truth, _ = simulate.ct_case(64, views=views)
-    clean = fastel.Projector(P.geometry, 128, P.pixel_size / 2).forward(simulate.ct_phantom(128))
+    _, P, truth, _ = simulate.ct_case(40, views=views)
+    clean = fastel.Projector(P.geometry, 80, P.pixel_size / 2).forward(simulate.ct_phantom(80))
     data = clean + np.random.default_rng(1).normal(0, noise * clean.std(), clean.shape)
     A = fastel.Operator(P.matrix(), P.image_shape, P.sinogram_shape)
     own, generic = (rmse(fastel.reconstruct(data, B).image, truth) for B in (P, A))
@@ -75,17 +75,17 @@ def _missing_pixels(shape):
 
 
 def _random_sums(shape):
-    matrix = np.random.default_rng(3).normal(size=(40 * 20, np.prod(shape)))
-    return 1e-4 * matrix.astype(np.float32), (40, 20)
+    matrix = np.random.default_rng(3).normal(size=(25 * 12, np.prod(shape)))
+    return 1e-4 * matrix.astype(np.float32), (25, 12)
 
 
 @pytest.mark.parametrize(
     ("model", "shape"),
     [
-        (_blur, (48, 48)),
-        (_blur, (8, 24, 24)),
+        (_blur, (28, 28)),
+        (_blur, (5, 16, 16)),
         (_missing_pixels, (48, 48)),
-        (_random_sums, (48, 48)),
+        (_random_sums, (28, 28)),
     ],
 )
 def test_the_automatic_alpha_serves_other_models(model, shape):

@@ -33,21 +33,22 @@ def data():
 @pytest.mark.parametrize("beam", ["parallel", "fan"])
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 40.0])
 def test_a_disc_has_its_true_value_with_a_fractional_centre(name, beam, unit):
-    angles, t = np.linspace(0, 2 * np.pi, 90, endpoint=False), np.arange(64) - 29.3
+    angles, t = np.linspace(0, 2 * np.pi, 45, endpoint=False), np.arange(32) - 14.3
     if beam == "parallel":
-        geometry = fastel.ParallelBeam(angles, 64, unit, 29.3)
+        geometry = fastel.ParallelBeam(angles, 32, unit, 14.3)
     else:
-        geometry = fastel.FanBeam(angles, 64, 100 * unit, 100 * unit, 2 * unit, 29.3)
-        t = 100 * np.sin(np.arctan(t / 100))
-    sinogram = np.tile(2 * 0.7 * unit * np.sqrt(np.maximum(20**2 - t**2, 0)), (90, 1))
+        geometry = fastel.FanBeam(angles, 32, 50 * unit, 50 * unit, 2 * unit, 14.3)
+        t = 50 * np.sin(np.arctan(t / 50))
+    sinogram = np.tile(2 * 0.7 * unit * np.sqrt(np.maximum(10**2 - t**2, 0)), (45, 1))
     options = {"alpha": 30 * unit**2} if name == "lagged" else {}
     image = SOLVERS[name](sinogram, geometry, **options).image if name in SOLVERS else None
     image = fastel.fbp(sinogram, geometry) if image is None else image
-    assert image[22:42, 22:42].mean() == pytest.approx(0.7, rel=0.015)
+    assert image[11:21, 11:21].mean() == pytest.approx(0.7, rel=0.015)
 
 
 @every_method
 def test_input_as_people_have_it(method, data, tmp_path):
+    data, angles = data[::3, ::3].copy(), ANGLES[::3]
     frozen = data.copy()
     frozen.flags.writeable = False
     np.save(tmp_path / "data.npy", data)
@@ -62,9 +63,9 @@ def test_input_as_people_have_it(method, data, tmp_path):
             data.tolist(),
             file.create_dataset("data", data=data),
         ]
-        before, expected = data.copy(), method(data, ANGLES)
+        before, expected = data.copy(), method(data, angles)
         for form in forms:
-            np.testing.assert_array_equal(method(form, list(ANGLES)), expected)
+            np.testing.assert_array_equal(method(form, list(angles)), expected)
     np.testing.assert_array_equal(data, before)
 
 
@@ -90,8 +91,8 @@ def test_tiny_scans_run(method, shape):
 @pytest.mark.parametrize("name", ["fbp", "cgls", "lagged", "mlem"])
 @pytest.mark.parametrize("beam", ["parallel", "fan"])
 def test_a_stack_is_its_slices(name, beam, data):
-    geometry = fastel.FanBeam(2 * ANGLES, 32, 80, 40) if beam == "fan" else ANGLES
-    stack = np.array([np.roll(data, k, axis=0) * k for k in range(18)])
+    geometry = fastel.FanBeam(2 * ANGLES[::2], 16, 40, 20) if beam == "fan" else ANGLES[::2]
+    stack = np.array([np.roll(data[::2, ::2], k, axis=0) * k for k in range(18)])
     images = METHODS[name](stack, geometry)
     assert not images[0].any()
     for k in (1, 17):

@@ -94,18 +94,22 @@ def test_tiles_come_close_to_the_whole_inverse(backend, penalty, alpha):
     assert np.vdot(precondition(x), y) == pytest.approx(np.vdot(x, precondition(y)), abs=1e-3)
 
 
-def test_factorisation_wins_when_stiff_and_is_reused(backend, monkeypatch):
-    data, A, *_ = simulate.ct_case(80, views=40)
+@pytest.fixture(scope="module")
+def stiff():
+    """A preconditioner's error on a stiff problem, which is large enough to be tiled."""
+    data, A, *_ = simulate.ct_case(52, views=26)
     options = {"alpha": 3e4, "outer": 12, "initial": fastel.fbp(data, A, filter="hann")}
     options["penalty"] = fastel.EL(beta=1e-4)
     exact = fastel.lagged_diffusivity(data, A, preconditioner=None, inner=400, **options).image
+    return lambda name: simulate.rmse(
+        fastel.lagged_diffusivity(data, A, preconditioner=name, **options).image, exact
+    )
+
+
+def test_factorisation_wins_when_stiff_and_is_reused(stiff, backend, monkeypatch):
     calls, factorise = [], Factorised._factorise
     monkeypatch.setattr(Factorised, "_factorise", lambda *a: calls.append(1) or factorise(*a))
-    plain, helped = (
-        simulate.rmse(fastel.lagged_diffusivity(data, A, preconditioner=p, **options).image, exact)
-        for p in (None, backend)
-    )
-    assert helped < plain / 10
+    assert stiff(backend) < stiff(None) / 10
     assert len(calls) == 1
 
 

@@ -9,9 +9,9 @@ ANGLES = np.linspace(0, np.pi, 50, endpoint=False)
 
 @pytest.fixture(scope="module")
 def scan():
-    truth = simulate.bone_phantom(48).image
-    A = fastel.Projector(fastel.ParallelBeam(ANGLES, 48))
-    counts, scale = simulate.emission_noise(A.forward(truth), 5e4)
+    truth = simulate.bone_phantom(32).image
+    A = fastel.Projector(fastel.ParallelBeam(ANGLES, 32))
+    counts, scale = simulate.emission_noise(A.forward(truth), 2e4)
     return counts, A, truth * scale
 
 
@@ -51,13 +51,22 @@ def test_denoising_step_solves_its_system(scan):
     np.testing.assert_allclose(found.ravel(), np.linalg.solve(system, plain.ravel()), atol=1e-9)
 
 
-@pytest.mark.parametrize(("penalty", "alpha"), [("el", 1), ("tv", 0.02), ("huber", 0.02)])
-def test_penalties_act_within_five_steps(scan, penalty, alpha):
-    A, truth = scan[1], simulate.ct_phantom(48)
+@pytest.fixture(scope="module")
+def noisy():
+    """The error of MLEM with some options, as a share of plain MLEM's."""
+    A, truth = fastel.Projector(fastel.ParallelBeam(ANGLES, 48)), simulate.ct_phantom(48)
     counts, scale = simulate.emission_noise(A.forward(truth), 2e4)
-    counts = counts / scale
-    plain, smooth = fastel.mlem(counts, A), fastel.mlem(counts, A, penalty=penalty, alpha=alpha)
-    assert simulate.rmse(smooth.image, truth) < 0.7 * simulate.rmse(plain.image, truth)
+
+    def error(**options):
+        return simulate.rmse(fastel.mlem(counts / scale, A, **options).image, truth)
+
+    plain = error()
+    return lambda **options: error(**options) / plain
+
+
+@pytest.mark.parametrize(("penalty", "alpha"), [("el", 1), ("tv", 0.02), ("huber", 0.02)])
+def test_penalties_act_within_five_steps(noisy, penalty, alpha):
+    assert noisy(penalty=penalty, alpha=alpha) < 0.7
 
 
 @pytest.mark.parametrize("penalty", ["el", "tv", "tv-l2", "huber", "tikhonov"])

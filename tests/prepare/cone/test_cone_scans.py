@@ -1,7 +1,5 @@
 import dataclasses
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -236,11 +234,10 @@ def test_the_data_confirm_a_vendors_signs(ellipsoids, tmp_path, name, header, vi
     assert error(ellipsoids, done.image, row) < 0.25
 
 
-@pytest.mark.skipif("FASTEL_TEST_DATA" not in os.environ, reason="it needs the public scans")
-def test_the_walnut_is_sharp(tmp_path):
-    scan = Path(os.environ["FASTEL_TEST_DATA"], "walnut-cone/walnut_cone.npz")
+def test_the_walnut_is_sharp(real_data, tmp_path):
+    scan = real_data / "walnut-cone/walnut_cone.npz"
     lengths = "--pixel-size 0.4 --source-origin 210.66 --origin-detector 343.08"
-    flags = f"--cone {lengths} --method fbp --bin 2 --strict -q"
+    flags = f"--cone {lengths} --method fbp --bin 2 --slices 128:130 --strict -q"
     assert main(["reconstruct", str(scan), "-o", str(tmp_path / "a.tif"), *flags.split()]) == 0
     volume = fastel.open_volume(tmp_path / "a.tif")
 
@@ -250,5 +247,7 @@ def test_the_walnut_is_sharp(tmp_path):
             file["sinogram"][:, 127:129].mean(axis=1, dtype="f4"), 2
         )
         blurred = fastel.fbp(data, fastel.FanBeam(file["angles"], 128, 210.66, 343.08, 0.8))
-    steepest = [np.percentile(np.hypot(*np.gradient(one)), 99) for one in (volume[64], blurred)]
+    steepest = [
+        np.percentile(np.hypot(*np.gradient(one)), 99) for one in (np.squeeze(volume), blurred)
+    ]
     assert steepest[0] > 1.2 * steepest[1]

@@ -22,6 +22,12 @@ def moved(geometry, shift, turn=(0, 0, 0)):
     return fastel.ConeVectors(vectors.reshape(-1, 12), geometry.detector_shape)
 
 
+def coarser(geometry):
+    """The scan with three pixels in place of four."""
+    shape = tuple(side * 3 // 4 for side in geometry.detector_shape)
+    return type(geometry)(geometry.vectors * np.repeat([1, 4 / 3], 6), shape)
+
+
 def parallel(angles, tilt=0.0):
     sin, cos, zero = np.sin(angles), np.cos(angles), 0 * angles
     rays = np.stack([sin * np.cos(tilt), -cos * np.cos(tilt), zero + np.sin(tilt)], axis=1)
@@ -99,7 +105,7 @@ def test_fdk_of_truncated_views_has_no_bright_rim(phantom):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_orbits_are_refused_by_fbp_and_solved_by_reconstruct(name, phantom, error):
-    A = fastel.Projector(OTHERS[name], 32, 1.0).subset(slice(None, None, 3))
+    A = fastel.Projector(coarser(OTHERS[name]), 24, 4 / 3).subset(slice(None, None, 3))
     data = phantom.data(A.geometry)
     with pytest.raises(ValueError, match=r"circular orbit.*use reconstruct"):
         fastel.fbp(data, A)
@@ -117,17 +123,17 @@ METHODS = {
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_ball_has_its_value_from_every_method(method, balls):
-    A = fastel.Projector(fastel.ConeBeam(TURN[::3], (20, 20), 30, 30, 0.5))
+    A = fastel.Projector(fastel.ConeBeam(TURN[::4], (14, 14), 30, 30, 0.7))
     image = METHODS[method](balls((40.0, (0, 0, 0), (1.8, 1.8, 1.8))).data(A.geometry), A).image
-    assert image.shape == (20, 20, 20)
-    assert image[7:13, 7:13, 7:13].mean() == pytest.approx(40, rel=0.02)
+    assert image.shape == (14, 14, 14)
+    assert image[5:9, 5:9, 5:9].mean() == pytest.approx(40, rel=0.02)
 
 
 @pytest.mark.parametrize("method", [fastel.fbp, lambda *given: fastel.reconstruct(*given).image])
 def test_a_long_object_keeps_its_value_in_the_end_slices(method, balls):
-    A = fastel.Projector(fastel.ConeBeam(TURN[::2], (56, 32), 80, 80, 2.0))
+    A = fastel.Projector(fastel.ConeBeam(TURN[::3], (42, 24), 80, 80, 8 / 3))
     image = method(balls((1.0, (1, 0, 0), (11, 11, 2000))).data(A.geometry), A)
-    np.testing.assert_allclose(image[[0, 1, -2, -1], 10:22, 11:23], 1, atol=0.06)
+    np.testing.assert_allclose(image[[0, 1, -2, -1], 7:17, 8:17], 1, atol=0.06)
 
 
 @pytest.mark.parametrize("name", ["full", "rolled", "parallel"])
