@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 
 @pytest.fixture(scope="session")
@@ -17,6 +18,10 @@ def real_data():
 
 
 def pytest_configure():
+    # The tests run on more threads than there are cores, where one that spins holds up the rest.
+    os.environ.setdefault("GOMP_SPINCOUNT", "0")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for libraries that are yet to load
+    threadpool_limits(1, "blas")
     if width := os.environ.get("FASTEL_TEST_REGISTER_BYTES"):
         from fastel import _simd
 

@@ -31,23 +31,24 @@ def calibrate(
     n_slices: int,
     A: Setup,
     *,
-    penalty: str | Penalty = "el",
-    alpha: float | str = "auto",
-    sharpness: float = 0.0,
-    noise: str = "gaussian",
-    weights: ArrayLike | str | None = None,
-    nonnegative: bool = True,
-    mask: ArrayLike | None = None,
-    margin: int | str = "auto",
-    psf: float | None = None,
-    factors: ArrayLike | None = None,
-    background: ArrayLike | None = None,
+    penalty: str | Penalty,
+    alpha: float | str,
+    sharpness: float,
+    noise: str,
+    weights: ArrayLike | str | None,
+    nonnegative: bool,
+    mask: ArrayLike | None,
+    margin: int | str,
+    psf: float | None,
+    factors: ArrayLike | None,
+    background: ArrayLike | None,
     **solving: object,
 ) -> Chosen:
     """The options with which `reconstruct` gives a chunk of a volume what it gives the whole.
 
-    ``read`` gives a slice's sinogram and its weights or None. The options are `reconstruct`'s, of
-    which those for ``solving`` play no part. A whole system's data are all read.
+    ``read`` gives a slice's sinogram and its weights or None. The options are all of
+    `reconstruct`'s, of which those for ``solving`` play no part. A whole system's data are all
+    read.
     """
     system = as_system(A, ())
     settings = Settings.of(penalty, alpha, sharpness, margin, nonnegative).on(system)

@@ -190,7 +190,7 @@ class Method:
             sinograms, weights = held[index]
             return sinograms[0], None if weights is None else weights[0]
 
-        chosen = calibrate(one, count, self.A, **self.options)  # type: ignore[arg-type]
+        chosen = calibrate(one, count, self.A, **self.settings())  # type: ignore[arg-type]
         return {key: value for key, value in chosen.items() if value is not self.options.get(key)}
 
     def showing_progress(self) -> Self:

@@ -7,6 +7,8 @@ from fastel import simulate
 from fastel._reconstruct import calibrate
 from fastel.simulate import rmse
 
+DEFAULTS = fastel.reconstruct.__wrapped__.__kwdefaults__
+
 
 def half_turn(views):
     return np.linspace(0, np.pi, views, endpoint=False)
@@ -190,7 +192,7 @@ def test_an_object_past_the_field_of_view_gets_no_halo():
 def test_an_object_that_fills_its_grid_gets_no_margin():
     A = fastel.Projector(fastel.ParallelBeam(half_turn(60), 48))
     data = A.forward(1 + simulate.ct_phantom(48))
-    assert calibrate(lambda _: (data, None), 1, A)["margin"] == 0
+    assert calibrate(lambda _: (data, None), 1, A, **DEFAULTS)["margin"] == 0
 
 
 @pytest.fixture(scope="module")
@@ -206,7 +208,7 @@ def ball():
 def test_a_stack_shares_its_settings_whatever_the_chunks(ball):
     data, A, _ = ball
     whole = fastel.reconstruct(data, A)
-    options = calibrate(lambda index: (data[index], None), len(data), A)
+    options = calibrate(lambda index: (data[index], None), len(data), A, **DEFAULTS)
     assert options["alpha"] == whole.alpha
     chunks = [fastel.reconstruct(part, A, **options).image for part in np.split(data, [1, 8, 19])]
     np.testing.assert_allclose(np.concatenate(chunks), whole.image, atol=1e-5)
