@@ -51,11 +51,33 @@ def build_parser(commands: Sequence[str] = _COMMANDS) -> argparse.ArgumentParser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    words = list(sys.argv[1:] if argv is None else argv)
-    if words[:1] == ["run"]:  # a user's script fails as it would under python
-        args = build_parser(["run"]).parse_args(words)  # the others would import NumPy before it
+    return _call(_parse(list(sys.argv[1:] if argv is None else argv)))
+
+
+def process() -> NoReturn:
+    """Be the command, in a process that does nothing else."""
+    args = _parse(sys.argv[1:])
+    if args.command in ("info", "reconstruct"):
+        # Searching the imported modules for garbage, again and again, would take a tenth of `info`.
+        gc.disable()
+        try:
+            importlib.import_module("fastel._scan")
+        except KeyboardInterrupt:
+            sys.exit(_interrupted())
+        gc.freeze()
+        gc.enable()
+    sys.exit(_call(args))
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    if words[:1] == ["run"]:  # the other commands would import NumPy before the user's script
+        return build_parser(["run"]).parse_args(words)
+    return build_parser().parse_args(_join_ranges([_spelt_out(word) for word in words]))
+
+
+def _call(args: argparse.Namespace) -> int:
+    if args.command == "run":  # a user's script fails as it would under python
         return int(args.func(args))
-    args = build_parser().parse_args(_join_ranges([_spelt_out(word) for word in words]))
     if hasattr(sys.stdout, "reconfigure"):  # a file's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -74,19 +96,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", message)
         return 1
     except KeyboardInterrupt:
-        print("fastel: interrupted", file=sys.stderr)
-        return 130
+        return _interrupted()
 
 
-def process() -> NoReturn:
-    """Be the command, in a process that does nothing else."""
-    if sys.argv[1:2] in (["info"], ["reconstruct"]):
-        # Searching the imported modules for garbage, again and again, would take a tenth of `info`.
-        gc.disable()
-        importlib.import_module("fastel._scan")
-        gc.freeze()
-        gc.enable()
-    sys.exit(main())
+def _interrupted() -> int:
+    print("fastel: interrupted", file=sys.stderr)
+    return 130
 
 
 def _spelt_out(word: str) -> str:

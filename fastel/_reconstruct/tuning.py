@@ -150,16 +150,17 @@ class Tuning:
         if self._mask is not None or not self._peak:
             return 0
         wide = self._A.margin_for(self._survey.integrals)
-        return wide if wide and self._gains_by(wide) else 0
+        return wide if wide and self.gains_by(wide) else 0
 
-    def _gains_by(self, margin: int) -> bool:
+    def gains_by(self, margin: int) -> bool:
+        """Whether held-out views are predicted better with a margin. True if there are none."""
         if not len(self._views):
             return True
         # What lies outside the grid is coarse, so a large slice can be judged on a small copy.
         factor = min(self._A.image_shape) // _MARGIN_SIDE
         if factor > 1 and (small := Measured.binned(self.misfit, factor)):
             tuning = Tuning(self._given, small, slice(None), self._advance)
-            return tuning._gains_by(-(-margin // factor))
+            return tuning.gains_by(-(-margin // factor))
         penalty = self._given.penalty
         guess = self._guess(penalty, self._survey, self.start)
 
