@@ -27,7 +27,8 @@ _spare: contextvars.ContextVar[dict[int, list[Array]] | None] = contextvars.Cont
 @contextlib.contextmanager
 def recycling() -> Iterator[None]:
     """Within this, `empty` reuses the memory of its arrays once nothing refers to them."""
-    token = _spare.set(spare := {})
+    spare: dict[int, list[Array]] = {}
+    token = _spare.set(spare)
     try:
         yield
     finally:
