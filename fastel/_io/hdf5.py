@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +22,12 @@ _MAX_DEPTH = 12  # links may form cycles
 
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
-    with reading(path, "HDF5"), h5py.File(path, "r") as file:
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_sieve_buf_size(mmap.PAGESIZE)  # or it reads 64 KiB for each row of each frame
+    with (
+        reading(path, "HDF5"),
+        h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, access)) as file,
+    ):
         yield file
 
 

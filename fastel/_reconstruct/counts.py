@@ -48,11 +48,11 @@ class Tissue:
 
         None if the rule does not apply: to other data or penalties, or to sources on a cold ground.
         """
-        from scipy.ndimage import gaussian_filter
-
         adaptive = isinstance(penalty, EL) and penalty.flatten is None
         if not (misfit.poisson and (adaptive or isinstance(penalty, RDP))):
             return None
+        from scipy.ndimage import gaussian_filter
+
         smooth = gaussian_filter(images, _SMOOTHING, axes=(1, 2))
         if _is_sparse(smooth):
             return None

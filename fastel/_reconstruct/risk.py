@@ -61,7 +61,7 @@ class Risk:
     """Ranks solutions from the training views of a `Holdout`."""
 
     def __init__(self, holdout: Holdout) -> None:
-        from scipy import fft, ndimage
+        from scipy import fft
 
         self._holdout, test = holdout, holdout.test
         A, (_, views, bins) = test.model.A, test.data.shape
@@ -79,7 +79,9 @@ class Risk:
             detail *= test.model.factors
         detail = weighted(test, detail)
         self._detail = cosines(detail)
-        local = ndimage.uniform_filter1d(np.square(detail, dtype=float), _EDGE_BINS)
+        ends = [(0, 0), (0, 0), (_EDGE_BINS // 2,) * 2]
+        energy = np.pad(np.square(detail, dtype=float), ends, "symmetric")
+        local = np.mean([energy[..., k : k + bins] for k in range(_EDGE_BINS)], axis=0)
         edges = local > np.quantile(local, 1 - _EDGE_SHARE)
         contrast = edges - edges.mean()
         self._contrast = contrast / (np.sum(contrast * local) or np.inf)

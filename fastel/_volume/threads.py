@@ -22,10 +22,12 @@ def limited(threads: int | None) -> Iterator[None]:
     if threads is None:
         yield
         return
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
-    with thread_limit(threads), threadpool_limits(thread_count(), user_api="blas"):
-        yield
+    with thread_limit(threads):
+        blas = ThreadpoolController().select(user_api="blas")
+        with blas.limit(limits=min([thread_count(), *(one["num_threads"] for one in blas.info())])):
+            yield
 
 
 def overlapped(

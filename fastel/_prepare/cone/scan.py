@@ -152,7 +152,8 @@ def _corrected(scan: Transmission, axis: ConeAxis) -> tuple[Transmission, float]
         found = checked(Axis(scan, center, []), lambda fewer: Axis(fewer, center, []))
         request.report.doubted.extend(found.doubts + found.scan.gap())
         scan = found.scan
-    scan = with_hardening(scan, scan.sample, scan.detector.geometry(scan.angles, center))
+    if scan.request.options.beam_hardening == "auto":
+        scan = with_hardening(scan, scan.sample, scan.detector.geometry(scan.angles, center))
     return with_exterior(scan, center), center
 
 

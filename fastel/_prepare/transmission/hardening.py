@@ -29,10 +29,8 @@ _UNEVEN = 0.1  # of the material's value: a usual departure that one material do
 
 
 def with_hardening(scan: Transmission, sinograms: Array, geometry: Circular) -> Transmission:
-    """The scan with the polynomial that some of its sinograms show, if it was asked for."""
+    """The scan with the polynomial that some of its sinograms show."""
     request = scan.request
-    if request.options.beam_hardening != "auto":
-        return scan
     found = fit_hardening(sinograms, geometry)
     if found is None:
         request.report.doubted.append(

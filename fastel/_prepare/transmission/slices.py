@@ -55,7 +55,8 @@ def prepare_slices(request: Request) -> Prepared:
             f"the axis is tilted by {degrees:g} degrees within the detector's plane, which is "
             f"corrected; the center holds at row {scan.recipe.roll.row:g}"
         )
-    scan = with_hardening(scan, scan.strongest(3), detector.geometry(scan.angles, center))
+    if options.beam_hardening == "auto":
+        scan = with_hardening(scan, scan.strongest(3), detector.geometry(scan.angles, center))
     scan = with_rings(with_exterior(scan, center), center)
     rows = request.rows()
     source = scan.source(rows, center)
