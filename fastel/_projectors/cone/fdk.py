@@ -69,7 +69,8 @@ def peak_bytes(views: Views, grid: Voxels, dtype: np.dtype[np.floating]) -> int:
     voxels, rays = height * width * column_length(slices, dtype), len(flat) * columns
     block = TERMS * (columns + 2 * _margin(flat, grid))
     scratch = block * (rows * _VIEW_COPIES + 2 * c.padding(dtype))
-    return max(voxels + max(voxels, scratch) + rays, _WEIGHT_COPIES * rays) * dtype.itemsize
+    # The allocator may keep the scratch while the volume is copied, so the two are added.
+    return max(2 * voxels + scratch + rays, _WEIGHT_COPIES * rays) * dtype.itemsize
 
 
 def fdk(
