@@ -72,11 +72,11 @@ class Fourier:
         def excess(stiffness: Array, gain: Array, uniform: Array) -> None:
             """How much more the inverse is at each pixel than the uniform one."""
             stiffness *= gain
-            np.maximum(stiffness, 0, out=stiffness)
+            np.clip(stiffness, 0, np.inf, out=stiffness)
             stiffness += self._level
-            np.reciprocal(stiffness, out=stiffness)
+            np.divide(1, stiffness, out=stiffness)
             stiffness -= 1 / uniform
-            np.maximum(stiffness, 0, out=stiffness)
+            np.clip(stiffness, 0, np.inf, out=stiffness)
 
         self._inverse = empty(np.broadcast_shapes(own.shape, self._data.shape), own.dtype)
         by_rows(invert, self._inverse, self._data, *self._waves)
