@@ -52,7 +52,7 @@ def _race(A, slices=1):
     """ASTRA's seconds and ours, for each slice."""
     image, peer = np.random.default_rng(0).random(A.image_shape, np.float32), astra_operator(A)
     calls = [_there_and_back(A, slices)] * (8 if slices == 1 else 2)
-    theirs, ours = _rounds([lambda: peer.BP(peer.FP(image)), *calls], 3)
+    theirs, ours = _rounds([lambda: peer.BP(peer.FP(image)), *calls], 9)
     return theirs, ours / slices
 
 

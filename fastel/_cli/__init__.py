@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import gc
 import importlib
 import os
@@ -63,7 +64,8 @@ def process() -> NoReturn:
         # Searching the imported modules for garbage, again and again, would take a tenth of `info`.
         gc.disable()
         try:
-            importlib.import_module("fastel._scan")
+            with contextlib.suppress(ImportError):  # the command then reports it
+                importlib.import_module("fastel._scan")
         except KeyboardInterrupt:
             sys.exit(_interrupted())
         gc.freeze()
