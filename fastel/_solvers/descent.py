@@ -134,7 +134,7 @@ class _State:
         search = self._helper.update(self._frozen, 1, 100)(gradient) if self._helper else gradient
         before = self.energy
         products = self._unit * dots(gradient, [search, self._last_search], False)
-        self.energy, overlap = (pooled(sums, self._coupled) for sums in products)
+        self.energy, overlap = pooled(products, self._coupled)
         # The bound can block a preconditioned step again and again, but never a plain one.
         keep = np.maximum(ratio(self.energy - overlap, before), 0) * (self._since_blocked > 1)
         if (plain := self._since_blocked == 0).any():

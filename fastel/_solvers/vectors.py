@@ -60,8 +60,7 @@ def dots(a: Array, others: list[Array], coupled: bool, weights: Array | None = N
     out = np.empty((len(others), len(a), -(-a.shape[1] // _PIECE)))
     weights = a[:0] if weights is None else native(weights, a.dtype).reshape(-1, a.shape[1])
     _dots(a, pair, weights, out)
-    sums = np.add.reduce(out, 2)
-    return sums.sum(axis=1, keepdims=True) if coupled else sums
+    return pooled(out.sum(axis=2), coupled)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -72,8 +71,8 @@ def product(a: Array, b: Array) -> Array:
 
 
 def pooled(sums: Array, coupled: bool) -> Array:
-    """Sums by slice, or their total alone."""
-    return sums.sum(keepdims=True) if coupled else sums
+    """Sums by slice along the last axis, or their total alone."""
+    return sums.sum(axis=-1, keepdims=True) if coupled else sums
 
 
 def by_slice(stack: Array, first: Array | float, second: Array | float) -> Array:
