@@ -85,6 +85,21 @@ def test_version_1_keeps_opening(name):
     np.testing.assert_array_equal(read_plainly(STORED / name)[0], expected)
 
 
+@pytest.mark.parametrize("name", ["v.mrc", "v.nii", "v.ome.zarr", "v.h5"])
+def test_version_2_and_its_report_keep_opening(name):
+    """Commit 002275b wrote these. They must never be written again."""
+    folder = STORED.with_name("version2")
+    volume = fastel.open_volume(folder / name)
+    np.testing.assert_array_equal(volume, np.load(folder / "values.npy"))
+    header, report = volume.header, volume.header["report"]
+    assert header["format_version"] == (1 if name == "v.h5" else 2)
+    assert (header["pixel_size"], header["slice_spacing"], header["unit"]) == (0.5, 0.5, "mm")
+    assert header["parameters"]["penalty"]["edge"] == 0.06
+    assert (report["version"], report["mended"]) == (1, ["left out 1 blank views: 5"])
+    assert (report["facts"]["center"], report["measured"]["center"]) == ("9.00 (given)", 9.0)
+    assert (len(report["assumed"]), len(report["doubted"])) == (3, 1)
+
+
 def test_newer_and_foreign_files_are_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((2, 2)))
     with pytest.raises(ValueError, match="not a volume"):
