@@ -10,22 +10,22 @@ from fastel._version import __version__
 
 if TYPE_CHECKING:
     from fastel import preprocess, simulate
-    from fastel._geometry import FanBeam, FanVectors, ParallelBeam, ParallelVectors
-    from fastel._geometry3d import ConeBeam, ConeVectors, ParallelVectors3D
+    from fastel._geometry.planar import FanBeam, FanVectors, ParallelBeam, ParallelVectors
+    from fastel._geometry.spatial import ConeBeam, ConeVectors, ParallelVectors3D
     from fastel._io import Scan
     from fastel._io.load import load
     from fastel._penalties import EL, TV, TVL2, Huber, Patch, Penalty, Tikhonov
     from fastel._penalties.relative import RDP
+    from fastel._pipeline.api import reconstruct_scan
     from fastel._projectors import Projector
     from fastel._projectors.operator import Operator
     from fastel._projectors.spect.projector import SpectProjector
-    from fastel._reconstruct import reconstruct
-    from fastel._scan import reconstruct_scan
     from fastel._solvers.cgls import cgls
     from fastel._solvers.driver import Result
     from fastel._solvers.fbp import fbp
     from fastel._solvers.lagged import lagged_diffusivity
     from fastel._solvers.mlem import mlem
+    from fastel._tuning import reconstruct
     from fastel._volume.api import reconstruct_volume
     from fastel._volume.stored import open_volume
     from fastel.preprocess import find_center
@@ -72,21 +72,23 @@ _SOLVERS = {
     "fbp": "_solvers.fbp",
     "lagged_diffusivity": "_solvers.lagged",
     "mlem": "_solvers.mlem",
-    "reconstruct": "_reconstruct",
+    "reconstruct": "_tuning",
 }
 _HOMES = {
     **_SOLVERS,
-    **dict.fromkeys(("FanBeam", "FanVectors", "ParallelBeam", "ParallelVectors"), "_geometry"),
+    **dict.fromkeys(
+        ("FanBeam", "FanVectors", "ParallelBeam", "ParallelVectors"), "_geometry.planar"
+    ),
     **dict.fromkeys(("EL", "TV", "TVL2", "Huber", "Patch", "Penalty", "Tikhonov"), "_penalties"),
     **dict.fromkeys(("Scan", "load"), "_io"),
     "open_volume": "_volume.stored",
     "reconstruct_volume": "_volume.api",
-    **dict.fromkeys(("ConeBeam", "ConeVectors", "ParallelVectors3D"), "_geometry3d"),
+    **dict.fromkeys(("ConeBeam", "ConeVectors", "ParallelVectors3D"), "_geometry.spatial"),
     "Operator": "_projectors.operator",
     "Projector": "_projectors",
     "RDP": "_penalties.relative",
     "SpectProjector": "_projectors.spect.projector",
-    "reconstruct_scan": "_scan",
+    "reconstruct_scan": "_pipeline.api",
     "Result": "_solvers.driver",
     "find_center": "preprocess",
 }

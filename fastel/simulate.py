@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._geometry import ParallelBeam
+from fastel._geometry.planar import ParallelBeam
 from fastel._projectors import Projector
 from fastel._solvers.driver import Result
 from fastel._solvers.emission import blur

@@ -23,9 +23,9 @@ def pytest_configure():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for libraries that are yet to load
     threadpool_limits(1, "blas")
     if width := os.environ.get("FASTEL_TEST_REGISTER_BYTES"):
-        from fastel import _simd
+        from fastel._runtime import simd
 
-        _simd.REGISTER_BYTES = _simd.target.REGISTER_BYTES = int(width)
+        simd.REGISTER_BYTES = simd.target.REGISTER_BYTES = int(width)
 
 
 def pytest_runtest_setup(item):

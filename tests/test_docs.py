@@ -11,7 +11,7 @@ from PIL import Image
 
 from fastel._cli import main
 from fastel._projectors import operator
-from fastel._reconstruct import api
+from fastel._tuning import api
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

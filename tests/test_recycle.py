@@ -1,6 +1,6 @@
 import numpy as np
 
-from fastel._recycle import empty, recycling
+from fastel._runtime.pool import empty, recycling
 
 LARGE = (1024, 512)
 

@@ -16,25 +16,12 @@ PINNED = Path(__file__).with_name("public_surface.txt")
 MODULES = ["", ".preprocess", ".simulate", ".compat", ".compat.skimage", ".compat.astra"]
 LAYERS = [
     {"_cli", "__main__", "compat"},
-    {"_scan"},
-    {"_prepare"},
+    {"_pipeline"},
     {"_volume", "_io"},
-    {"_reconstruct", "preprocess", "simulate"},
+    {"_tuning", "preprocess", "simulate"},
     {"_solvers"},
-    {"_projectors", "_penalties"},
-    {
-        "_geometry",
-        "_geometry3d",
-        "_checks",
-        "_progress",
-        "_recycle",
-        "_threads",
-        "_spelling",
-        "_jit",
-        "_launch",
-        "_simd",
-        "_version",
-    },
+    {"_methods", "_projectors", "_penalties"},
+    {"_geometry", "_runtime", "_checks", "_progress", "_spelling", "_version"},
 ]
 
 
@@ -88,7 +75,7 @@ def test_imports_point_down_the_layers():
 
 
 def _solver_sources():
-    paths = [*ROOT.glob("_solvers/**/*.py"), *ROOT.glob("_reconstruct/**/*.py")]
+    paths = [*ROOT.glob("_solvers/**/*.py"), *ROOT.glob("_tuning/**/*.py")]
     assert len(paths) > 20
     return ((path, node) for path in paths for node in ast.walk(ast.parse(path.read_text())))
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 import fastel
-from fastel._reconstruct import constants
-from fastel._reconstruct.holdout import Holdout
+from fastel._tuning import constants
+from fastel._tuning.holdout import Holdout
 from fastel.simulate import rmse
 
 from . import broad_set

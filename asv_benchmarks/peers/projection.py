@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import fastel
-from fastel import _simd as v
-from fastel._jit import parallel, thread_count, thread_limit
+from fastel._runtime import simd as v
+from fastel._runtime.jit import parallel, thread_count, thread_limit
 
 from .timing import astra_operator, half_turn, median_time, race_table, table, turns
 

@@ -101,7 +101,7 @@ def serial_share(size=2048, views=1800, rows=4):
 
 def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
     """The time that the checks take, as a share of a default run."""
-    from fastel._prepare.transmission import slices
+    from fastel._pipeline.transmission import slices
 
     lines = []
     for size, views, rows in cases:

@@ -65,7 +65,7 @@ def process() -> NoReturn:
         gc.disable()
         try:
             with contextlib.suppress(ImportError):  # the command then reports it
-                importlib.import_module("fastel._scan")
+                importlib.import_module("fastel._pipeline.api")
         except KeyboardInterrupt:
             sys.exit(_interrupted())
         gc.freeze()

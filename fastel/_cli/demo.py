@@ -33,7 +33,7 @@ def add_parser(subparsers: Commands) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     import fastel
-    from fastel._scan import preview
+    from fastel._pipeline import preview
 
     preview.check(args.output, args.overwrite or args.output == _DEFAULT, ())
     print("Simulating 90 views. The first run also compiles the kernels.", file=sys.stderr)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from fastel._cli.options import Commands, add_options, options_of
-from fastel._prepare.flags import SCAN_GROUPS
+from fastel._pipeline.flags import SCAN_GROUPS
 
 _EXAMPLES = """examples:
   fastel info scan.h5
@@ -29,8 +29,8 @@ def add_parser(subparsers: Commands) -> None:
 
 def _info(args: argparse.Namespace) -> int:
     from fastel._io.errors import NeedsOption
-    from fastel._prepare.report import lines, table, voice
-    from fastel._scan import job, opening
+    from fastel._pipeline import job, opening
+    from fastel._pipeline.report import lines, table, voice
 
     options = options_of(args)
     scan = opening.open_scan(args.input, options)

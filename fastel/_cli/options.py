@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import TypeAlias
 
-from fastel._prepare.flags import GROUPS, Flag
-from fastel._prepare.options import Options
-from fastel._prepare.values import SWITCH, Value
+from fastel._pipeline.flags import GROUPS, Flag
+from fastel._pipeline.options import Options
+from fastel._pipeline.values import SWITCH, Value
 from fastel._spelling import flag
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"

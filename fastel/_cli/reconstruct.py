@@ -43,8 +43,8 @@ def add_parser(subparsers: Commands) -> None:
 
 
 def _reconstruct(args: argparse.Namespace) -> int:
-    from fastel._prepare.report import lines, table
-    from fastel._scan.job import Job
+    from fastel._pipeline.job import Job
+    from fastel._pipeline.report import lines, table
 
     started = time.perf_counter()
     job = Job.of(args.input, args.output, options_of(args))

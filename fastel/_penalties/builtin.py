@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastel import _checks, _recycle
+from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import kernels
 from fastel._penalties.frozen import Banded, Stencil
+from fastel._runtime import pool
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -74,8 +75,8 @@ def _gradient_weights(
     curvature: Array | None = None,
 ) -> tuple[Array, Array]:
     strengths = _strengths(images, axial)
-    first = _recycle.empty((len(strengths) * images.size,), images.dtype)
-    second = _recycle.empty((0 if curvature is None else 2 * images.size,), images.dtype)
+    first = pool.empty((len(strengths) * images.size,), images.dtype)
+    second = pool.empty((0 if curvature is None else 2 * images.size,), images.dtype)
     kernels.gradient_weights(
         images.reshape(-1), images.shape, scales, strengths, smooth, least, slope,
         slope if curvature is None else curvature, first, second,
@@ -135,7 +136,7 @@ class EL(Builtin):
         steps = np.array([2, 2, 2 * self.slice_spacing])  # what a centred difference spans
         gains = (inverse_edge / steps / scales[:, None]).astype(images.dtype)
         strengths = _strengths(images, self.axial / self.slice_spacing**4)
-        first, second = None, _recycle.empty((len(strengths) * images.size,), images.dtype)
+        first, second = None, pool.empty((len(strengths) * images.size,), images.dtype)
         squared = bool(self.power == 2)
         kernels.edge_weights(images.reshape(-1), images.shape, gains, strengths, squared, second)
         if self.flatten != 0:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from fastel import _recycle
 from fastel._checks import Array
 from fastel._penalties import kernels
+from fastel._runtime import pool
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -72,12 +72,12 @@ class Stencil(Banded):
         self._weights = tuple(off if w is None else w.reshape(-1) for w in (first, second))
 
     def apply(self, x: Array, alpha: float = 1.0, own: float = 0.0) -> Array:
-        out, own = _recycle.empty_like(x), float(own + alpha * self._identity)
+        out, own = pool.empty_like(x), float(own + alpha * self._identity)
         kernels.apply(x.reshape(-1), *self._weights, x.shape, own, float(alpha), out.reshape(-1))
         return out
 
     def diagonal(self) -> Array:
-        out = _recycle.empty(self._shape, self._dtype)
+        out = pool.empty(self._shape, self._dtype)
         kernels.diagonal(*self._weights, self._shape, out.reshape(-1))
         return out + self._identity if self._identity else out
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 
 @inline

@@ -14,9 +14,9 @@ import itertools
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 LAGS = np.array([lag for lag in itertools.product(range(3), range(-2, 3)) if lag > (0, 0)])
 """The steps in rows and columns from the first pixel of a pair to the second."""

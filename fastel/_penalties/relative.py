@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
 from fastel._penalties.builtin import Builtin, slice_scales
 from fastel._penalties.frozen import Banded, Offset, geometric_mean
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 from fastel._projectors.linear import Linear, data_stack, image_stack, system_of
 from fastel._projectors.projector import Projector, Setup, as_projector, as_system
-from fastel._projectors.system import System, Window
+from fastel._projectors.protocol import System, Window
 
 __all__ = [
     "Linear",

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors.system import System
+from fastel._projectors.protocol import System
 
 
 class Linear(LinearOperator):

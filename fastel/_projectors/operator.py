@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 from fastel import _checks
 from fastel._checks import Array
 from fastel._projectors.linear import Linear
-from fastel._projectors.system import Subset, System
+from fastel._projectors.protocol import Subset, System
 
 _MISMATCH = 1e-3  # float32 rounding stays far below, and an unmatched back-projector far above
 

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from fastel import _checks
-from fastel._geometry import Geometry, ParallelBeam
-from fastel._geometry3d import Geometry3D
+from fastel._geometry.planar import Geometry, ParallelBeam
+from fastel._geometry.spatial import Geometry3D
 from fastel._projectors.cone.views import Views, Voxels
 from fastel._projectors.cone.volumetric import Volumetric, natural_grid
 from fastel._projectors.linear import Linear, system_of
 from fastel._projectors.planar.lines import KERNELS, Grid
 from fastel._projectors.planar.system import Planar
-from fastel._projectors.system import System
+from fastel._projectors.protocol import System
 
 Sizes: TypeAlias = float | tuple[float, ...]
 """One length, or one for each axis of a voxel."""

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import Worker, parallel, split_elements
 from fastel._penalties import EL, Penalty, couples_slices, freeze
-from fastel._recycle import empty_like
+from fastel._runtime.jit import Worker, parallel, split_elements
+from fastel._runtime.pool import empty_like
 from fastel._solvers import preconditioners
 from fastel._solvers.continuation import first_alphas
 from fastel._solvers.data_term import DataTerm

@@ -11,12 +11,12 @@ import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._jit import thread_count, thread_limit
 from fastel._penalties import Builtin, Penalty
 from fastel._progress import progress_bar
-from fastel._recycle import recycling
+from fastel._runtime.jit import thread_count, thread_limit
+from fastel._runtime.pool import recycling
+from fastel._runtime.threads import each
 from fastel._solvers.inputs import Inputs
-from fastel._threads import each
 
 Callback = Callable[[Array], object]
 

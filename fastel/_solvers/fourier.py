@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastel import _simd
 from fastel._checks import Array
-from fastel._jit import Worker, parallel, split
 from fastel._penalties import Frozen
-from fastel._recycle import empty, empty_like, in_place
+from fastel._runtime import simd
+from fastel._runtime.jit import Worker, parallel, split
+from fastel._runtime.pool import empty, empty_like, in_place
+from fastel._runtime.threads import by_rows, transform_threads
 from fastel._solvers.cg import Map
 from fastel._solvers.curvature import Curvature
-from fastel._threads import by_rows, transform_threads
 
 _SOFTEN = 0.3  # the penalty is weakest at edges, where convergence matters most
 _STRIPES = 6 / 16  # the diagonal of squared second differences, over their response to stripes
@@ -100,7 +100,7 @@ class Fourier:
     def _apply(self, residual: Array) -> Array:
         *sides, columns = (len(residual), *self._shape)[-3:]
         # Rows that are a power of two apart share cache sets, which slows the transform by half.
-        room = empty((*sides, _simd.odd_lines(columns, residual.dtype)), residual.dtype)
+        room = empty((*sides, simd.odd_lines(columns, residual.dtype)), residual.dtype)
         work, (slices, rows, width) = room[..., :columns], residual.shape
         by_rows(np.copyto, work[:slices, :rows, :width], residual)
         work[slices:] = work[:, rows:] = work[..., width:] = 0

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastel._checks import Array
+from fastel._runtime.threads import by_rows
 from fastel._solvers.curvature import Curvature
 from fastel._solvers.emission import Model
 from fastel._solvers.vectors import product, ratio
-from fastel._threads import by_rows
 
 _LEAST_VARIANCE = 0.1  # of the mean count: rays through nothing would otherwise weigh infinitely
 

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastel import _checks
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Kernel, Worker, parallel, split
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Kernel, Worker, parallel, split
 from fastel._solvers.cholesky import Cholesky
 
 if TYPE_CHECKING:

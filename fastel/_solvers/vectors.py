@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array, native
-from fastel._jit import Worker, parallel, split, split_elements
-from fastel._recycle import empty_like
-from fastel._threads import by_rows
+from fastel._runtime.jit import Worker, parallel, split, split_elements
+from fastel._runtime.pool import empty_like
+from fastel._runtime.threads import by_rows
 
 _PIECE = 4096
 

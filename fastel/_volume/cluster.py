@@ -10,8 +10,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypedDict
 
-from fastel._jit import thread_limit
-from fastel._threads import each
+from fastel._runtime.jit import thread_limit
+from fastel._runtime.threads import each
 from fastel._volume.threads import Found, Item, limited
 
 if TYPE_CHECKING:

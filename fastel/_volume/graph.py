@@ -12,8 +12,8 @@ from dask.delayed import Delayed
 
 from fastel._checks import Array
 from fastel._projectors import Setup
-from fastel._reconstruct import sample_indices
 from fastel._solvers.driver import Result
+from fastel._tuning import sample_indices
 from fastel._volume import plan
 from fastel._volume.cluster import fair_share
 from fastel._volume.methods import Keywords, Method, image_of, is_per_slice

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import thread_count
 from fastel._progress import progress_bar
+from fastel._runtime.jit import thread_count
 from fastel._solvers.driver import Result
 from fastel._volume import memory, plan
 from fastel._volume.cluster import Local

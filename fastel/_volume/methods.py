@@ -13,12 +13,12 @@ import numpy as np
 
 import fastel
 from fastel._checks import Array
-from fastel._jit import thread_count
 from fastel._penalties import Builtin, couples_slices
 from fastel._projectors import Linear, Projector, System, system_of
-from fastel._reconstruct import calibrate, sample_indices
+from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import each
 from fastel._solvers.driver import Result
-from fastel._threads import each
+from fastel._tuning import calibrate, sample_indices
 from fastel._volume import memory, plan
 from fastel._volume.describe import Json, describe
 from fastel._volume.source import Source, Stack

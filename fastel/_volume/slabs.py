@@ -16,10 +16,10 @@ import numpy as np
 from fastel import _checks
 from fastel._checks import Array
 from fastel._projectors import Linear, Setup, System, as_projector, data_stack, system_of
-from fastel._reconstruct import sample_indices
 from fastel._solvers.driver import Result
 from fastel._solvers.fbp import WINDOWS
 from fastel._spelling import option
+from fastel._tuning import sample_indices
 from fastel._volume import memory, plan
 from fastel._volume.methods import HALO, NAMES, Keywords, Method, Read, is_per_slice
 from fastel._volume.source import Source, Stack

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from fastel._jit import thread_count, thread_limit
+from fastel._runtime.jit import thread_count, thread_limit
 
 Item = TypeVar("Item")
 Data = TypeVar("Data")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._threads import each
+from fastel._runtime.threads import each
 from fastel.preprocess._frames import sinograms
 from fastel.preprocess._pixels import each_slice, require_finite
 

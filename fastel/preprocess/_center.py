@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._geometry import CircularScan, FanBeam
-from fastel._threads import each
+from fastel._geometry.planar import CircularScan, FanBeam
+from fastel._runtime.threads import each
 from fastel.preprocess._frames import bin_pixels, sinograms
 from fastel.preprocess._parity import split_by_parity
 from fastel.preprocess._pixels import fill

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import Worker, parallel, split
+from fastel._runtime.jit import Worker, parallel, split
 
 REACH = 2  # the samples on each side that an interpolated value depends on
 

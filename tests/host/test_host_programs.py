@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel import _jit
+from fastel._runtime import jit
 
 PREAMBLE = """
 import numpy as np, fastel
 A = fastel.Projector(fastel.ParallelBeam(np.arange(40) * np.pi / 40, 64))
 data = A.forward(fastel.simulate.ct_phantom(64))
-fastel._jit._GRAIN = 0  # threads even for small work
+fastel._runtime.jit._GRAIN = 0  # threads even for small work
 def solve(_=None):
     return fastel.reconstruct(data, A, alpha=5).image
 """
@@ -70,7 +70,7 @@ print(all(np.array_equal(image, expected) for image in images))
 def test_the_thread_variable_is_honoured_and_any_number_gives_the_same_bits():
     code = """
 import numba
-assert fastel._jit.thread_count() == 7
+assert fastel._runtime.jit.thread_count() == 7
 fan = fastel.Projector(fastel.FanBeam(np.arange(40) * np.pi / 20, 64, 200, 100))
 def everything():
     stack = np.stack([data] * 9)
@@ -86,7 +86,7 @@ for count in (1, 2, 3):
 
 @pytest.mark.linux
 def test_affinity_is_honoured():
-    report = "from fastel._jit import thread_count; print(thread_count())"
+    report = "from fastel._runtime.jit import thread_count; print(thread_count())"
     pin = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
     assert run(pin + report) == "1"
 
@@ -98,7 +98,7 @@ assert not {"numba", "scipy", "h5py", "matplotlib", "dask"} & set(sys.modules)
 from numba.core import event
 with event.install_recorder("numba:compile") as compiled:
     [getattr(fastel, name) for name in fastel.__all__]
-print(len(compiled.buffer), fastel._jit._layer())
+print(len(compiled.buffer), fastel._runtime.jit._layer())
 """
     assert run(code) == "0 None"
 
@@ -141,7 +141,7 @@ def test_no_blas_runs_inside_an_iteration(monkeypatch):
 
 
 def test_kernels_can_still_see_nan():
-    @_jit.serial(reorder=True)
+    @jit.serial(reorder=True)
     def holds_nan(values):
         return np.isnan(values[0] + values[1])
 
@@ -149,7 +149,7 @@ def test_kernels_can_still_see_nan():
 
 
 def test_a_workers_failure_reaches_the_caller():
-    @_jit.parallel
+    @jit.parallel
     def fail(worker, values):
         if worker[0] == worker[1] - 1:
             raise IndexError
@@ -193,7 +193,7 @@ def test_two_cold_processes_at_once_leave_a_cache_that_serves_both(installed, ca
 
 def test_an_upgrade_never_runs_stale_kernels(installed, cache):
     # A helper changes; the kernel's own file does not, and neither does any time stamp.
-    helper = installed / "fastel" / "_jit.py"
+    helper = installed / "fastel" / "_runtime" / "jit.py"
     stamp, old = helper.stat(), helper.read_bytes()
 
     def write(source):

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel import _simd
-from fastel._jit import serial
+from fastel._runtime import simd
+from fastel._runtime.jit import serial
 
 TESTS = Path(__file__).parents[1]
 KERNEL_TESTS = (
@@ -52,9 +52,9 @@ def test_bounds_by_definition():
 
     @serial
     def read(values, index):
-        return _simd.total(_simd.load(values, index))
+        return simd.total(simd.load(values, index))
 
-    values, lanes = np.ones(40, np.float32), _simd.lanes(np.float32)
+    values, lanes = np.ones(40, np.float32), simd.lanes(np.float32)
     assert read(values, 40 - lanes) == lanes
     if os.environ.get("NUMBA_BOUNDSCHECK"):
         with pytest.raises(IndexError):
@@ -73,7 +73,7 @@ def test_guard_values_around_the_buffers_survive(kernel, fan, monkeypatch):
         guards.extend([whole[:1024], whole[-1024:]])
         return whole[1024:-1024].reshape(shape)
 
-    monkeypatch.setattr(_simd, "aligned_zeros", guarded)
+    monkeypatch.setattr(simd, "aligned_zeros", guarded)
     angles = np.deg2rad([0, 1, 44, 45, 46, 90, 135, 200])
     for shape, bins, center in (((1, 1), 3, 1), ((33, 5), 70, -9.5), ((17, 64), 40, 20.2)):
         distances = (100, 50) if fan else ()

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from fastel import _simd as v
-from fastel._jit import serial
+from fastel._runtime import simd as v
+from fastel._runtime.jit import serial
 
 
 @serial

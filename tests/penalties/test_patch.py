@@ -7,8 +7,8 @@ import pytest
 
 import fastel
 from fastel import simulate
-from fastel._jit import thread_limit
 from fastel._penalties import Patch, freeze
+from fastel._runtime.jit import thread_limit
 from fastel.simulate import rmse
 
 CENTRING = np.eye(9) - 1 / 9

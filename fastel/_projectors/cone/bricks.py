@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import inline
 from fastel._projectors.cone.views import (
     DIRECTION,
     PER_COLUMN,
@@ -18,6 +16,8 @@ from fastel._projectors.cone.views import (
     at_pixels,
     unit,
 )
+from fastel._runtime import simd as v
+from fastel._runtime.jit import inline
 
 PLANES, _AREA = 32, 1024  # of a brick, which in float32 then takes 600 kB
 _TIE = 1e-30  # too little to matter, unless a ray runs equally along two axes

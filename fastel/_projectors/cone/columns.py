@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split, thread_count
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split, thread_count
 
 TERMS = 16
 """How many columns a table lists: few enough to stay in the first cache between uses."""

@@ -10,10 +10,8 @@ import math
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._geometry import cross
-from fastel._jit import Worker, parallel, split
+from fastel._geometry.planar import cross
 from fastel._projectors.cone import columns as c
 from fastel._projectors.cone import orbit
 from fastel._projectors.cone.columns import TERMS
@@ -24,7 +22,9 @@ from fastel._projectors.planar.filtering import filtered
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.planar.redundancy import ray_weights
 from fastel._projectors.planar.system import Planar
-from fastel._projectors.system import Window
+from fastel._projectors.protocol import Window
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, parallel, split
 
 _VIEW_COPIES, _WEIGHT_COPIES = 7, 20  # at most, of a block of views and of a sinogram
 

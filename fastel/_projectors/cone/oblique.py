@@ -11,9 +11,7 @@ import math
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split, thread_count
 from fastel._projectors.cone.bricks import (
     PLANES,
     Pass,
@@ -33,6 +31,8 @@ from fastel._projectors.cone.views import (
     Views,
     Voxels,
 )
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split, thread_count
 
 _LEVEL = 1e-9  # the least slope, which keeps the plane where a ray leaves a brick finite
 

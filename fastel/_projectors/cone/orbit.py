@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry import FanVectors, Geometry, ParallelVectors, cross
+from fastel._geometry.planar import FanVectors, Geometry, ParallelVectors, cross
 from fastel._projectors.cone.views import Views, dot, unit
 
 # A calibrated scanner stays well inside these, and an orbit that is meant to differ well outside.

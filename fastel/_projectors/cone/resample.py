@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from fastel._checks import Array, native
-from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.cone import orbit
 from fastel._projectors.cone.views import Views
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 
 class Projections(Protocol):

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.cone import columns as c
 from fastel._projectors.cone.columns import TERMS, Line
 from fastel._projectors.cone.views import (
@@ -16,6 +14,8 @@ from fastel._projectors.cone.views import (
     PER_ROW,
     POINT,
 )
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 
 @inline

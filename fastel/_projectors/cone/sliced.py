@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from fastel._checks import Array
-from fastel._geometry import FanVectors, ParallelVectors
+from fastel._geometry.planar import FanVectors, ParallelVectors
 from fastel._projectors.cone.views import Views, Voxels, unit
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.planar.system import Planar

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.cone import columns as c
 from fastel._projectors.cone.columns import TERMS, Table
 from fastel._projectors.cone.views import Views, Voxels
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 _TILE = 8  # the side of a square of voxel columns, whose shadows stay in cache
 _THIN = 8  # vectors: a volume with fewer slices would waste too much by rounding up

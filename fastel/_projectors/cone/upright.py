@@ -11,9 +11,7 @@ import math
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.cone import columns as c
 from fastel._projectors.cone.columns import TERMS, Table
 from fastel._projectors.cone.sheets import (
@@ -30,6 +28,8 @@ from fastel._projectors.cone.views import (
     Voxels,
     at_pixels,
 )
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 _SLICES = 256  # that the adjoint takes at once: a share of work, which fits the second cache
 

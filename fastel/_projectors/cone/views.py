@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry3d import Geometry3D, ParallelVectors3D
+from fastel._geometry.spatial import Geometry3D, ParallelVectors3D
 
 POINT, DIRECTION = 0, 1
 FIRST, PER_ROW, PER_COLUMN = 0, 1, 2

@@ -19,8 +19,8 @@ from fastel._projectors.cone.upright import Upright
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
 from fastel._projectors.planar import truncation
 from fastel._projectors.planar.lines import Grid
+from fastel._projectors.protocol import System, Window
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
-from fastel._projectors.system import System, Window
 
 _AXIAL_OVERLAP = 2 / 3  # the mean sum of the two squared weights of linear interpolation
 _CUBIC_REACH = 2  # rows

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import MAX_SIDE, Array
-from fastel._geometry import ParallelVectors, cross
-from fastel._jit import Worker, parallel, split
+from fastel._geometry.planar import ParallelVectors, cross
 from fastel._projectors.planar import gridding
-from fastel._threads import by_rows
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, parallel, split
+from fastel._runtime.threads import by_rows
 
 if TYPE_CHECKING:
     from fastel._projectors.planar.system import Planar

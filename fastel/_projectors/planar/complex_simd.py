@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from fastel._simd import Vector
+from fastel._runtime.simd import Vector
 
 _INT32 = ir.IntType(32)
 

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Kernel, Worker, inline, parallel, serial, split, thread_count
 from fastel._projectors.planar.footprints import taps, weight
 from fastel._projectors.planar.lines import KERNELS, Grid
 from fastel._projectors.planar.tiles import (
@@ -22,6 +20,8 @@ from fastel._projectors.planar.tiles import (
     rows_met,
     walk,
 )
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Kernel, Worker, inline, parallel, serial, split, thread_count
 
 _BAND = 32  # the most rows of tiles that SART updates at once, so that their sums stay in cache
 _PIXELS_AT_ONCE = 2**24  # some tens of milliseconds of updates

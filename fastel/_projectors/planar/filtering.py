@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors.system import Window
-from fastel._threads import each
+from fastel._projectors.protocol import Window
+from fastel._runtime.threads import each
 
 _CACHED_VALUES = 2**18  # what a task holds of padded views, so that each step finds them in cache
 

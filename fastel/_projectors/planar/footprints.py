@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import inline
 from fastel._projectors.planar.lines import LINEAR, MIN_SPREAD, STRIP
+from fastel._runtime import simd as v
+from fastel._runtime.jit import inline
 
 
 @inline

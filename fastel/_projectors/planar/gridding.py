@@ -14,13 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry import Geometry, cross
-from fastel._jit import thread_count
+from fastel._geometry.planar import Geometry, cross
 from fastel._projectors.planar import gridding_kernels as kernels
 from fastel._projectors.planar.gridding_kernels import HALO, PHASE_BITS, TAPS
 from fastel._projectors.planar.lines import Grid
-from fastel._projectors.system import System
-from fastel._recycle import empty, in_place
+from fastel._projectors.protocol import System
+from fastel._runtime.jit import thread_count
+from fastel._runtime.pool import empty, in_place
 
 _OVERSAMPLING = 1.25  # with six taps, this interpolates to 2e-4
 # The shape of the weights that aliases least, by the formula of Beatty, Nishimura and Pauly.

@@ -11,10 +11,10 @@ import functools
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Kernel, Worker, inline, parallel, split
 from fastel._projectors.planar import complex_simd as z
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Kernel, Worker, inline, parallel, split
 
 TAPS = 6
 """Cells along each axis that one sample of the spectrum is interpolated from."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from fastel._checks import Array
-from fastel._geometry import Geometry
+from fastel._geometry.planar import Geometry
 
 LINEAR, SIDDON, STRIP = range(3)
 KERNELS = {"linear": LINEAR, "siddon": SIDDON, "strip": STRIP}

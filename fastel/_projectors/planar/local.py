@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry import FanVectors, Geometry, ParallelVectors, cross
+from fastel._geometry.planar import FanVectors, Geometry, ParallelVectors, cross
 from fastel._projectors.planar.lines import Grid
 
 

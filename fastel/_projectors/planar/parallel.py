@@ -6,13 +6,13 @@ import threading
 
 import numpy as np
 
-from fastel import _simd
 from fastel._checks import Array
-from fastel._geometry import Geometry
-from fastel._jit import thread_count
+from fastel._geometry.planar import Geometry
 from fastel._projectors.planar import parallel_kernels as kernels
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.planar.parallel_tables import Tables
+from fastel._runtime import simd
+from fastel._runtime.jit import thread_count
 
 _VIEWS_PER_TASK = 12  # which share a band of rows while it is in cache
 
@@ -24,13 +24,13 @@ class ParallelSlice:
         self, geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[np.floating]
     ) -> None:
         self._kernel, self._dtype = kernel, dtype
-        self._block = _simd.lanes(dtype) * _simd.BLOCK_REGISTERS
+        self._block = simd.lanes(dtype) * simd.BLOCK_REGISTERS
         self._tables = Tables(geometry, grid, kernel, dtype)
         self._scratch = threading.local()
         # Rows, columns, first index and row stride of the padded image and of its transpose.
         layout, start = [], 0
         for rows, columns in (grid.shape, grid.shape[::-1]):
-            stride = _simd.odd_lines(columns + kernels.ROWS + self._block + 4, dtype)
+            stride = simd.odd_lines(columns + kernels.ROWS + self._block + 4, dtype)
             layout.append((rows, columns, start + stride, stride))
             start += (rows + 1) * stride
         self._layout, self._padded_size = np.array(layout), start
@@ -39,7 +39,7 @@ class ParallelSlice:
         """Scratch that is this thread's own, and whose zeros last from call to call."""
         buffers = vars(self._scratch)
         if name not in buffers:
-            buffers[name] = _simd.aligned_zeros(shape, self._dtype)
+            buffers[name] = simd.aligned_zeros(shape, self._dtype)
         return buffers[name]
 
     def forward(self, image: Array, out: Array) -> None:

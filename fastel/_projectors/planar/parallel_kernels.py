@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Kernel, Worker, inline, parallel, split
 from fastel._projectors.planar.lines import LINEAR, SIDDON, STRIP
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Kernel, Worker, inline, parallel, split
 
 ROWS = 16
 """Rows that are summed in registers before a sum goes back to memory."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastel import _simd
 from fastel._checks import Array
-from fastel._geometry import Geometry
-from fastel._jit import Worker, parallel, split
+from fastel._geometry.planar import Geometry
 from fastel._projectors.planar.lines import LEAST_SLOPE, MIN_SPREAD, STRIP, Grid, in_pixels
+from fastel._runtime import simd
+from fastel._runtime.jit import Worker, parallel, split
 
 _SWAP = np.array([1, 0, 3, 2, 5, 4])  # x and y
 
@@ -88,11 +88,11 @@ class Tables:
         self.n_upright = int(self.passes[-1 - np.count_nonzero(transposed)])
         self.slots = np.empty((1 + edges, len(step), count), np.uint32)
 
-        passes, block = int(self.passes[-1]), _simd.lanes(dtype) * _simd.BLOCK_REGISTERS
+        passes, block = int(self.passes[-1]), simd.lanes(dtype) * simd.BLOCK_REGISTERS
         cells = int((np.abs(slope) * rows + columns).max()) + block + 6
-        self.phase = _simd.aligned_zeros((passes, _simd.odd_lines(cells, dtype)), dtype)
+        self.phase = simd.aligned_zeros((passes, simd.odd_lines(cells, dtype)), dtype)
         spread, used = np.empty((passes, 2), dtype), np.empty((passes, 2), np.intp)
-        shift = np.empty((passes, _simd.odd_lines(max(grid.shape), dtype)), np.int32)
+        shift = np.empty((passes, simd.odd_lines(max(grid.shape), dtype)), np.int32)
         self.by_pass = (self.phase, spread, used, shift, np.empty(shift.shape, dtype))
         lines = np.array([start, step, slope, rows, columns]).T[self.views]
         _tabulate(np.ascontiguousarray(lines), self.passes, self.slots, *self.by_pass)

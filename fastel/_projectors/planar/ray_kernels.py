@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Kernel, Worker, inline, parallel, serial, split
 from fastel._projectors.planar import wedges
 from fastel._projectors.planar.footprints import taps, weight
 from fastel._projectors.planar.lines import LINEAR, MIN_SPREAD, ONE, POINT, STRIP
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Kernel, Worker, inline, parallel, serial, split
 
 _SLAB = 32  # bands that a ray crosses in one go, while they are in cache
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastel import _simd
 from fastel._checks import Array
-from fastel._geometry import Geometry
-from fastel._jit import Kernel, Worker, inline, parallel, split
+from fastel._geometry.planar import Geometry
 from fastel._projectors.planar.lines import LEAST_SLOPE, STRIP, Grid, in_pixels
+from fastel._runtime import simd
+from fastel._runtime.jit import Kernel, Worker, inline, parallel, split
 
 _WIDEST_WEDGE = math.radians(40)  # beyond it, an edge of a bin may run along the rows
 
@@ -114,7 +114,7 @@ def families(
     geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[np.floating]
 ) -> list[Family]:
     """Those of the upright and the transposed family that have rays."""
-    lanes, strip, vectors = _simd.lanes(dtype), kernel == STRIP, in_pixels(geometry, grid)
+    lanes, strip, vectors = simd.lanes(dtype), kernel == STRIP, in_pixels(geometry, grid)
     widest = np.zeros((len(vectors), 3))
 
     def tabulate(cursors: Array, count: int) -> tuple[Array, ...]:

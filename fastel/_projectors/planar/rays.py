@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastel import _checks, _simd
+from fastel import _checks
 from fastel._checks import Array
-from fastel._geometry import Geometry
-from fastel._jit import thread_count
+from fastel._geometry.planar import Geometry
 from fastel._projectors.planar import ray_kernels, stack_kernels
 from fastel._projectors.planar.lines import STRIP, Grid
 from fastel._projectors.planar.ray_tables import Family, families
+from fastel._runtime import simd
+from fastel._runtime.jit import thread_count
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -28,7 +29,7 @@ class Rays:
         self, geometry: Geometry, grid: Grid, kernel: int, dtype: np.dtype[np.floating]
     ) -> None:
         self._dtype, self._shape = dtype, grid.shape
-        self._lanes = lanes = _simd.lanes(dtype)
+        self._lanes = lanes = simd.lanes(dtype)
         # A block of slices has a border, whole bands along both axes, and odd sides for the cache.
         self._sides = [-(-side // lanes) * lanes + 3 for side in grid.shape]
         self._variant = (kernel, geometry._divergent and kernel == STRIP, lanes)
@@ -70,9 +71,9 @@ class Rays:
         return (pixels, np.ones(len(pixels), self._dtype)), (rays, scale)
 
     def _through_block(self, source: Array, out: Array, adjoint: bool) -> None:
-        lanes, block = self._lanes, self._lanes * _simd.BLOCK_REGISTERS
-        volume = _simd.aligned_zeros((self._sides[0] * self._sides[1], block), self._dtype)
-        values = _simd.aligned_zeros((self._size[0] * self._size[1] + 1, block), self._dtype)
+        lanes, block = self._lanes, self._lanes * simd.BLOCK_REGISTERS
+        volume = simd.aligned_zeros((self._sides[0] * self._sides[1], block), self._dtype)
+        values = simd.aligned_zeros((self._size[0] * self._size[1] + 1, block), self._dtype)
         ends = [(*self._places[0], volume), (*self._places[1], values)]
         stack_kernels.shuttle(source.reshape(len(out), -1), *ends[adjoint], True)
         done = 0

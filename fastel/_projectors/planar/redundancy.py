@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry import cross
-from fastel._threads import by_rows
+from fastel._geometry.planar import cross
+from fastel._runtime.threads import by_rows
 
 if TYPE_CHECKING:
     from fastel._projectors.planar.system import Planar

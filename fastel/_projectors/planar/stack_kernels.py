@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
 from fastel._projectors.planar.footprints import taps, weight
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 _LISTED = 32  # rays whose weights are worked out together
 _RAYS_AHEAD = 4

@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastel import _recycle, _simd
 from fastel._checks import Array
-from fastel._geometry import Geometry
-from fastel._jit import thread_count
+from fastel._geometry.planar import Geometry
 from fastel._projectors.planar import gridding, local, truncation
 from fastel._projectors.planar.backprojection import Backprojector
 from fastel._projectors.planar.filtering import filtered
@@ -19,9 +17,11 @@ from fastel._projectors.planar.lines import KERNELS, Grid
 from fastel._projectors.planar.parallel import ParallelSlice
 from fastel._projectors.planar.rays import Rays
 from fastel._projectors.planar.redundancy import ray_weights
+from fastel._projectors.protocol import System, Window
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
-from fastel._projectors.system import System, Window
-from fastel._threads import each
+from fastel._runtime import pool, simd
+from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import each
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -161,7 +161,7 @@ class Planar(System):
 
     @property
     def _block(self) -> int:
-        return _simd.lanes(self.dtype) * _simd.BLOCK_REGISTERS
+        return simd.lanes(self.dtype) * simd.BLOCK_REGISTERS
 
     @functools.cached_property
     def _worth_a_block(self) -> int:
@@ -175,7 +175,7 @@ class Planar(System):
 
     def _apply(self, stack: Array, adjoint: bool) -> Array:
         shape = self.image_shape if adjoint else self.data_shape
-        out = _recycle.empty((len(stack), *shape), self.dtype)
+        out = pool.empty((len(stack), *shape), self.dtype)
         done = 0
         while len(stack) - done >= self._worth_a_block:
             part = slice(done, done := done + self._block)

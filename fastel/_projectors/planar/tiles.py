@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import inline
 from fastel._projectors.planar.footprints import span, spreads, weight
 from fastel._projectors.planar.lines import STRIP
 from fastel._projectors.planar.ray_tables import line
+from fastel._runtime import simd as v
+from fastel._runtime.jit import inline
 
 SIDE = 4
 AREA = SIDE * SIDE

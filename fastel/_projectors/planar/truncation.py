@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry import Geometry, cross
+from fastel._geometry.planar import Geometry, cross
 from fastel._projectors.planar.lines import Grid
 
 REACH = 1.4  # of the field of view: room for what lies outside, at twice the pixels

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import inline
 from fastel._projectors.planar.lines import MIN_SPREAD, ONE, POINT
+from fastel._runtime import simd as v
+from fastel._runtime.jit import inline
 
 RUN = 64
 """The most bins in a run."""

@@ -20,9 +20,9 @@ from typing import Any
 
 import numpy as np
 
-from fastel import _simd as v
 from fastel._checks import Array
-from fastel._jit import Worker, inline, parallel, split
+from fastel._runtime import simd as v
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 LAYER_STEP = 0.075
 """Between the roots of adjacent layers' sigmas, in pixels: a blend of two is Gaussian to 2%."""

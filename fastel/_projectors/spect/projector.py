@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._geometry import ParallelBeam
+from fastel._geometry.planar import ParallelBeam
 from fastel._projectors.linear import Linear
 from fastel._projectors.projector import Projector
 from fastel._projectors.spect.sweeps import Camera

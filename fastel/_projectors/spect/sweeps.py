@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastel import _checks, _simd
+from fastel import _checks
 from fastel._checks import Array
-from fastel._jit import thread_count
 from fastel._projectors.spect import kernels
+from fastel._runtime import simd
+from fastel._runtime.jit import thread_count
 
 _REACH = 3.0  # sigmas; what is cut off is made up for in the filter's variance
 _LAYER_BYTES = 2**24  # views go in batches, so that their layers stay in the last cache
@@ -49,8 +50,8 @@ def gaussian_taps(variance: float) -> Array:
 def interleaved(images: Array) -> Array:
     """A stack in the kernels' layout. Its rows are of odd length, so that columns cache well."""
     slices, rows, columns = images.shape
-    lanes = _simd.lanes(images.dtype)
-    volume = _simd.aligned_zeros((-(-slices // lanes), rows, columns | 1, lanes), images.dtype)
+    lanes = simd.lanes(images.dtype)
+    volume = simd.aligned_zeros((-(-slices // lanes), rows, columns | 1, lanes), images.dtype)
     kernels.interleave(_checks.native(images, images.dtype), volume, True)
     return volume
 
@@ -104,7 +105,7 @@ class Sweeps:
         shape = (groups, self._taps.shape[1], self._camera.bins + 2 * self._border, lanes)
         threads = thread_count()
         count = threads * max(_LAYER_BYTES // int(threads * np.prod(shape) * volume.itemsize), 1)
-        layers = _simd.aligned_zeros((min(count, len(self._views)), *shape), self._dtype)
+        layers = simd.aligned_zeros((min(count, len(self._views)), *shape), self._dtype)
         frames = {
             True: np.array([rows, columns, pitch * lanes, lanes]),
             False: np.array([columns, rows, lanes, pitch * lanes]),

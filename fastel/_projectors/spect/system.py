@@ -10,10 +10,10 @@ import numpy as np
 from fastel._checks import Array
 from fastel._projectors.linear import pixel_width, system_of
 from fastel._projectors.projector import Projector
+from fastel._projectors.protocol import System, Window
 from fastel._projectors.response import blur_gain
 from fastel._projectors.spect.sweeps import Camera, Sweeps, interleaved
-from fastel._projectors.system import System, Window
-from fastel._simd import lanes
+from fastel._runtime.simd import lanes
 
 _CHANG_VIEWS = 16  # the mean transmission is smooth in angle
 

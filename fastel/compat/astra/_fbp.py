@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry import FanVectors
-from fastel._jit import thread_count
+from fastel._geometry.planar import FanVectors
 from fastel._projectors.cone.views import unit
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.planar.redundancy import ray_weights
 from fastel._projectors.planar.system import Planar
+from fastel._runtime.jit import thread_count
 from fastel.compat.astra import _filters
 from fastel.compat.astra._config import Config
 from fastel.compat.astra._geometries import Scan

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import serial
+from fastel._runtime.jit import serial
 
 # x, y, the three half axes, degrees, and the value with Toft's contrast and with the original.
 _ELLIPSOIDS = (

@@ -8,12 +8,12 @@ import math
 import numpy as np
 
 from fastel._checks import MAX_SIDE, Array, native
-from fastel._geometry import FanVectors, ParallelVectors
-from fastel._jit import serial
+from fastel._geometry.planar import FanVectors, ParallelVectors
 from fastel._projectors.planar.backprojection import Backprojector
 from fastel._projectors.planar.direct import Direct, Rows
 from fastel._projectors.planar.lines import MIN_SPREAD, Grid
 from fastel._projectors.planar.system import Planar
+from fastel._runtime.jit import serial
 from fastel.compat.astra._geometries import Scan, Volume
 from fastel.compat.astra._models import Model, bad_geometry, centred_vectors
 from fastel.compat.astra.log import NotSupported

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._jit import inline, serial
+from fastel._runtime.jit import inline, serial
 
 
 @inline

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fastel._checks import Array, fits_memory, native
-from fastel._geometry3d import ConeVectors, ParallelVectors3D
+from fastel._geometry.spatial import ConeVectors, ParallelVectors3D
 from fastel._projectors.cone import fdk, orbit
 from fastel._projectors.cone.sliced import Sliced
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot, unit

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel._checks import Array, native
-from fastel._jit import Worker, parallel, split
-from fastel._simd import aligned_zeros, fma, store
+from fastel._runtime.jit import Worker, parallel, split
+from fastel._runtime.simd import aligned_zeros, fma, store
 from fastel.compat._usage import counted
 from fastel.compat.skimage._filters import FILTERS, filtered
 from fastel.compat.skimage._inputs import as_float, directions, squared_radii

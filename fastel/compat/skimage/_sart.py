@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastel._checks import Array, finite, native, warn
-from fastel._jit import Worker, inline, parallel, split
+from fastel._runtime.jit import Worker, inline, parallel, split
 from fastel.compat._usage import counted
 
 _GOLDEN_STEP = 180 / ((1 + math.sqrt(5)) / 2) ** 2

@@ -13,17 +13,17 @@ import numpy as np
 from numba.core import types
 from numba.extending import intrinsic
 
-from fastel import _simd
 from fastel._checks import Array
+from fastel._runtime import simd
 
 
 @intrinsic
 def load4(_: Any, array: Any, index: Any) -> Any:
     """Four values from a flat index on, whatever the width of the CPU's registers."""
-    kind = _simd.Vector(array.dtype, 4)
+    kind = simd.Vector(array.dtype, 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _simd.address_of(context, builder, array, args[0], args[1], 4)
+        address = simd.address_of(context, builder, array, args[0], args[1], 4)
         pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
         return builder.load(pointer, align=8)
 

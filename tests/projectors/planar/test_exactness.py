@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel import _simd
-from fastel._jit import thread_limit
+from fastel._runtime import simd
+from fastel._runtime.jit import thread_limit
 
 KERNELS = ("linear", "siddon", "strip")
-BLOCK = _simd.lanes(np.float32) * _simd.BLOCK_REGISTERS
+BLOCK = simd.lanes(np.float32) * simd.BLOCK_REGISTERS
 SPECIAL = np.deg2rad([0, 45, 90, 135, 180, 270])
 
 

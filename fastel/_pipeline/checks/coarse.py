@@ -1,0 +1,165 @@
+"""Small, smooth copies of sinograms, and the image that fits them best.
+
+At low frequencies a scan has far more views than it needs, so no image can fit data whose
+geometry is wrong. That takes milliseconds to see, whatever the scan's size.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._geometry.planar import FanBeam, ParallelBeam
+from fastel._pipeline.detector import field_width, is_full_turn
+from fastel._projectors import Projector
+from fastel.preprocess import bin_pixels
+from fastel.preprocess._counts import local_noise
+
+Circular = ParallelBeam | FanBeam
+
+BLUR = 1.0  # in coarse bins: the Gaussian after which pixels model any object
+_ITERATIONS = 20
+_RAMP_END = 0.15  # cycles a pixel: few views sample higher frequencies evenly
+_MARGIN = 1.6  # the grid's width over the field's, for an object that leaves the field
+_HELD_BACK = 0.1  # of each view's free change, which keeps what the data hardly fix from wandering
+
+
+def rms(values: Array) -> float:
+    """The root of the mean square."""
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
+
+
+def regeared(
+    geometry: Circular, angles: Array | None = None, center: float | None = None, factor: int = 1
+) -> Circular:
+    """The geometry with other angles or another axis, and then with `factor` bins merged."""
+    angles = geometry.angles if angles is None else angles % (2 * np.pi)
+    center = ((geometry.center if center is None else center) + 0.5) / factor - 0.5
+    bins, spacing = geometry.n_detectors // factor, geometry.detector_spacing * factor
+    if isinstance(geometry, ParallelBeam):
+        return ParallelBeam(angles, bins, spacing, center)
+    return FanBeam(angles, bins, geometry.source_origin, geometry.origin_detector, spacing, center)
+
+
+def focus(geometry: Circular) -> float:
+    """The distance from the source to the detector, in bins."""
+    if isinstance(geometry, ParallelBeam):
+        return np.inf
+    return (geometry.source_origin + geometry.origin_detector) / geometry.detector_spacing
+
+
+@dataclass(frozen=True, eq=False)
+class Coarse:
+    """Binned and blurred (slices, views, bins) line integrals."""
+
+    data: Array
+    geometry: Circular
+    factor: int  # bins that were merged
+    noise: float  # its standard deviation in `data`
+    truncated: bool  # the object leaves the field of view
+
+    @classmethod
+    def of(cls, sinograms: Array, geometry: Circular, bins: int) -> Coarse:
+        """Reduce a stack to at most so many bins."""
+        from scipy.ndimage import gaussian_filter1d
+
+        factor = -(-geometry.n_detectors // bins)
+        geometry = regeared(geometry, factor=factor)
+        data = gaussian_filter1d(bin_pixels(sinograms, factor), BLUR, mode="nearest")
+        # Bins half as wide show the noise with less of the object in it.
+        finer = -(-factor // 2)
+        tiles = np.concatenate([local_noise(bin_pixels(one, finer))[1] for one in sinograms])
+        variance = np.minimum(tiles, 8 * np.median(tiles)).mean() * finer / factor
+        noise = float(np.sqrt(variance / (2 * np.sqrt(np.pi) * BLUR)))
+        ends = np.sqrt(np.mean(data[..., [0, -1]] ** 2, axis=(0, 1)))
+        if is_full_turn(geometry.angles) and field_width(geometry) > geometry.n_detectors:
+            ends = ends[[0 if 2 * geometry.center > geometry.n_detectors else 1]]  # the far one
+        return cls(data, geometry, factor, noise, bool(ends.max() > 0.03 * rms(data) + 2 * noise))
+
+    def views(self, index: Array | slice) -> Coarse:
+        """Some of the views."""
+        geometry = regeared(self.geometry, self.geometry.angles[index])
+        return replace(self, data=self.data[:, index], geometry=geometry)
+
+    @cached_property
+    def projector(self) -> Projector:
+        """On a grid that holds the object."""
+        bins, center = self.geometry.n_detectors, self.geometry.center
+        width = 2 * max(center + 0.5, bins - 0.5 - center)
+        return Projector(self.geometry, int(width * (_MARGIN if self.truncated else 1)) + 3)
+
+    def levelled(self, values: Array) -> Array:
+        """The values without each view's mean, if there is no air to show what it should be."""
+        return values - values.mean(axis=2, keepdims=True) if self.truncated else values
+
+    def fit(self, free: Free, start: Array | None = None, where: Array | None = None) -> Array:
+        """The images whose projections come closest to the data, but for the `free` changes.
+
+        They differ from `start` mostly `where` that is large.
+        """
+        from scipy.fft import irfft2, rfft2
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        A, data = self.projector, self.data
+        shape, side = (len(data), *A.image_shape), A.image_shape[0]
+        x = np.arange(side) - (side - 1) / 2
+        scale = (np.hypot(x, x[:, None]) <= side / 2) * (np.float32(1) if where is None else where)
+        # The root of the ramp filter, on each side, makes low frequencies all converge alike.
+        frequency = np.hypot(np.fft.rfftfreq(side), np.fft.fftfreq(side)[:, None])
+        root = np.sqrt(np.clip(frequency, 0.5 / side, _RAMP_END)).astype(np.float32)
+
+        def sharpen(images: Array) -> Array:
+            return irfft2(rfft2(images.reshape(shape)) * root, shape[1:])
+
+        def rest(values: Array) -> Array:
+            return free.without(self.levelled(values.reshape(data.shape)))
+
+        operator = LinearOperator(
+            (data.size, int(np.prod(shape))),
+            matvec=lambda images: rest(A.forward(scale * sharpen(images))).ravel(),
+            rmatvec=lambda values: sharpen(scale * A.adjoint(rest(values))).ravel(),
+            dtype=np.float32,
+        )
+        wanted = rest(data if start is None else self.residual(start)).ravel()
+        change = scale * sharpen(lsqr(operator, wanted, atol=0, btol=0, iter_lim=_ITERATIONS)[0])
+        return change if start is None else start + change
+
+    def residual(self, images: Array) -> Array:
+        """What the images leave unexplained."""
+        return self.levelled(self.data - self.projector.forward(images))
+
+    @cached_property
+    def slope(self) -> Array:
+        """How the data change as each view is read one coarse bin further on."""
+        return self.levelled(np.gradient(self.data, axis=2))
+
+
+@dataclass(frozen=True, eq=False)
+class Free:
+    """Changes, as (k, slices, views, bins), that a fit may make to the data in any amounts."""
+
+    changes: Array
+    by_view: bool  # each view has amounts of its own
+
+    @cached_property
+    def _inverse(self) -> Array:
+        gram = self._summed(np.einsum("ksvb,lsvb->vkl", self.changes, self.changes, dtype=float))
+        # A view that hardly changes, such as an empty one, gets no large amount.
+        usual = np.einsum("vkk->k", gram) / len(gram)
+        return np.linalg.inv(gram + np.diag(1e-3 * usual + 1e-30)).astype(np.float32)
+
+    def _summed(self, of_views: Array) -> Array:
+        return of_views if self.by_view else of_views.sum(axis=0, keepdims=True)
+
+    def amounts(self, values: Array) -> Array:
+        """The (k, views) or (k, 1) amounts that fit the values best."""
+        products = self._summed(np.einsum("ksvb,svb->vk", self.changes, values))
+        return np.einsum("vkl,vl->kv", self._inverse, products)
+
+    def without(self, values: Array) -> Array:
+        """The values less nearly all that the changes explain."""
+        amounts = (1 - _HELD_BACK * self.by_view) * self.amounts(values)
+        return values - (self.changes * amounts[:, None, :, None]).sum(axis=0)

@@ -1,0 +1,288 @@
+"""Every option of `reconstruct_scan`, in groups. Each field is also a flag of the command."""
+
+# ruff: noqa: RUF009 (`_flag` and `_switch` return fields)
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from numpy.typing import ArrayLike
+
+from fastel._io import MILLIMETRES
+from fastel._pipeline import values
+from fastel._pipeline.values import (
+    ANY,
+    COUNT,
+    FINITE,
+    INDICES,
+    NON_NEGATIVE,
+    PATH,
+    POSITIVE,
+    SWITCH,
+    Indices,
+    choice,
+    or_auto,
+)
+
+T = TypeVar("T")
+PathLike = str | os.PathLike[str]
+
+# Listed again here, as the command's help must not wait for their kernels. A test holds the list.
+PENALTIES = ("el", "patch", "rdp", "tv", "tv-l2", "huber", "tikhonov")
+AXIAL = ("el", "patch", "rdp", "tv")
+METHODS = {  # with the options that each takes, beyond those of the scan
+    "auto": ("penalty", "alpha", "sharpness", "axial", "psf", "allow_negative"),
+    "fbp": ("filter",),
+    "cgls": ("iterations",),
+    "lagged-diffusivity": ("penalty", "alpha", "axial", "iterations"),
+    "mlem": ("penalty", "alpha", "axial", "psf", "iterations", "subsets", "post_filter"),
+}
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How an option is checked, and shown in the command's help."""
+
+    value: values.Value
+    metavar: str | None
+    help: str
+
+
+def _flag(default: T, value: values.Value, metavar: str | None, help: str) -> T:
+    return field(default=default, metadata={"flag": Flag(value, metavar, help)})
+
+
+def _switch(help: str) -> bool:
+    return _flag(False, SWITCH, None, help)
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """output"""
+
+    overwrite: bool = _switch("replace an existing output")
+    preview: PathLike | None = _flag(
+        None, PATH, "PNG", "also draw the middle slice, its FBP, its residual and the convergence"
+    )
+    quiet: bool = _flag(True, SWITCH, None, "print only warnings and errors")
+    strict: bool = _switch("make any doubt about the scan or the result an error")
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """method"""
+
+    method: str = _flag(
+        "auto", choice(*METHODS), None, "auto (default) is regularised and needs no tuning"
+    )
+    penalty: str | None = _flag(None, choice(*PENALTIES, "auto"), None, "default: el")
+    alpha: float | None = _flag(
+        None, or_auto(NON_NEGATIVE), None, "the penalty's strength (default: from the data)"
+    )
+    sharpness: float | None = _flag(
+        None, FINITE, None, "above 0 is sharper than the default, below 0 smoother"
+    )
+    axial: float | None = _flag(
+        None, POSITIVE, "WEIGHT", "penalise across slices too; 1 is isotropic"
+    )
+    psf: float | None = _flag(None, POSITIVE, "FWHM", "emission: the detector's blur, in bins")
+    allow_negative: bool = _switch("let the image fall below zero")
+    iterations: int | None = _flag(None, COUNT, "N", "of cgls, lagged-diffusivity or mlem")
+    subsets: int | None = _flag(None, COUNT, "N", "of mlem: ordered subsets (OSEM)")
+    post_filter: float | None = _flag(
+        None, POSITIVE, "FWHM", "of mlem: a Gaussian filter's width, in the unit of length"
+    )
+    filter: str | None = _flag(
+        None, choice("ramp", "shepp-logan", "cosine", "hamming", "hann"), None, "of fbp"
+    )
+    kernel: str = _flag(
+        "linear",
+        choice("linear", "siddon", "strip"),
+        None,
+        "the projector's model (default: linear)",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """reading (needed only where the file does not tell)"""
+
+    dataset: str | None = _flag(None, values.TEXT, "NAME", "the array that holds the projections")
+    flats: PathLike | None = _flag(
+        None, PATH, "PATH", "open-beam frames: a dataset, file, folder or pattern"
+    )
+    darks: PathLike | None = _flag(None, PATH, "PATH", "dark frames, likewise")
+    angles: ArrayLike | PathLike | None = _flag(
+        None, ANY, "SPEC", "a range in degrees such as 0:180, a dataset, a file, or FILE:COLUMN"
+    )
+    angle_unit: str | None = _flag(
+        None, choice("degrees", "radians"), None, "the unit of the angles"
+    )
+    endpoint: bool | None = _flag(
+        None, SWITCH, None, "whether the last view lies at the end of the range"
+    )
+    axes: str | None = _flag(
+        None, values.TEXT, "ORDER", "as stored, such as columns,views or rows,views,columns"
+    )
+    window: int | None = _flag(
+        None, COUNT, "N", "the energy window to reconstruct, from 1 (default: the photopeak)"
+    )
+    sort_by: int | None = _flag(
+        None, COUNT, "N", "which number in the files' names gives their order, from 1"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """data"""
+
+    data: str | None = _flag(
+        None,
+        choice("intensity", "attenuation", "emission"),
+        None,
+        "what the values are: transmitted intensity, its -log, or emitted counts",
+    )
+    noise: str | None = _flag(
+        None,
+        choice("gaussian", "transmission", "poisson"),
+        None,
+        "the same everywhere (default for attenuation), stronger where few photons pass "
+        "(for intensity), or that of counts (for emission)",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """geometry"""
+
+    center: float | None = _flag(
+        None,
+        or_auto(FINITE),
+        "COLUMN",
+        "the axis, from 0 at the first pixel's centre, before binning (default: found)",
+    )
+    pixel_size: float | None = _flag(None, POSITIVE, "LENGTH", "the width of a detector pixel")
+    unit: str | None = _flag(
+        None, choice(*MILLIMETRES), None, "of every length given (default: mm)"
+    )
+    source_origin: float | None = _flag(None, POSITIVE, "LENGTH", "fan or cone: source to axis")
+    origin_detector: float | None = _flag(
+        None, NON_NEGATIVE, "LENGTH", "fan or cone: axis to detector"
+    )
+    cone: bool | None = _flag(
+        None, SWITCH, None, "a cone beam, not a fan in each row (default: as the header implies)"
+    )
+    center_row: float | None = _flag(
+        None, or_auto(FINITE), "ROW", "cone beam: the mid-plane, before binning (default: found)"
+    )
+    roll: float | None = _flag(
+        None,
+        or_auto(FINITE),
+        "DEGREES",
+        "the tilt of the axis within the detector's plane; 0 for none (default: found)",
+    )
+    tilt_axis: str | None = _flag(
+        None, choice("y", "x"), None, "the direction of the axis in a frame (default: y, upright)"
+    )
+    rotation: str | None = _flag(
+        None,
+        choice("given", "reversed"),
+        None,
+        "fan, cone or SPECT: take the angles as given, or negated (default: checked by the data)",
+    )
+    size: int | None = _flag(None, COUNT, "PIXELS", "the image's side (default: the whole field)")
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """selection"""
+
+    slices: slice | None = _flag(
+        None, values.ROWS, "ROWS", "one detector row, or START:STOP[:STEP] as in Python"
+    )
+    views: Indices | None = _flag(
+        None, INDICES, "LIST", "use these views only, such as 0:900 for one turn of a series"
+    )
+    skip_views: Indices | None = _flag(
+        None, INDICES, "LIST", "leave these views out, such as 17,60:75"
+    )
+    view_step: int = _flag(1, COUNT, "N", "use every Nth view")
+    use_flats: Indices | None = _flag(None, INDICES, "LIST", "use these flats only")
+    skip_flats: Indices | None = _flag(None, INDICES, "LIST", "leave these flats out")
+    use_darks: Indices | None = _flag(None, INDICES, "LIST", "use these darks only")
+    skip_darks: Indices | None = _flag(None, INDICES, "LIST", "leave these darks out")
+    bin: int = _flag(1, COUNT, "N", "merge N x N detector pixels")
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """correction"""
+
+    stripes: int | None = _flag(
+        None,
+        values.WHOLE,
+        "WIDTH",
+        "the widest rings to remove, in pixels; 0 for none (default: 1/16 of the detector)",
+    )
+    no_air: bool = _switch("keep the level of the air beside the object")
+    no_zingers: bool = _switch("keep single pixels that are far too bright")
+    align: bool = _switch("find and undo each view's shift, for drift and for tilt series")
+    beam_hardening: tuple[float, ...] | str | None = _flag(
+        None,
+        or_auto(values.NUMBERS, "auto"),
+        "auto|C1,C2,...",
+        "for one material: found, or given as C1 p + C2 p^2 + ... of the line integral p",
+    )
+    paganin: float | None = _flag(
+        None, POSITIVE, "DELTA/BETA", "retrieve the phase, for a material of this ratio"
+    )
+    energy: float | None = _flag(None, POSITIVE, "KEV", "for phase retrieval: the photons' energy")
+    distance: float | None = _flag(
+        None, POSITIVE, "LENGTH", "for phase retrieval: from the object to the detector"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Emission:
+    """emission"""
+
+    attenuation: ArrayLike | PathLike | None = _flag(
+        None,
+        ANY,
+        "MAP",
+        "a file with the coefficients, or one value per unit of length to fill the body's "
+        "outline; 0 for none (default for SPECT: water)",
+    )
+    blur: tuple[float, ...] | None = _flag(
+        None,
+        values.NUMBERS,
+        "SLOPE,INTERCEPT",
+        "SPECT: the collimator's sigma by depth; 0,0 for none "
+        "(default: a low-energy, high-resolution one)",
+    )
+    radius: tuple[float, ...] | None = _flag(
+        None,
+        values.NUMBERS,
+        "LENGTH",
+        "SPECT: from the axis to the collimator, one or for each view (default: the header's)",
+    )
+    reverse_bins: bool = _switch("SPECT: mirror each view, if the camera is on the wrong side")
+    no_scatter: bool = _switch("SPECT: leave out the scatter that side windows show")
+
+
+@dataclass(frozen=True, eq=False)
+class Resources:
+    """resources"""
+
+    threads: int | None = _flag(None, COUNT, "N", "default: all cores that the job may use")
+    memory: int | str | None = _flag(
+        None, ANY, "SIZE", "the budget, such as 4GB; larger volumes go in chunks"
+    )
+    scheduler: object = _flag(None, ANY, "ADDRESS", "run on this dask.distributed cluster")
+
+
+SCAN_GROUPS = (Reading, Measurement, Placement, Selection, Correction, Emission)
+"""The groups that say how a scan is read and corrected. A docstring is a heading in the help."""
+GROUPS = (Output, Solver, *SCAN_GROUPS, Resources)

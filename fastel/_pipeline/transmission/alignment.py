@@ -1,0 +1,129 @@
+"""The shift of each view, by reprojection.
+
+A small shift adds a multiple of the view's slope to it. So the images and the shifts are fitted
+together, as one linear problem, which also finds the slow drifts that fitting them in turn leaves.
+That is repeated from coarse bins to fine ones.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._pipeline.checks.coarse import BLUR, Circular, Coarse, Free, regeared, rms
+from fastel._pipeline.detector import is_half_turn
+from fastel._pipeline.transmission.scan import Transmission
+from fastel.preprocess import bin_pixels
+from fastel.preprocess._shift import shifted
+
+_LEVELS = (16, 32, 64, 128, 256)  # bins
+_BAND = 2**25  # values that are held, at most
+_BAND_ROWS = 128
+_SLICES = 8  # that are fitted at each level; with fewer rows, views are not moved up or down
+_STEPS = 8
+_FLOOR = 0.03  # of the strongest place: how free the image stays elsewhere
+_STILL = 0.1  # rows: a smaller move is not worth interpolating
+_SETTLED = 0.03  # in the bins of a level
+
+
+def aligned(scan: Transmission, center: float) -> tuple[Transmission, float]:
+    """The scan with its views moved into line, and the axis, which is their common shift."""
+    geometry = scan.detector.geometry(scan.angles, center)
+    factor = -(-geometry.n_detectors // _LEVELS[-1])
+    band, down = _band(scan, factor)
+    across, up = find_shifts(band, regeared(geometry, factor=factor))
+    if scan.request.fan is None:  # in a fan, moving the object is more than a shift
+        across = _without_translation(across, scan.angles)
+    common = float(np.linalg.lstsq(_circle(scan.angles), across * factor, rcond=None)[0][0])
+    common = 0.0 if scan.detector.given_axis is not None else round(common, 2)
+    shifts, lifts = np.zeros((2, len(scan.request.angles)))
+    shifts[scan.views], lifts[scan.views] = across * factor - common, up * down
+    pixels = shifts * scan.request.options.bin
+    report = scan.request.report
+    report.measured["shifts"] = pixels.round(3).tolist()
+    report.measured["vertical_shifts"] = lifts.round(3).tolist()
+    report.mended.append(
+        f"the views are aligned: they had moved by {rms(pixels[scan.views]):.2f} pixels across "
+        f"the axis and {rms(lifts[scan.views]):.2f} along it (root mean square)"
+    )
+    recipe = replace(scan.recipe, shifts=shifts, lifts=lifts if rms(lifts) > _STILL else None)
+    return scan.moved(recipe), center + common
+
+
+def _band(scan: Transmission, factor: int) -> tuple[Array, int]:
+    """Neighbouring binned slices around the strongest, and the rows in each."""
+    total, samples = scan.raw.source.shape[1], scan.request.sample_rows()
+    down = max(1, min(factor * scan.request.options.bin, total // _SLICES))
+    size = len(scan.views) * (scan.detector.count // factor)
+    count = max(1, min(total // down, _BAND_ROWS, _BAND // size))
+    middle = samples[scan.strengths().argmax()].mean()
+    first = int(np.clip(middle - count * down / 2, 0, total - count * down))
+    rows = first + np.arange(count * down).reshape(count, down)
+    parts = np.array_split(rows, min(count, factor * down))  # none larger than the result
+    every = np.arange(len(scan.views))  # so that all rows lose the same level of air
+    return np.concatenate([bin_pixels(scan.look(part, every), factor) for part in parts]), down
+
+
+def _by_centroids(coarse: Coarse) -> Array:
+    """The least shifts, in fine bins, that make a whole object's centroid circle the axis."""
+    mass = np.where(coarse.data[0] > 3 * coarse.noise, coarse.data[0], 0) + 1e-30
+    away = mass @ np.arange(mass.shape[1]) / mass.sum(axis=1) - coarse.geometry.center
+    return _without_translation(away * coarse.factor, coarse.geometry.angles)
+
+
+def _circle(angles: Array) -> Array:
+    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+
+
+def _without_translation(shifts: Array, angles: Array) -> Array:
+    """The shifts less the sinusoid that only moves the object."""
+    circle = _circle(angles)
+    return shifts - circle[:, 1:] @ np.linalg.lstsq(circle, shifts, rcond=None)[0][1:]
+
+
+def find_shifts(band: Array, geometry: Circular) -> tuple[Array, Array]:
+    """The bins and the rows by which each view of (rows, views, bins) line integrals has moved."""
+    from scipy.ndimage import gaussian_filter, gaussian_filter1d
+
+    rows, views, bins = band.shape
+    across, up = np.zeros((2, views))
+    first = Coarse.of(band.mean(axis=0, keepdims=True), geometry, _LEVELS[2])
+    truncated = Coarse.of(band[:: -(-rows // _SLICES)], geometry, _LEVELS[1]).truncated
+    limited = not is_half_turn(geometry.angles)
+    if limited and not truncated:
+        across = _by_centroids(first)
+    loose = truncated or limited  # the coarsest views then fit nearly any shifts
+    for level in dict.fromkeys(min(level, bins) for level in _LEVELS[loose:]):
+        where = None
+        blur = BLUR * min(-(-bins // level), max(rows / _SLICES, 1))
+        inset = min(2 * blur + np.abs(up).max(), rows / 4)
+        heights = np.linspace(inset, rows - 1 - inset, _SLICES)
+        smooth = gaussian_filter1d(band, blur, axis=0, mode="nearest")
+        for _ in range(_STEPS):
+            stacks = [band]
+            if rows >= _SLICES:
+                low, at, high = (
+                    shifted(smooth, up[:, None], heights + step, axis=0) for step in (-0.5, 0, 0.5)
+                )
+                stacks = [at, high - low]
+            coarse, *rise = (Coarse.of(shifted(one, across), geometry, level) for one in stacks)
+            coarse = replace(coarse, truncated=truncated)
+            changes = [coarse.slope, *(coarse.levelled(one.data) for one in rise)]
+            free = Free(np.stack(changes), by_view=True)
+            images = coarse.fit(free, where=where)
+            if loose:
+                # Such views also fit an image in which points have become arcs. Favouring
+                # the places where the last image was strong prefers the points.
+                power = gaussian_filter(images**2, (0, 1, 1))
+                where = np.sqrt(power / (power.max() + 1e-30)) + _FLOOR
+            amounts = free.amounts(coarse.residual(images))
+            # The slope predicts the change only over the width of the blur.
+            step = np.clip(amounts[0], -2 * BLUR, 2 * BLUR)
+            lift = np.clip(amounts[1] / blur, -2, 2) if rise else np.zeros(views)
+            across -= coarse.factor * step
+            up -= blur * (lift - lift.mean())
+            if max(rms(step), lift.std()) < _SETTLED:
+                break
+    return across, up

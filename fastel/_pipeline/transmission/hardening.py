@@ -1,0 +1,87 @@
+"""The polynomial that undoes beam hardening in an object of one material.
+
+Reconstruction is linear, so the image of a polynomial in the line integrals is that polynomial in
+the images of their powers. Its coefficients are those that make the material even and the air
+empty, as in M. Kachelriess et al., "Empirical cupping correction", Medical Physics 33 (2006) 1269.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastel._checks import Array
+from fastel._pipeline.checks.coarse import Circular, regeared
+from fastel._pipeline.detector import field_width
+from fastel._pipeline.transmission.recipe import Hardening
+from fastel._pipeline.transmission.scan import Transmission
+from fastel._projectors import Projector
+from fastel._solvers.fbp import fbp
+from fastel._spelling import option
+from fastel.preprocess import bin_pixels
+
+_BINS = 256
+_DEGREE = 3
+_EDGE = 3  # pixels on each side of an edge, which its blur reaches
+_ROUNDS = 6
+_UNEVEN = 0.1  # of the material's value: a usual departure that one material does not leave
+
+
+def with_hardening(scan: Transmission, sinograms: Array, geometry: Circular) -> Transmission:
+    """The scan with the polynomial that some of its sinograms show."""
+    request = scan.request
+    found = fit_hardening(sinograms, geometry)
+    if found is None:
+        request.report.doubted.append(
+            f"beam hardening is not corrected, as the scan does not show a whole, thick object of "
+            f"one material: give coefficients to {option('beam_hardening')}"
+        )
+        return scan
+    words = ",".join(f"{value:g}" for value in found.coefficients)
+    request.report.measured["beam_hardening"] = list(found.coefficients)
+    request.report.mended.append(f"beam hardening is corrected, with the coefficients {words}")
+    return scan.with_recipe(replace(scan.recipe, hardening=found))
+
+
+def fit_hardening(sinograms: Array, geometry: Circular) -> Hardening | None:
+    """The polynomial whose first coefficient is one, so that thin parts keep their value."""
+    from scipy.ndimage import binary_erosion, gaussian_filter
+
+    factor = -(-geometry.n_detectors // _BINS)
+    geometry, data = regeared(geometry, factor=factor), bin_pixels(sinograms, factor)
+    top = float(f"{np.percentile(data, 99.9):.3g}")
+    if not top > 0:
+        return None
+    A = Projector(geometry, field_width(geometry))
+    powers = np.stack([fbp((data / top) ** k, A, filter="hann") for k in range(1, _DEGREE + 1)])
+    powers = gaussian_filter(powers, (0, 0, 1, 1))
+    x = np.arange(A.image_shape[0]) - (A.image_shape[0] - 1) / 2
+    reach = x[-1] - abs(geometry.center - (geometry.n_detectors - 1) / 2) * (
+        A.image_shape[0] == geometry.n_detectors
+    )
+    field = np.hypot(x, x[:, None]) < reach
+    image, plane = powers[0], np.ones((1, 3, 3), bool)
+    level = np.percentile(image[:, field], 95)
+    for _ in range(_ROUNDS):
+        if not (level > 0 and (image[:, field] > level / 2).any()):
+            return None
+        level = np.median(image[(image > level / 2) & field])
+        solid, air = (
+            binary_erosion(part, plane, _EDGE) & field
+            for part in (image > level / 2, image < level / 2)
+        )
+        if solid.sum() < 20 * _DEGREE or not air.any():
+            return None
+        used = solid | air
+        strays = np.abs(image / level - solid)
+        spread = np.median(strays[solid]) + 1e-3
+        # Cauchy's weights let inclusions and pores count for little.
+        weights = (1 + (strays[used] / (4 * spread)) ** 2) ** -0.5
+        found = np.linalg.lstsq((powers[:, used] * weights).T, solid[used] * weights, rcond=None)[0]
+        image, level = np.tensordot(found, powers, 1), 1.0
+    rising = np.polynomial.Polynomial([0, *found]).deriv()(np.linspace(0, 1, 32)).min() > 0
+    if not rising or np.median(np.abs(image[solid] - 1)) > _UNEVEN:
+        return None
+    scaled = found / found[0] / top ** np.arange(_DEGREE)
+    return Hardening(tuple(float(f"{value:.3g}") for value in scaled), top)

@@ -1,0 +1,1 @@
+"""Compilation and its cache, threads, memory and vector values."""
