@@ -148,34 +148,6 @@ def precision(dtype: DTypeLike) -> np.dtype[np.floating]:
     raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
 
 
-def angles(value: object) -> Array:
-    """A private, read-only float64 copy of angles in radians. Warns if they look like degrees."""
-    array = real_array("angles", value).copy()
-    if array.ndim > 1:
-        raise ValueError(f"angles must be one-dimensional, but have shape {array.shape}")
-    array = array.reshape(-1)
-    if _look_like_degrees(array):
-        warn(
-            f"angles run from {array.min():g} to {array.max():g}, which looks like degrees, "
-            f"but are taken as radians: convert them with numpy.deg2rad"
-        )
-    array.flags.writeable = False
-    return array
-
-
-def _look_like_degrees(array: Array) -> bool:
-    if np.ptp(array) <= 4 * np.pi + 0.01:
-        return False
-    steps = np.sort(np.abs(np.diff(array)))
-    # The usual step, as a mean, which is free of the rounding of float32.
-    step = float(steps[np.abs(steps - steps[len(steps) // 2]) < 1e-3].mean())
-    # A golden-angle scan in radians also spans many turns. Two of its steps are nearly 1.2 and
-    # 2.4, which are common in degrees, so the closer reading counts.
-    golden = np.pi * (np.sqrt(5) - 1) / 2
-    off = min(abs(step - k * known) for known in (golden, np.pi - golden) for k in (1, 2))
-    return off > min(1e-3, abs(step - round(step, 1)))
-
-
 def memory_for(needed: float) -> float:
     """The bytes that this machine has, or infinity if so few are ``needed`` that any has them."""
     if needed < 2**28:

@@ -4,13 +4,26 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, fields
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._geometry.angles import checked_angles
+
+Index = TypeVar("Index", float, Array)
+
+
+def binned_index(index: Index, factor: float) -> Index:
+    """Where a detector index lies once ``factor`` bins are merged, from the first on."""
+    return (index + 0.5) / factor - 0.5
+
+
+def unbinned_index(index: Index, factor: float) -> Index:
+    """The inverse of `binned_index`."""
+    return (index + 0.5) * factor - 0.5
 
 
 class Geometry:
@@ -30,6 +43,10 @@ class Geometry:
 
     def _subset(self, views: Array) -> Self:
         """The same scan with these views only."""
+        raise NotImplementedError
+
+    def _binned(self, factor: int) -> Self:
+        """The same views with ``factor`` bins merged. Those left over at the end are dropped."""
         raise NotImplementedError
 
     def _pixel_size(self) -> float:
@@ -80,7 +97,7 @@ class CircularScan(Geometry):
     ) -> None:
         count = _checks.integer("n_detectors", n_detectors, maximum=_checks.MAX_SIDE)
         self._set(
-            angles=_checks.angles(angles),
+            angles=checked_angles(angles),
             n_detectors=count,
             detector_spacing=_checks.positive("detector_spacing", spacing),
             center=(count - 1) / 2 if center is None else _checks.number("center", center),
@@ -95,6 +112,20 @@ class CircularScan(Geometry):
 
     def _subset(self, views: Array) -> Self:
         return copy.copy(self)._set(angles=self.angles[views].copy())
+
+    def _binned(self, factor: int) -> Self:
+        return copy.copy(self)._set(
+            n_detectors=_checks.integer("n_detectors", self.n_detectors // factor),
+            detector_spacing=self.detector_spacing * factor,
+            center=binned_index(self.center, factor),
+        )
+
+    def _with(self, angles: Array | None = None, center: float | None = None) -> Self:
+        """The same scan with other angles, which are wrapped to one turn, or another axis."""
+        return copy.copy(self)._set(
+            angles=self.angles if angles is None else checked_angles(angles % (2 * np.pi)),
+            center=self.center if center is None else _checks.number("center", center),
+        )
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -133,6 +164,10 @@ class ParallelBeam(CircularScan):
 
     def _pixel_size(self) -> float:
         return self.detector_spacing
+
+    @property
+    def _source_detector_bins(self) -> float:
+        return np.inf
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -183,6 +218,11 @@ class FanBeam(CircularScan):
         source_detector = self.source_origin + self.origin_detector
         return self.detector_spacing * self.source_origin / source_detector
 
+    @property
+    def _source_detector_bins(self) -> float:
+        """The distance from the source to the detector, in bins."""
+        return (self.source_origin + self.origin_detector) / self.detector_spacing
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class _VectorScan(Geometry):
@@ -208,6 +248,11 @@ class _VectorScan(Geometry):
 
     def _subset(self, views: Array) -> Self:
         return copy.copy(self)._set(vectors=self.vectors[views].copy())
+
+    def _binned(self, factor: int) -> Self:
+        first, middle, step = np.split(self.vectors, 3, axis=1)
+        bins, dropped = divmod(self.n_detectors, factor)
+        return type(self)(np.hstack([first, middle - step * dropped / 2, step * factor]), bins)
 
 
 class ParallelVectors(_VectorScan):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._geometry.angles import checked_angles
 from fastel._geometry.planar import Geometry
 
 
@@ -85,7 +86,7 @@ class ConeBeam(Geometry3D):
         self._set_detector(detector_shape)
         row, column = ((n - 1) / 2 for n in self.detector_shape)
         self._set(
-            angles=_checks.angles(angles),
+            angles=checked_angles(angles),
             source_origin=_checks.positive("source_origin", source_origin),
             origin_detector=_checks.number("origin_detector", origin_detector, minimum=0),
             detector_spacing=_spacings(detector_spacing),

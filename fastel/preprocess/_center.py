@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._geometry.angles import checked_angles
 from fastel._geometry.planar import CircularScan, FanBeam
 from fastel._runtime.threads import each
 from fastel.preprocess._frames import bin_pixels, sinograms
@@ -78,7 +79,7 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
     geometry = getattr(angles, "geometry", angles)
     if hasattr(geometry, "vectors"):
         raise TypeError("find_center needs a circular scan: angles, a ParallelBeam or a FanBeam")
-    theta = geometry.angles if isinstance(geometry, CircularScan) else _checks.angles(geometry)
+    theta = geometry.angles if isinstance(geometry, CircularScan) else checked_angles(geometry)
     views, bins = stack.shape[1:]
     if len(theta) != views or getattr(geometry, "n_detectors", bins) != bins:
         raise ValueError(

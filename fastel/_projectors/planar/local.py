@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry.planar import FanVectors, Geometry, ParallelVectors, cross
+from fastel._geometry.planar import Geometry, ParallelVectors, cross
 from fastel._projectors.planar.lines import Grid
 
 
@@ -16,14 +16,6 @@ def centred_scan(geometry: Geometry, tile: Grid) -> ParallelVectors:
     vectors = geometry._vectors() * [1, 1, 0, 0, 1, 1]
     width = math.hypot(*tile.shape) * tile.pixel_size / geometry._pixel_size()
     return ParallelVectors(vectors, math.ceil(width) + 2)
-
-
-def binned_scan(geometry: Geometry, factor: int) -> Geometry:
-    """The same views with ``factor`` bins merged. Those left over at the end are dropped."""
-    first, middle, step = np.split(geometry._vectors(), 3, axis=1)
-    bins, dropped = divmod(geometry.n_detectors, factor)
-    vectors = np.hstack([first, middle - step * dropped / 2, step * factor])
-    return (FanVectors if geometry._divergent else ParallelVectors)(vectors, bins)
 
 
 def shadows(geometry: Geometry, grid: Grid, points: Array) -> Array:

@@ -109,7 +109,7 @@ class Planar(System):
         if not bins:
             return None
         grid = Grid((rows, columns), self.pixel_size * factor)
-        return replace(self, geometry=local.binned_scan(self.geometry, factor), grid=grid)
+        return replace(self, geometry=self.geometry._binned(factor), grid=grid)
 
     def margin_for(self, data: Array) -> int:
         return truncation.margin_for(self.geometry, self.grid, data)
