@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from fastel._geometry.planar import FanBeam, FanVectors, ParallelBeam, ParallelVectors
     from fastel._geometry.spatial import ConeBeam, ConeVectors, ParallelVectors3D
     from fastel._io import Scan
-    from fastel._io.load import load
+    from fastel._io.read.load import load
+    from fastel._io.write.output import open_volume
     from fastel._penalties import EL, TV, TVL2, Huber, Patch, Penalty, Tikhonov
     from fastel._penalties.relative import RDP
     from fastel._pipeline.api import reconstruct_scan
@@ -26,8 +27,7 @@ if TYPE_CHECKING:
     from fastel._solvers.lagged import lagged_diffusivity
     from fastel._solvers.mlem import mlem
     from fastel._tuning import reconstruct
-    from fastel._volume.api import reconstruct_volume
-    from fastel._volume.stored import open_volume
+    from fastel._volume.run import reconstruct_volume
     from fastel.preprocess import find_center
 
 __all__ = [
@@ -81,8 +81,8 @@ _HOMES = {
     ),
     **dict.fromkeys(("EL", "TV", "TVL2", "Huber", "Patch", "Penalty", "Tikhonov"), "_penalties"),
     **dict.fromkeys(("Scan", "load"), "_io"),
-    "open_volume": "_volume.stored",
-    "reconstruct_volume": "_volume.api",
+    "open_volume": "_io.write.output",
+    "reconstruct_volume": "_volume.run",
     **dict.fromkeys(("ConeBeam", "ConeVectors", "ParallelVectors3D"), "_geometry.spatial"),
     "Operator": "_projectors.operator",
     "Projector": "_projectors",

@@ -1,15 +1,10 @@
-"""Readers of scans as instruments and people store them.
+"""Files: `read` opens scans, and `write` stores volumes."""
 
-`load` has a reader in `formats` find what a file holds, and then settles the axes, the angles and
-the flats and darks in the same way for all. `images` has the formats that a series may be made of.
-"""
-
-from fastel._io.found import Map
 from fastel._io.frames import LazyFrames
-from fastel._io.lengths import MILLIMETRES, with_lengths
-from fastel._io.load import load
-from fastel._io.maps import read_map
-from fastel._io.scan import Scan, Setup, Window
+from fastel._io.read.formats import read_map
+from fastel._io.read.found import Map
+from fastel._io.read.load import load
+from fastel._io.scan import MILLIMETRES, Scan, Setup, Window, with_lengths
 
 __all__ = [
     "MILLIMETRES",

@@ -1,4 +1,4 @@
-"""How the readers word their errors."""
+"""How the readers and writers word their errors."""
 
 from __future__ import annotations
 
@@ -31,10 +31,10 @@ def listed(names: Iterable[str], most: int = 6) -> str:
     return ", ".join(first[:most]) + ", ..." * (len(first) > most)
 
 
-def require(package: str, kind: str) -> None:
+def require(package: str, kind: str, release: str = "") -> None:
     """Refuse a format whose optional package is not installed."""
     if importlib.util.find_spec(package) is None:
-        raise ImportError(f"{kind} needs the package {package}: pip install {package}")
+        raise ImportError(f"{kind} needs the package {package}: pip install {release or package}")
 
 
 @contextmanager

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from fastel._checks import Array
 from fastel._io import Scan
+from fastel._io.write.output import Volume
 from fastel._pipeline.flags import PathLike
 from fastel._pipeline.job import Job
 from fastel._pipeline.options import Options
 from fastel._pipeline.report import Report
-from fastel._volume.stored import Volume
 
 
 @dataclass(frozen=True, eq=False)

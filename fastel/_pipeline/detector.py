@@ -15,7 +15,7 @@ from fastel._pipeline.request import Prepared, Request
 from fastel._projectors import Projector
 from fastel._projectors.linear import pixel_width
 from fastel._spelling import option
-from fastel._volume import Source
+from fastel._volume.source import Source
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fastel import _volume
 from fastel._checks import Array
 from fastel._io import Scan
+from fastel._io.write.output import Volume, check_output, open_volume
 from fastel._pipeline import method, opening, preview
 from fastel._pipeline import report as reports
 from fastel._pipeline.flags import PathLike
@@ -21,7 +21,8 @@ from fastel._pipeline.kinds import prepare
 from fastel._pipeline.options import Options
 from fastel._pipeline.report import Report
 from fastel._pipeline.request import Prepared, Request
-from fastel._volume.stored import Volume, open_volume
+from fastel._volume.plan import parse_memory
+from fastel._volume.run import Summary, run
 from fastel._volume.threads import limited
 
 
@@ -55,7 +56,7 @@ def plan(scan: Scan, options: Options, report: Report) -> Prepared:
 
 def _check_outputs(output: PathLike | None, options: Options, inputs: tuple[Path, ...]) -> None:
     if output is not None:
-        _volume.check_output(output, overwrite=options.overwrite, inputs=inputs)
+        check_output(output, overwrite=options.overwrite, inputs=inputs)
     if options.preview is not None:
         preview.check(Path(options.preview), options.overwrite, inputs)
 
@@ -75,7 +76,7 @@ class Job:
     def of(cls, source: PathLike | Scan, output: PathLike | None, options: Options) -> Job:
         """Do all that can refuse the job. Nothing is written."""
         if options.memory is not None:
-            _volume.parse_memory(options.memory)
+            parse_memory(options.memory)
         scan = opening.open_scan(source, options)
         _check_outputs(output, options, scan.files)
         report = opening.describe(scan)
@@ -101,7 +102,7 @@ class Job:
     def _run(self, output: PathLike) -> None:
         options, prepared = self.options, self.prepared
         name, keywords = method.choose(options, prepared)
-        summary = _volume.run(
+        summary = run(
             prepared.source,
             prepared.projector,
             output,
@@ -128,7 +129,7 @@ class Job:
         if options.preview is not None:
             preview.draw(Path(options.preview), summary, prepared, self.scan.unit)
 
-    def _review(self, summary: _volume.Summary) -> dict[str, object]:
+    def _review(self, summary: Summary) -> dict[str, object]:
         """Check the result before it gets its name, and return the report to store with it."""
         report, known = self.report, len(self.report.doubted)
         if summary.resumed:

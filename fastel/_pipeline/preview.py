@@ -14,7 +14,7 @@ from fastel._pipeline.request import Prepared
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
 from fastel._spelling import option
-from fastel._volume import Summary
+from fastel._volume.run import Summary
 from fastel._volume.workspace import write_whole
 
 _CURVES = {"misfit": "misfit to the data", "change": "change of the image"}

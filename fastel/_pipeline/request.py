@@ -18,7 +18,8 @@ from fastel._projectors import Projector
 from fastel._projectors.linear import pixel_width
 from fastel._projectors.spect.projector import SpectProjector
 from fastel._spelling import option
-from fastel._volume import Source, Summary
+from fastel._volume.run import Summary
+from fastel._volume.source import Source
 
 _SAMPLES = 7  # slices from which each decision is made
 

@@ -24,7 +24,7 @@ def accepts_dask(function: Solver) -> Solver:
         by_name = leading[len(args) :]
         given = [*args, *(options[name] for name in by_name if name in options)]
         if len(given) == 2 and isinstance(given[0], kind):
-            from fastel._volume.graph import lazy_result
+            from fastel._volume.dask import lazy_result
 
             rest = {name: value for name, value in options.items() if name not in by_name}
             return lazy_result(function.__name__, given[0], given[1], rest)  # type: ignore[arg-type]

@@ -20,8 +20,7 @@ from fastel._runtime.threads import each
 from fastel._solvers.driver import Result
 from fastel._tuning import calibrate, sample_indices
 from fastel._volume import memory, plan
-from fastel._volume.describe import Json, describe
-from fastel._volume.source import Source, Stack
+from fastel._volume.source import Json, Source, Stack, describe
 
 NAMES = ("reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem")
 

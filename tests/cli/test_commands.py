@@ -9,8 +9,8 @@ from PIL import Image
 
 import fastel
 from fastel._cli import main
-from fastel._io.hdf5 import Dataset
-from fastel._volume.formats import store_for
+from fastel._io.read.hdf5 import Dataset
+from fastel._io.write.formats import store_for
 
 ANGLES = np.arange(90) * np.pi / 90
 CENTER = 34.3

@@ -247,7 +247,7 @@ def test_a_nifti_map_follows_its_affine(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.tif", "a.h5", "a.mrc", "a.nii", "a"])
 def test_a_stored_volume_serves_as_a_map(tmp_path, name):
-    from fastel._volume.formats import store_for
+    from fastel._io.write.formats import store_for
 
     pytest.importorskip("nibabel")
     store = store_for(tmp_path / name)

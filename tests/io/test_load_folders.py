@@ -3,8 +3,8 @@ import pytest
 import tifffile
 
 import fastel
-from fastel._io.images import png, tiff
-from fastel._io.stored import Raw
+from fastel._io.frames import Raw
+from fastel._io.read.images import Pages, Png
 
 
 def view(degrees, level=1000):
@@ -173,7 +173,7 @@ def test_opening_decodes_a_number_of_frames_that_does_not_grow(tmp_path, monkeyp
     import imagecodecs
 
     decoded = []
-    for stored in (Raw, tiff.Pages, png.Png):
+    for stored in (Raw, Pages, Png):
         read = stored.read
         monkeypatch.setattr(stored, "read", lambda a, b, read=read: decoded.append(a) or read(a, b))
     if kind == "png":

@@ -5,7 +5,7 @@ import pytest
 
 import fastel
 from fastel._volume.methods import Method
-from fastel._volume.tasks import Solve
+from fastel._volume.run import Solve
 
 
 @pytest.fixture(scope="session")

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel import _volume
-from fastel._volume import cluster, slabs
-from fastel._volume.arrays import ArraySource
+from fastel._volume import dask as cluster
+from fastel._volume import slabs
+from fastel._volume.run import run as run_volume
+from fastel._volume.source import ArraySource, as_stack
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -122,8 +123,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(scan, chunks_of, c
                 os.kill(os.getpid(), signal.SIGKILL)
             return super().read(start, stop)
 
-    source = Fatal(_volume.arrays.as_stack("data", mapped))
-    _volume.run(source, case.A, tmp_path / "a.h5", scheduler=client.scheduler.address)
+    source = Fatal(as_stack("data", mapped))
+    run_volume(source, case.A, tmp_path / "a.h5", scheduler=client.scheduler.address)
     local = fastel.reconstruct_volume(mapped, case.A, tmp_path / "b.h5")
     np.testing.assert_allclose(fastel.open_volume(tmp_path / "a.h5"), local, atol=1e-4)
 

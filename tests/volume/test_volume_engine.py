@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel import _volume
-from fastel._volume import arrays, formats, job
-from fastel._volume.arrays import ArraySource
+from fastel._io.write import formats
+from fastel._volume import run as job
+from fastel._volume import source as arrays
 from fastel._volume.methods import Method
+from fastel._volume.plan import parse_memory
+from fastel._volume.run import run as run_volume
+from fastel._volume.source import ArraySource
 
 COUPLED = fastel.EL(axial=1)
 METHODS = [
@@ -37,7 +40,7 @@ def test_chunks_give_what_one_call_gives(scan, chunks_of, tmp_path, method, opti
     for length in (3, 10):
         chunks_of(length)
         path = tmp_path / f"{length}.h5"
-        summary = _volume.run(ArraySource(data), case.A, path, method=method, options=options)
+        summary = run_volume(ArraySource(data), case.A, path, method=method, options=options)
         assert distance(fastel.open_volume(path), whole.image).max() < 3e-3
         assert summary.alpha == pytest.approx(whole.alpha)
         assert summary.parameters.get("alpha", 0) == pytest.approx(whole.alpha)
@@ -85,8 +88,8 @@ def test_input_stored_by_projections_is_decoded_once(scan, chunks_of, solves, tm
 
     solves.fail_at = 13
     with pytest.raises(KeyboardInterrupt):
-        _volume.run(Named(Compressed()), case.A, tmp_path / "a.npy")
-    _volume.run(Named(Compressed()), case.A, tmp_path / "a.npy")
+        run_volume(Named(Compressed()), case.A, tmp_path / "a.npy")
+    run_volume(Named(Compressed()), case.A, tmp_path / "a.npy")
     assert decoded == dict.fromkeys(range(7), 1)
     whole = fastel.reconstruct(case.data, case.A).image
     assert distance(np.load(tmp_path / "a.npy"), whole).max() < 3e-3
@@ -130,7 +133,7 @@ def test_the_least_budget_that_is_accepted_is_kept(scan, tmp_path, method, n_sli
     case.A, case.data = case.angles, np.abs(case.data)
     with pytest.raises(ValueError, match="too small") as refusal:
         run(case, memory="1MB")
-    budget = _volume.parse_memory(str(refusal.value).split()[-1])
+    budget = parse_memory(str(refusal.value).split()[-1])
     tracemalloc.start()
     try:
         run(case, memory=budget)
@@ -194,7 +197,7 @@ def test_the_next_chunk_is_read_and_the_last_stored_during_a_solve(
 
     monkeypatch.setattr(formats.Npy, "write", held_write)
     monkeypatch.setattr(Method, "solve", held_solve)
-    summary = _volume.run(Watched(case.data), case.A, tmp_path / "a.npy", method="fbp")
+    summary = run_volume(Watched(case.data), case.A, tmp_path / "a.npy", method="fbp")
     np.testing.assert_allclose(summary.volume, fastel.fbp(case.data, case.A), atol=1e-5)
 
 
@@ -208,10 +211,10 @@ def test_a_review_is_stored_and_its_refusal_loses_nothing(scan, solves, tmp_path
         return {"peak": np.max(summary.volume)}
 
     with pytest.raises(ValueError, match="doubtful"):
-        _volume.run(ArraySource(case.data), case.A, path, method="fbp", review=refuse)
+        run_volume(ArraySource(case.data), case.A, path, method="fbp", review=refuse)
     assert not path.exists()
     solves.slices = []
-    _volume.run(ArraySource(case.data), case.A, path, method="fbp", review=measure)
+    run_volume(ArraySource(case.data), case.A, path, method="fbp", review=measure)
     volume = fastel.open_volume(path)
     assert (volume.header["report"], solves.slices) == ({"peak": np.max(volume)}, [])
 

@@ -8,9 +8,10 @@ import pytest
 import tifffile
 
 import fastel
-from fastel import _volume
-from fastel._volume import output
-from fastel._volume.arrays import ArraySource
+from fastel._io.write import output
+from fastel._io.write.output import check_output
+from fastel._volume.run import run as run_volume
+from fastel._volume.source import ArraySource
 
 NAMES = ["é b[1].tif", "é b[1].npy", "é b[1].h5", "é b[1].zarr", "é b[1]"]
 STORED = Path(__file__).parent / "version1"
@@ -45,7 +46,7 @@ def test_other_programs_read_the_output(scan, chunks_of, path, n_slices):
     chunks_of(4)
     case, note = scan(), {"note": '=1+1 <b>"Å"\n\0images=7'}
     data = case.data[-n_slices:]
-    summary = _volume.run(
+    summary = run_volume(
         ArraySource(data), case.A, path, method="fbp", pixel_size=0.5, unit="um", metadata=note
     )
     pixels, header = read_plainly(path)
@@ -66,7 +67,7 @@ def test_the_scale_is_where_viewers_look(scan, tmp_path):
     case = scan(2)
     options = {"method": "fbp", "pixel_size": 0.002, "slice_spacing": 0.004, "unit": "mm"}
     for name in ("a.tif", "a.h5"):
-        _volume.run(ArraySource(case.data), case.A, tmp_path / name, **options)
+        run_volume(ArraySource(case.data), case.A, tmp_path / name, **options)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert file.pages[0].get_resolution("CENTIMETER") == pytest.approx((5000, 5000))
     with h5py.File(tmp_path / "a.h5") as file:
@@ -147,7 +148,7 @@ def test_bad_outputs_are_refused_even_with_overwrite(tmp_path, name, message):
         (tmp_path / file).touch()
     before = sorted(tmp_path.rglob("*"))
     with pytest.raises((OSError, ValueError), match=message):
-        _volume.check_output(tmp_path / name, overwrite=True, inputs=[tmp_path / "scans/in.h5"])
+        check_output(tmp_path / name, overwrite=True, inputs=[tmp_path / "scans/in.h5"])
     assert sorted(tmp_path.rglob("*")) == before
 
 
@@ -156,7 +157,7 @@ def test_a_read_only_folder_is_refused(tmp_path):
     if os.access(tmp_path / "locked", os.W_OK):
         pytest.skip("this user may write anywhere")
     with pytest.raises(PermissionError, match="cannot write"):
-        _volume.check_output(tmp_path / "locked/a.tif")
+        check_output(tmp_path / "locked/a.tif")
 
 
 def test_files_that_a_user_added_to_an_output_folder_are_safe(scan, tmp_path):
@@ -164,10 +165,10 @@ def test_files_that_a_user_added_to_an_output_folder_are_safe(scan, tmp_path):
     fastel.reconstruct_volume(case.data, case.A, tmp_path / "out", method="fbp")
     for litter in (".DS_Store", "._slice_00000.tif", "desktop.ini"):
         (tmp_path / "out" / litter).touch()
-    _volume.check_output(tmp_path / "out", overwrite=True)
+    check_output(tmp_path / "out", overwrite=True)
     (tmp_path / "out/labels.tif").touch()
     with pytest.raises(FileExistsError, match="did not write"):
-        _volume.check_output(tmp_path / "out", overwrite=True)
+        check_output(tmp_path / "out", overwrite=True)
 
 
 def test_a_disk_that_is_too_small_is_noticed_first(scan, solves, tmp_path, monkeypatch):

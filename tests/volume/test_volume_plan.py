@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from fastel._volume import parse_memory, plan
+from fastel._volume import plan
+from fastel._volume.plan import parse_memory
 
 
 @pytest.mark.parametrize(

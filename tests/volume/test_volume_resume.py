@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel import _volume
-from fastel._volume import formats, job
-from fastel._volume.arrays import ArraySource
+from fastel._io.write import formats
+from fastel._volume import run as job
 from fastel._volume.methods import Method
+from fastel._volume.run import run as run_volume
+from fastel._volume.source import ArraySource, describe_files
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the killed runs are forks")
@@ -106,7 +107,7 @@ def test_files_cut_short_are_redone(interrupted, solves, tmp_path, name, file, r
 def test_pixels_lost_in_a_power_cut_are_redone(interrupted, solves, tmp_path):
     case, run = interrupted("a.npy", method="fbp")
     np.load(run / "unfinished.npy", mmap_mode="r+")[1, 12:] = 0
-    summary = _volume.run(
+    summary = run_volume(
         ArraySource(case.data), case.A, tmp_path / "a.npy", method="fbp", squeeze=False
     )
     assert summary.resumed == 5
@@ -188,17 +189,17 @@ def test_an_error_beside_the_solver_loses_nothing(scan, chunks_of, tmp_path, mon
             return super().read(start, stop)
 
     with pytest.raises(OSError, match="network"):
-        _volume.run(Failing(case.data), case.A, tmp_path / "a.h5", method="fbp")
-    summary = _volume.run(ArraySource(case.data), case.A, tmp_path / "a.h5", method="fbp")
+        run_volume(Failing(case.data), case.A, tmp_path / "a.h5", method="fbp")
+    summary = run_volume(ArraySource(case.data), case.A, tmp_path / "a.h5", method="fbp")
     assert summary.resumed == 6
     np.testing.assert_allclose(summary.volume, fastel.fbp(case.data, case.A), atol=1e-5)
 
 
 def test_a_touched_file_changes_the_fingerprint(tmp_path):
     (tmp_path / "a").write_text("1")
-    before = _volume.describe_files([tmp_path / "a"])
+    before = describe_files([tmp_path / "a"])
     os.utime(tmp_path / "a", (1, 1))
-    assert _volume.describe_files([tmp_path / "a"]) != before
+    assert describe_files([tmp_path / "a"]) != before
 
 
 def test_two_runs_cannot_share_an_output(scan, tmp_path):
@@ -207,10 +208,10 @@ def test_two_runs_cannot_share_an_output(scan, tmp_path):
     class Meddling(ArraySource):
         def read(self, start, stop):
             with pytest.raises(OSError, match="another run"):
-                _volume.run(ArraySource(case.data), case.A, tmp_path / "a.h5", overwrite=True)
+                run_volume(ArraySource(case.data), case.A, tmp_path / "a.h5", overwrite=True)
             return super().read(start, stop)
 
-    assert _volume.run(Meddling(case.data), case.A, tmp_path / "a.h5", method="fbp").path.exists()
+    assert run_volume(Meddling(case.data), case.A, tmp_path / "a.h5", method="fbp").path.exists()
 
 
 def test_a_folder_of_the_users_is_not_taken_for_a_workspace(scan, tmp_path):

@@ -5,9 +5,10 @@ import pytest
 from scipy import sparse
 
 import fastel
-from fastel import _volume
 from fastel._volume import slabs
-from fastel._volume.arrays import ArraySource
+from fastel._volume.plan import parse_memory
+from fastel._volume.run import run as run_volume
+from fastel._volume.source import ArraySource
 
 
 def cone(shape=(40, 24, 24), views=36, noise=0.0, **geometry):
@@ -27,7 +28,7 @@ def cone(shape=(40, 24, 24), views=36, noise=0.0, **geometry):
 def least_budget(*args, **options):
     with pytest.raises(ValueError, match="too small") as refusal:
         fastel.reconstruct_volume(*args, memory="1kB", **options)
-    return _volume.parse_memory(str(refusal.value).split()[-1])
+    return parse_memory(str(refusal.value).split()[-1])
 
 
 @pytest.fixture
@@ -55,8 +56,8 @@ def test_slabs_resume_without_reading_the_input_again(slabs_of, solves, tmp_path
 
     solves.fail_at = 20
     with pytest.raises(KeyboardInterrupt):
-        _volume.run(Watched(data), A, tmp_path / "a.npy", method="fbp")
-    summary = _volume.run(Watched(data), A, tmp_path / "a.npy", method="fbp")
+        run_volume(Watched(data), A, tmp_path / "a.npy", method="fbp")
+    summary = run_volume(Watched(data), A, tmp_path / "a.npy", method="fbp")
     assert (summary.resumed, sorted(reads)) == (18, list(range(40)))
     np.testing.assert_allclose(summary.volume, fastel.fbp(data, A), atol=1e-4)
 
@@ -65,7 +66,7 @@ def test_overlapping_slabs_of_reconstruct_leave_no_seam(slabs_of, tmp_path):
     slabs_of(30)
     data, A = cone(noise=0.5)
     weights = np.random.default_rng(1).uniform(0.5, 2, data.shape)
-    summary = _volume.run(ArraySource(data, weights), A, tmp_path / "a.h5")
+    summary = run_volume(ArraySource(data, weights), A, tmp_path / "a.h5")
     whole = fastel.reconstruct(data, A, weights=weights)
     errors = np.linalg.norm(summary.volume - whole.image, axis=(1, 2))
     errors /= np.linalg.norm(whole.image, axis=(1, 2))

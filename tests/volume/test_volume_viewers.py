@@ -11,7 +11,8 @@ import pytest
 import tifffile
 
 import fastel
-from fastel._volume.formats import store_for, tiff
+from fastel._io.write import formats
+from fastel._io.write.formats import store_for
 
 IMAGEJ = Path("/usr/share/java/ij.jar")  # Debian's package imagej
 SHOW = """class Show { public static void main(String[] names) {
@@ -118,7 +119,7 @@ def test_a_version_1_array_opens_under_the_name_of_ome_zarr(tmp_path):
 
 
 def test_a_large_tiff_has_the_layout_of_imagej(tmp_path, monkeypatch):
-    monkeypatch.setattr(tiff, "LARGE", 100)
+    monkeypatch.setattr(formats, "LARGE", 100)
     stored(tmp_path / "a.tif")
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert (file.is_bigtiff, len(file.pages)) == (False, 1)

@@ -14,7 +14,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._io import MILLIMETRES, read_map
 from fastel._io.errors import NeedsOption, ScanError
-from fastel._io.found import Map
+from fastel._io.read.found import Map
 from fastel._pipeline.emission.outline import outline
 from fastel._pipeline.emission.terms import TermReader, Terms
 from fastel._pipeline.request import Request

@@ -12,7 +12,7 @@ from fastel._pipeline.emission import deviance
 from fastel._pipeline.emission.terms import Terms
 from fastel._pipeline.request import Prepared, Request
 from fastel._spelling import option
-from fastel._volume.arrays import ArraySource
+from fastel._volume.source import ArraySource
 
 TRANSMISSION_ONLY = ("align", "beam_hardening", "paganin", "roll", "center_row")
 

@@ -17,7 +17,7 @@ from fastel._pipeline.report import Report
 from fastel._projectors import Linear, system_of
 from fastel._solvers.emission import Model
 from fastel._solvers.mlem import mlem
-from fastel._volume import Summary
+from fastel._volume.run import Summary
 
 CLEARLY = 0.05
 """The share by which a deviance must be lower to count, since quick solves differ a little."""

@@ -14,7 +14,7 @@ from fastel._pipeline.emission.common import TRANSMISSION_ONLY, is_emission, wit
 from fastel._pipeline.emission.terms import TermReader, Terms
 from fastel._pipeline.request import Prepared, Request
 from fastel._projectors import Projector
-from fastel._volume.arrays import ArraySource
+from fastel._volume.source import ArraySource
 
 _ANNIHILATION = 511.0  # keV
 

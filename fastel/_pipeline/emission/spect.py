@@ -19,7 +19,7 @@ from fastel._projectors import Projector
 from fastel._projectors.linear import pixel_width
 from fastel._projectors.response import FWHM
 from fastel._spelling import option
-from fastel._volume.arrays import ArraySource
+from fastel._volume.source import ArraySource
 
 _TECHNETIUM = 140.5  # keV
 # A low-energy, high-resolution collimator resolves about 3.8 mm at its face, and 7.5 at 100 mm.

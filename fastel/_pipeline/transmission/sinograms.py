@@ -14,9 +14,7 @@ from fastel._pipeline.transmission.recipe import Recipe
 from fastel._pipeline.transmission.rows import FEW_ROWS, Crop, by_frames, runs
 from fastel._runtime.jit import thread_count
 from fastel._runtime.threads import each
-from fastel._volume import describe_files
-from fastel._volume.describe import describe
-from fastel._volume.source import Stack
+from fastel._volume.source import Stack, describe, describe_files
 
 _BLOCK = 2**20  # pixels of frames that a thread mixes at once
 _SCRATCH = 32  # bytes for each pixel that a thread works on

@@ -7,7 +7,7 @@ import tifffile
 
 import fastel
 from fastel._cli import main
-from fastel._volume.formats import store_for
+from fastel._io.write.formats import store_for
 
 SHAPE, SIZE, PITCH, DISTANCES = (44, 56), 9.0, 0.8, (70.0, 70.0)
 LENGTHS = {"pixel_size": PITCH, "source_origin": DISTANCES[0], "origin_detector": DISTANCES[1]}

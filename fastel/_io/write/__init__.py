@@ -1,0 +1,1 @@
+"""Stored volumes: their formats, and how an output gets its name only when it is whole."""
