@@ -25,7 +25,7 @@ def pytest_configure():
     if width := os.environ.get("FASTEL_TEST_REGISTER_BYTES"):
         from fastel._runtime import simd
 
-        simd.REGISTER_BYTES = simd.target.REGISTER_BYTES = int(width)
+        simd.REGISTER_BYTES = int(width)
 
 
 def pytest_runtest_setup(item):

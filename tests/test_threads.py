@@ -3,8 +3,8 @@ import threading
 import numpy as np
 import pytest
 
-from fastel._runtime.jit import parallel, split, thread_count
-from fastel._runtime.threads import each
+from fastel._runtime.jit import parallel, split
+from fastel._runtime.threads import each, thread_count
 
 
 def test_nested_work_comes_back_in_order():

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import fastel
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import thread_count
 from fastel.simulate import rmse
 
 from ..benchmarks.emission import PetSlice, spect_cylinder

@@ -10,7 +10,8 @@ import numpy as np
 
 import fastel
 from fastel._runtime import simd as v
-from fastel._runtime.jit import parallel, thread_count, thread_limit
+from fastel._runtime.jit import parallel
+from fastel._runtime.threads import thread_count, thread_limit
 
 from .timing import astra_operator, half_turn, median_time, race_table, table, turns
 

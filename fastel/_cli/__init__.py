@@ -58,7 +58,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def process() -> NoReturn:
     """Be the command, in a process that does nothing else."""
     if on_a_scan := sys.argv[1:2] in (["info"], ["reconstruct"]):
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # more would only start, and spin
+        from fastel._runtime.threads import start_blas_on_one_thread
+
+        start_blas_on_one_thread()
     args = _parse(sys.argv[1:])
     if on_a_scan:
         # Searching the imported modules for garbage, again and again, would take a tenth of `info`.

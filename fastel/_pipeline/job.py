@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from fastel._checks import Array
 from fastel._io import Scan
@@ -21,15 +20,15 @@ from fastel._pipeline.kinds import prepare
 from fastel._pipeline.options import Options
 from fastel._pipeline.report import Report
 from fastel._pipeline.request import Prepared, Request
+from fastel._runtime.threads import blas_limit, limited
 from fastel._volume.plan import parse_memory
 from fastel._volume.run import Summary, run
-from fastel._volume.threads import limited
 
 
 @contextlib.contextmanager
 def _own_threads(threads: int | None) -> Iterator[None]:
     """Keep BLAS to one thread: the slices are shared out already, and its idle threads spin."""
-    with limited(threads), threadpool_limits(1, user_api="blas"):
+    with limited(threads), blas_limit():
         yield
 
 

@@ -14,8 +14,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import prange, types
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from fastel._runtime.internals import borrowed, call_address, cgutils
 
 WORKER = types.UniTuple(types.intp, 2)
 LOOP = (types.intp,) * 3
@@ -23,27 +24,6 @@ LAUNCH = (types.intp,) * 4
 _WORD = cgutils.intp_t
 _TASK = ir.FunctionType(ir.VoidType(), [_WORD] * 2)  # the job's address, and the first share
 _FAILED, _NEXT = 1, 2  # places in a job
-
-
-def _call(context: Any, builder: Any, address: Any, kinds: Any, values: Any) -> Any:
-    """Call a jitted function that returns nothing; tell whether it raised."""
-    shape = context.call_conv.get_function_type(types.none, kinds)
-    function = builder.inttoptr(address, shape.as_pointer())
-    return context.call_conv.call_function(builder, function, types.none, kinds, values)[0].is_error
-
-
-def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """An array without its reference count, on which the workers would otherwise contend."""
-    if isinstance(kind, types.UniTuple):
-        parts = cgutils.unpack_tuple(builder, value)
-        return cgutils.pack_array(
-            builder, [_borrowed(context, builder, kind.dtype, p) for p in parts]
-        )
-    if not isinstance(kind, types.Array):
-        return value
-    array = context.make_array(kind)(context, builder, value)
-    array.meminfo = array.meminfo.type(None)
-    return array._getvalue()
 
 
 @intrinsic
@@ -63,12 +43,13 @@ def _dispatch(_: Any, kernel: Any, loop: Any, threads: Any, shares: Any, argumen
         kernel, loop, threads, shares, arguments = args
         pairs = zip(kinds, cgutils.unpack_tuple(builder, arguments), strict=True)
         values = [kernel, _WORD(0), threads, shares]
-        values += [_borrowed(context, builder, *pair) for pair in pairs]
+        # Workers would contend for the arrays' reference counts.
+        values += [borrowed(context, builder, *pair) for pair in pairs]
         job = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, values))
         task, handle = _task(context, builder.module, job.type, kinds), builder.ptrtoint(job, _WORD)
         with builder.if_else(builder.icmp_signed(">", threads, _WORD(1))) as (several, one):
             with several:
-                _call(
+                call_address(
                     context, builder, loop, LOOP, [builder.ptrtoint(task, _WORD), handle, threads]
                 )
             with one:
@@ -89,7 +70,9 @@ def _task(context: Any, module: Any, job_type: Any, kinds: Any) -> Any:
     builder.branch(work := task.append_basic_block())
     builder.position_at_end(work)
     worker = cgutils.pack_array(builder, [builder.load(share), shares])
-    with builder.if_then(_call(context, builder, kernel, (WORKER, *kinds), [worker, *passed])):
+    with builder.if_then(
+        call_address(context, builder, kernel, (WORKER, *kinds), [worker, *passed])
+    ):
         builder.store(_WORD(1), cgutils.gep_inbounds(builder, job, 0, _FAILED))
     counter = cgutils.gep_inbounds(builder, job, 0, _NEXT)
     builder.store(claimed := builder.atomic_rmw("add", counter, _WORD(1), "monotonic"), share)

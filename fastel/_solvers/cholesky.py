@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import importlib
-import threading
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +11,11 @@ import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._runtime.threads import blas_limit
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
     from scipy.sparse.linalg import SuperLU
-
-_LIMITING = threading.Lock()  # the limit on BLAS is the whole process's
 
 
 def _cholmod() -> ModuleType | None:
@@ -95,8 +93,7 @@ class Cholesky:
 
 def _superlu(matrix: csc_matrix, reorder: bool) -> SuperLU:
     from scipy.sparse.linalg import splu
-    from threadpoolctl import threadpool_limits
 
     order = "MMD_AT_PLUS_A" if reorder else "NATURAL"
-    with _LIMITING, threadpool_limits(1, "blas"):
+    with blas_limit():
         return splu(matrix, order, diag_pivot_thresh=0, options={"SymmetricMode": True})

@@ -13,9 +13,8 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Builtin, Penalty
 from fastel._progress import progress_bar
-from fastel._runtime.jit import thread_count, thread_limit
 from fastel._runtime.pool import recycling
-from fastel._runtime.threads import each
+from fastel._runtime.threads import each, thread_count, thread_limit
 from fastel._solvers.inputs import Inputs
 
 Callback = Callable[[Array], object]

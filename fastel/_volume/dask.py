@@ -15,14 +15,12 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors import Setup
-from fastel._runtime.jit import thread_limit
-from fastel._runtime.threads import each
+from fastel._runtime.threads import Found, Item, each, limited, thread_limit
 from fastel._solvers.driver import Result
 from fastel._tuning import sample_indices
 from fastel._volume import plan
 from fastel._volume.methods import Keywords, Method, image_of, is_per_slice
 from fastel._volume.slabs import method_for
-from fastel._volume.threads import Found, Item, limited
 
 if TYPE_CHECKING:
     import dask.array as da

@@ -15,7 +15,7 @@ import numpy as np
 
 from fastel._penalties import Patch
 from fastel._projectors import System
-from fastel._volume.libc import linux_function
+from fastel._runtime.libc import linux_function
 
 _TABLES, _FBP_TABLES = (10, 36), (6, 16)  # of a projector of slices, and of its FBP alone
 _STORED = (1, 2)  # for each slice of the chunk

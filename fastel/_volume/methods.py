@@ -15,8 +15,7 @@ import fastel
 from fastel._checks import Array
 from fastel._penalties import Builtin, couples_slices
 from fastel._projectors import Linear, Projector, System, system_of
-from fastel._runtime.jit import thread_count
-from fastel._runtime.threads import each
+from fastel._runtime.threads import each, thread_count
 from fastel._solvers.driver import Result
 from fastel._tuning import calibrate, sample_indices
 from fastel._volume import memory, plan

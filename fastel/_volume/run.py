@@ -24,7 +24,7 @@ from fastel._io.write.output import Volume, check_output, check_space, check_sto
 from fastel._io.write.store import FORMAT, FORMAT_VERSION, Header
 from fastel._progress import progress_bar
 from fastel._projectors import Projector, Setup
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import limited, overlapped, thread_count
 from fastel._solvers.driver import Result
 from fastel._version import __version__
 from fastel._volume import memory, plan
@@ -34,7 +34,6 @@ from fastel._volume.methods import Keywords, Method, image_of, is_per_slice
 from fastel._volume.plan import Chunk
 from fastel._volume.slabs import method_for
 from fastel._volume.source import ArraySource, Frames, Json, Source, Stack, as_stack, describe
-from fastel._volume.threads import limited, overlapped
 from fastel._volume.workspace import (
     Copy,
     Corrected,

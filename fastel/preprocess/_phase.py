@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from fastel._checks import Array
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import thread_count
 
 _KEV_MM = 1.239841984e-6  # a photon's energy times its wavelength
 _DECAYS = 8  # of the kernel, beyond which under a thousandth of it lies

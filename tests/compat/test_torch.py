@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import thread_count
 
 ANGLES = np.linspace(0, np.pi, 5, endpoint=False)
 A = fastel.Projector(fastel.ParallelBeam(ANGLES, 7), (4, 6), dtype="float64")

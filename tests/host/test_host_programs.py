@@ -70,7 +70,7 @@ print(all(np.array_equal(image, expected) for image in images))
 def test_the_thread_variable_is_honoured_and_any_number_gives_the_same_bits():
     code = """
 import numba
-assert fastel._runtime.jit.thread_count() == 7
+assert fastel._runtime.threads.thread_count() == 7
 fan = fastel.Projector(fastel.FanBeam(np.arange(40) * np.pi / 20, 64, 200, 100))
 def everything():
     stack = np.stack([data] * 9)
@@ -86,7 +86,7 @@ for count in (1, 2, 3):
 
 @pytest.mark.linux
 def test_affinity_is_honoured():
-    report = "from fastel._runtime.jit import thread_count; print(thread_count())"
+    report = "from fastel._runtime.threads import thread_count; print(thread_count())"
     pin = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
     assert run(pin + report) == "1"
 
@@ -98,7 +98,7 @@ assert not {"numba", "scipy", "h5py", "matplotlib", "dask"} & set(sys.modules)
 from numba.core import event
 with event.install_recorder("numba:compile") as compiled:
     [getattr(fastel, name) for name in fastel.__all__]
-print(len(compiled.buffer), fastel._runtime.jit._layer())
+print(len(compiled.buffer), fastel._runtime.threads._layer())
 """
     assert run(code) == "0 None"
 
@@ -184,11 +184,27 @@ def cache(installed, tmp_path):
     return shutil.copytree(installed / "cache", tmp_path / "cache")
 
 
-def test_two_cold_processes_at_once_leave_a_cache_that_serves_both(installed, cache):
-    before = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
-    both_types_at_once(installed, cache)
-    assert len(list(cache.rglob("*_dot*.nbi"))) == 2  # they share no index
-    assert all(path.stat().st_mtime_ns == before[path] for path in cache.rglob("*_dot*.nbc"))
+def stamps(cache):
+    return {path: path.stat().st_mtime_ns for path in cache.rglob("*.kernel")}
+
+
+def test_two_cold_processes_at_once_leave_a_cache_that_serves_any_copy(cache, tmp_path):
+    before = stamps(cache)
+    both_types_at_once(install(tmp_path), cache)
+    assert len(list(cache.rglob("_dot*.kernel"))) == 2
+    assert stamps(cache) == before
+
+
+def test_a_damaged_cache_is_repaired(installed, cache):
+    for path in stamps(cache):
+        sound = path.read_bytes()
+        path.write_bytes(sound[:2048] + bytes(2048) + sound[4096:])
+    damaged = stamps(cache)
+    assert run(SMALL.format(dtype="f4"), cwd=installed, NUMBA_CACHE_DIR=str(cache)) == "9000.0"
+    repaired = stamps(cache)
+    assert repaired != damaged
+    assert run(SMALL.format(dtype="f4"), cwd=installed, NUMBA_CACHE_DIR=str(cache)) == "9000.0"
+    assert stamps(cache) == repaired
 
 
 def test_an_upgrade_never_runs_stale_kernels(installed, cache):
@@ -207,12 +223,6 @@ def test_an_upgrade_never_runs_stale_kernels(installed, cache):
         write(old)
 
 
-def test_a_damaged_cache_is_survived(installed, cache):
-    for path in cache.rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert run(SMALL.format(dtype="f4"), cwd=installed, NUMBA_CACHE_DIR=str(cache)) == "9000.0"
-
-
 def test_runs_where_no_cache_can_be_written(tmp_path):
     # A file in the way of each folder stops even root.
     for folder in [path.parent for path in install(tmp_path).rglob("__init__.py")]:
@@ -220,4 +230,4 @@ def test_runs_where_no_cache_can_be_written(tmp_path):
     blocked = str(tmp_path / "fastel" / "__pycache__" / "home")
     options = {"HOME": blocked, "XDG_CACHE_HOME": blocked}
     assert run(SMALL.format(dtype="f4"), cwd=tmp_path, **options) == "9000.0"
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.kernel"))

@@ -8,7 +8,7 @@ import pytest
 import fastel
 from fastel import simulate
 from fastel._penalties import Patch, freeze
-from fastel._runtime.jit import thread_limit
+from fastel._runtime.threads import thread_limit
 from fastel.simulate import rmse
 
 CENTRING = np.eye(9) - 1 / 9

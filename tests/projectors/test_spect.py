@@ -10,7 +10,7 @@ import pytest
 import fastel
 from fastel import SpectProjector
 from fastel._projectors.spect import projector as spect
-from fastel._runtime.jit import thread_limit
+from fastel._runtime.threads import thread_limit
 
 SIZE, PIXEL, BODY, WATER, BLUR = 64, 0.4, 10.0, 0.15, (0.02, 0.15)
 GRID = (np.arange(SIZE) - (SIZE - 1) / 2) * PIXEL

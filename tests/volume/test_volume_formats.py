@@ -114,7 +114,7 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
 def test_an_output_is_replaced_on_request_and_only_by_a_whole_one(
     scan, chunks_of, solves, path, monkeypatch, platform
 ):
-    monkeypatch.setattr("fastel._volume.libc.sys", type("sys", (), {"platform": platform}))
+    monkeypatch.setattr("fastel._runtime.libc.sys", type("sys", (), {"platform": platform}))
     chunks_of(2)
     case = scan()
     old = np.array(fastel.reconstruct_volume(case.data, case.A, path, method="fbp"))

@@ -19,8 +19,8 @@ from fastel._checks import Array
 from fastel._io.scan import PathLike
 from fastel._io.write.formats import store_for
 from fastel._io.write.store import FORMAT, FORMAT_VERSION, Header, Store
+from fastel._runtime.libc import linux_function
 from fastel._spelling import option
-from fastel._volume.libc import linux_function
 
 _LITTER = (".nfs*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
 VolumeIndex = int | slice | list[int] | Array | EllipsisType | None

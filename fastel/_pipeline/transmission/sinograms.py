@@ -12,8 +12,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._pipeline.transmission.recipe import Recipe
 from fastel._pipeline.transmission.rows import FEW_ROWS, Crop, by_frames, runs
-from fastel._runtime.jit import thread_count
-from fastel._runtime.threads import each
+from fastel._runtime.threads import each, thread_count
 from fastel._volume.source import Stack, describe, describe_files
 
 _BLOCK = 2**20  # pixels of frames that a thread mixes at once

@@ -11,7 +11,8 @@ from numpy.typing import DTypeLike
 
 from fastel._checks import Array
 from fastel._runtime import simd as v
-from fastel._runtime.jit import Worker, inline, parallel, split, thread_count
+from fastel._runtime.jit import Worker, inline, parallel, split
+from fastel._runtime.threads import thread_count
 
 TERMS = 16
 """How many columns a table lists: few enough to stay in the first cache between uses."""

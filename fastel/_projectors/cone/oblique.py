@@ -32,7 +32,8 @@ from fastel._projectors.cone.views import (
     Voxels,
 )
 from fastel._runtime import simd as v
-from fastel._runtime.jit import Worker, inline, parallel, split, thread_count
+from fastel._runtime.jit import Worker, inline, parallel, split
+from fastel._runtime.threads import thread_count
 
 _LEVEL = 1e-9  # the least slope, which keeps the plane where a ray leaves a brick finite
 

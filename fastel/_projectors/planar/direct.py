@@ -21,7 +21,8 @@ from fastel._projectors.planar.tiles import (
     walk,
 )
 from fastel._runtime import simd as v
-from fastel._runtime.jit import Kernel, Worker, inline, parallel, serial, split, thread_count
+from fastel._runtime.jit import Kernel, Worker, inline, parallel, serial, split
+from fastel._runtime.threads import thread_count
 
 _BAND = 32  # the most rows of tiles that SART updates at once, so that their sums stay in cache
 _PIXELS_AT_ONCE = 2**24  # some tens of milliseconds of updates

@@ -19,8 +19,8 @@ from fastel._projectors.planar import gridding_kernels as kernels
 from fastel._projectors.planar.gridding_kernels import HALO, PHASE_BITS, TAPS
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.protocol import System
-from fastel._runtime.jit import thread_count
 from fastel._runtime.pool import empty, in_place
+from fastel._runtime.threads import thread_count
 
 _OVERSAMPLING = 1.25  # with six taps, this interpolates to 2e-4
 # The shape of the weights that aliases least, by the formula of Beatty, Nishimura and Pauly.

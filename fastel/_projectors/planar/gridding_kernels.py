@@ -12,7 +12,6 @@ import functools
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors.planar import complex_simd as z
 from fastel._runtime import simd as v
 from fastel._runtime.jit import Kernel, Worker, inline, parallel, split
 
@@ -27,7 +26,7 @@ BAND = 16
 _TILE = 16  # columns that are transposed together, which fill two cache lines
 _LINE = 16  # single-precision values in a cache line
 
-_taps = z.run_of(TAPS)
+_taps = v.run_of(TAPS)
 
 
 @parallel(balance=True)
@@ -69,7 +68,7 @@ def _scale(source: Array, factor: float, factors: Array, target: Array) -> None:
 def transpose(worker: Worker, spectra: Array, grid: Array, to_grid: bool) -> None:
     """Copy between the spectra of the image's rows and the grid's columns, the middle row first."""
     rows, count = spectra.shape[0], spectra.shape[1] // 2
-    stride, like = grid.shape[1], z.pair(grid, 0, 0)
+    stride, like = grid.shape[1], v.pair(grid, 0, 0)
     period = stride // 2 - TAPS
     for tile in split(worker, (count + _TILE - 1) // _TILE):
         first, last = tile * _TILE, min((tile + 1) * _TILE, count)
@@ -132,7 +131,7 @@ def interpolate(adjoint: bool) -> Kernel:
                 density = 2.0**63 / max(down, 1) / half  # samples to a row
                 for leg in range(int(count / (density * half)) + 1):
                     sign = 1 - 2 * ((leg + (turns[view, 0] < 0)) % 2)
-                    flip = z.pair(grid, 1, sign)
+                    flip = v.pair(grid, 1, sign)
                     start = leg * half + (half - bottom if leg % 2 else top)
                     first = _ceiling(start * density, count)
                     last = _ceiling((start + bottom - top) * density, count)
@@ -143,9 +142,9 @@ def interpolate(adjoint: bool) -> Kernel:
                         column, phase = _cell(k * sign * across - back, period)
                         at = (row + HALO - TAPS // 2 + 1) * stride + 2 * column
                         sample = view * lines.shape[1] + 2 * k
-                        shares = z.doubled(v.load_like(weights, phase, taps))
+                        shares = v.doubled(v.load_like(weights, phase, taps))
                         if adjoint:
-                            shares *= z.repeated(v.load_like(lines, sample, flip) * flip, shares)
+                            shares *= v.repeated(v.load_like(lines, sample, flip) * flip, shares)
                             for tap in range(TAPS):
                                 cells = v.load_like(grid, at + tap * stride, shares)
                                 share = weights[np.uint64(row_phase + tap)]
@@ -155,7 +154,7 @@ def interpolate(adjoint: bool) -> Kernel:
                             for tap in range(1, TAPS):
                                 cells = v.load_like(grid, at + tap * stride, shares)
                                 total = v.fma(cells, weights[np.uint64(row_phase + tap)], total)
-                            v.store(lines, sample, z.complex_total(total * shares) * flip)
+                            v.store(lines, sample, v.complex_total(total * shares) * flip)
 
     return along_lines
 

@@ -12,7 +12,7 @@ from fastel._projectors.planar import parallel_kernels as kernels
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.planar.parallel_tables import Tables
 from fastel._runtime import simd
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import thread_count
 
 _VIEWS_PER_TASK = 12  # which share a band of rows while it is in cache
 

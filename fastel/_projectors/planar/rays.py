@@ -14,7 +14,7 @@ from fastel._projectors.planar import ray_kernels, stack_kernels
 from fastel._projectors.planar.lines import STRIP, Grid
 from fastel._projectors.planar.ray_tables import Family, families
 from fastel._runtime import simd
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import thread_count
 
 if TYPE_CHECKING:
     from scipy import sparse

@@ -20,8 +20,7 @@ from fastel._projectors.planar.redundancy import ray_weights
 from fastel._projectors.protocol import System, Window
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
 from fastel._runtime import pool, simd
-from fastel._runtime.jit import thread_count
-from fastel._runtime.threads import each
+from fastel._runtime.threads import each, thread_count
 
 if TYPE_CHECKING:
     from scipy import sparse

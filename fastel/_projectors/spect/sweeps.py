@@ -11,7 +11,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._projectors.spect import kernels
 from fastel._runtime import simd
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import thread_count
 
 _REACH = 3.0  # sigmas; what is cut off is made up for in the filter's variance
 _LAYER_BYTES = 2**24  # views go in batches, so that their layers stay in the last cache

@@ -12,7 +12,7 @@ from fastel._projectors.cone.views import unit
 from fastel._projectors.planar.lines import Grid
 from fastel._projectors.planar.redundancy import ray_weights
 from fastel._projectors.planar.system import Planar
-from fastel._runtime.jit import thread_count
+from fastel._runtime.threads import thread_count
 from fastel.compat.astra import _filters
 from fastel.compat.astra._config import Config
 from fastel.compat.astra._geometries import Scan

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from fastel._checks import Array, native
 from fastel._runtime.jit import Worker, parallel, split
-from fastel._runtime.simd import aligned_zeros, fma, store
+from fastel._runtime.simd import aligned_zeros, fma, load4, store
 from fastel.compat._usage import counted
 from fastel.compat.skimage._filters import FILTERS, filtered
 from fastel.compat.skimage._inputs import as_float, directions, squared_radii
-from fastel.compat.skimage._turns import fold, load4
+from fastel.compat.skimage._turns import fold
 
 _TILE = 16
 _CHUNK = 512

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from fastel._checks import Array, native, warn
 from fastel._runtime.jit import Worker, inline, parallel, split
-from fastel._runtime.simd import aligned_zeros, fma, store
+from fastel._runtime.simd import aligned_zeros, fma, load4, store
 from fastel.compat._usage import counted
 from fastel.compat.skimage._inputs import as_float, directions, squared_radii
-from fastel.compat.skimage._turns import fold, load4
+from fastel.compat.skimage._turns import fold
 
 
 @counted

@@ -7,27 +7,11 @@ share all their work.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.core import types
-from numba.extending import intrinsic
 
 from fastel._checks import Array
-from fastel._runtime import simd
-
-
-@intrinsic
-def load4(_: Any, array: Any, index: Any) -> Any:
-    """Four values from a flat index on, whatever the width of the CPU's registers."""
-    kind = simd.Vector(array.dtype, 4)
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = simd.address_of(context, builder, array, args[0], args[1], 4)
-        pointer = builder.bitcast(address, context.get_value_type(kind).as_pointer())
-        return builder.load(pointer, align=8)
-
-    return (kind(array, types.intp), emit) if array.layout == "C" else None
 
 
 class Folded(NamedTuple):

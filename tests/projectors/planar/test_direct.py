@@ -7,7 +7,7 @@ from scipy import sparse
 import fastel
 from fastel._projectors.planar.direct import Direct, Step
 from fastel._projectors.planar.lines import Grid
-from fastel._runtime.jit import thread_limit
+from fastel._runtime.threads import thread_limit
 
 ANGLES = np.r_[0.3:6.2:7j, np.pi / 4]
 CASES = [("linear", False), ("siddon", True), ("strip", False), ("strip", True)]

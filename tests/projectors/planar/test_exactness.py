@@ -5,7 +5,7 @@ import pytest
 
 import fastel
 from fastel._runtime import simd
-from fastel._runtime.jit import thread_limit
+from fastel._runtime.threads import thread_limit
 
 KERNELS = ("linear", "siddon", "strip")
 BLOCK = simd.lanes(np.float32) * simd.BLOCK_REGISTERS

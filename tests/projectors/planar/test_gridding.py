@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 import fastel
 from fastel._projectors.planar.gridding import Gridded, cheaper
 from fastel._projectors.planar.lines import Grid
-from fastel._runtime.jit import thread_limit
+from fastel._runtime.threads import thread_limit
 
 RNG = np.random.default_rng(0)
 EVEN = np.arange(48) * np.pi / 24  # with the axes and the diagonals
