@@ -5,7 +5,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
 from numpy.typing import ArrayLike
@@ -250,7 +250,7 @@ class Emission:
 
     attenuation: ArrayLike | PathLike | None = _flag(
         None,
-        ANY,
+        values.MAP,
         "MAP",
         "a file with the coefficients, or one value per unit of length to fill the body's "
         "outline; 0 for none (default for SPECT: water)",
@@ -286,3 +286,30 @@ class Resources:
 SCAN_GROUPS = (Reading, Measurement, Placement, Selection, Correction, Emission)
 """The groups that say how a scan is read and corrected. A docstring is a heading in the help."""
 GROUPS = (Output, Solver, *SCAN_GROUPS, Resources)
+
+
+def names(*groups: type) -> tuple[str, ...]:
+    """The options of some groups."""
+    return tuple(one.name for group in groups for one in fields(group))
+
+
+_FRAMES = ("flats", "darks", "use_flats", "skip_flats", "use_darks", "skip_darks")
+GENERAL = (
+    {*names(Output, Solver, Reading, Measurement, Selection, Resources)}
+    | {"center", "pixel_size", "unit", "tilt_axis", "size"}
+) - {*_FRAMES, "psf", "kernel"}
+"""The options that every kind of scan takes. Each kind lists the others that it does."""
+TRANSMISSION = (
+    *names(Correction),
+    *_FRAMES,
+    "kernel",
+    "source_origin",
+    "origin_detector",
+    "roll",
+    "rotation",
+)
+OFF = {
+    "stripes": 0, "no_air": True, "no_zingers": True, "no_scatter": True, "attenuation": 0,
+    "blur": (0, 0), "roll": 0, "rotation": "given", "cone": False,
+}  # fmt: skip
+"""The values that switch a step off. A kind of scan that has no such step obeys them as it is."""

@@ -6,6 +6,8 @@ import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 
+import numpy as np
+
 from fastel._pipeline import flags
 from fastel._pipeline.flags import AXIAL, METHODS, Flag
 from fastel._spelling import option
@@ -51,6 +53,13 @@ class Options(
     def given(self, name: str) -> bool:
         """Whether an option whose default is None or False was set."""
         return getattr(self, name) is not None and getattr(self, name) is not False
+
+    def asks(self, name: str) -> bool:
+        """Whether an option calls for something: it is not the default, nor switches a step off."""
+        value, default = getattr(self, name), getattr(Options, name)
+        return not any(
+            np.array_equal(value, idle) for idle in (default, flags.OFF.get(name, default))
+        )
 
     def refuse(self, names: Iterable[str], applies_to: str) -> None:
         """Refuse any of some options that this scan would ignore."""

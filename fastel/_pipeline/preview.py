@@ -16,6 +16,7 @@ from fastel._solvers.fbp import fbp
 from fastel._spelling import option
 from fastel._volume.run import Summary
 from fastel._volume.workspace import write_whole
+from fastel.preprocess._emission import USABLE
 
 _CURVES = {"misfit": "misfit to the data", "change": "change of the image"}
 
@@ -89,6 +90,6 @@ def _compare(summary: Summary, prepared: Prepared) -> tuple[Array, Array] | None
         factors = prepared.factors[index]
         counts = data if prepared.background is None else data - prepared.background[index]
         data = np.divide(
-            counts, factors, out=projected.copy(), where=factors > 0.3 * factors.mean()
+            counts, factors, out=projected.copy(), where=factors > USABLE * factors.mean()
         )
     return fbp(data, A), data - projected

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import operator
@@ -124,6 +125,14 @@ def _words(text: str) -> list[float]:
     return [float(word) for word in text.split(",")]
 
 
+def _map(value: object) -> object:
+    """A word that names no file may be a number. All else is checked when it is read."""
+    if isinstance(value, str) and not os.path.exists(value):
+        with contextlib.suppress(ValueError):
+            return float(value)
+    return value
+
+
 def picked(indices: Indices, count: int) -> np.ndarray:
     """Which of so many frames the indices name. One that is out of range is an IndexError."""
     chosen = np.zeros(count, bool)
@@ -136,6 +145,7 @@ SWITCH = Value("True or False", lambda value: bool(_instance(bool, np.bool_)(val
 TEXT = Value("text", _instance(str))
 PATH = Value("a path", _instance(str, os.PathLike))
 ANY = Value("", lambda value: value)  # checked by the function that it is passed to
+MAP = Value("", _map)
 FINITE = number("a number", lambda value: True)
 POSITIVE = number("a number above zero", lambda value: value > 0)
 NON_NEGATIVE = number("zero or more", lambda value: value >= 0)

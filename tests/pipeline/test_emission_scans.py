@@ -12,9 +12,9 @@ from scipy.special import kl_div
 import fastel
 from fastel._cli import main
 from fastel._io import LazyFrames, Window
-from fastel._pipeline.emission.outline import outline
 from fastel._pipeline.job import Job
 from fastel._pipeline.options import Options
+from fastel.preprocess._attenuation import outline
 
 SIZE, SLICES, VIEWS, PIXEL, RADIUS, BLUR = 40, 8, 32, 8.0, 200.0, (0.0157, 1.6)
 ANGLES = -np.linspace(0, 2 * np.pi, VIEWS, endpoint=False)

@@ -15,23 +15,17 @@ from fastel._checks import Array
 from fastel._io import MILLIMETRES, read_map
 from fastel._io.errors import NeedsOption, ScanError
 from fastel._io.read.found import Map
-from fastel._pipeline.emission.outline import outline
-from fastel._pipeline.emission.terms import TermReader, Terms
+from fastel._pipeline.emission.counts import TermReader
 from fastel._pipeline.request import Request
 from fastel._projectors import Projector
 from fastel._projectors.linear import pixel_width
 from fastel._solvers.fbp import fbp
 from fastel._spelling import option
+from fastel.preprocess._attenuation import outline, regridded, tissue_value, water
+from fastel.preprocess._emission import Terms
 
-# Water's total attenuation in 1/mm by energy in keV, from NIST's tables (Hubbell and Seltzer).
-_WATER = {30: 0.0376, 50: 0.0227, 80: 0.0184, 100: 0.0171, 150: 0.0151, 200: 0.0137, 500: 0.0097}
 _LIKE_TISSUE = 2.5  # a body's typical value is within this factor of water's
 _UNCOVERED = 0.02  # of the counts, in slices that the map leaves empty
-
-
-def water(energy: float) -> float:
-    """Water's coefficient in 1/mm, for photons of so many keV."""
-    return float(np.exp(np.interp(np.log(energy), *np.log(list(_WATER.items())).T)))
 
 
 @dataclass(frozen=True)
@@ -62,8 +56,6 @@ def attenuation_of(
 
     ``A`` is one slice's plain projector, and ``corrected`` gives a quick image through a map.
     """
-    if isinstance(given, str) and not os.path.exists(given) and _is_number(given):
-        given = float(given)
     if given is None or (isinstance(given, numbers.Real) and given == 0):
         return None
     scan = request.scan
@@ -90,21 +82,13 @@ def attenuation_of(
 
 
 def check_coverage(request: Request, mu: Array, counts: Array) -> None:
-    """Doubt a map that ends before the activity does."""
+    """Warn of a map that ends before the activity does."""
     bare = counts[~mu.any(axis=(1, 2))].sum() / max(counts.sum(), 1)
     if bare > _UNCOVERED:
         request.report.doubted.append(
             f"the attenuation map is empty in slices that hold {bare:.0%} of the counts, so they "
             f"are not corrected: it must cover the scan, and share its middle"
         )
-
-
-def _is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return True
 
 
 def _as_map(given: object) -> Map:
@@ -119,8 +103,7 @@ def _unit_factor(request: Request, found: Map, expected: float) -> float:
     unit, values = str(request.scan.unit), found.values
     if not (values > 0).any():
         raise ScanError("the attenuation map has no value above zero")
-    positive = values[values > 0]
-    tissue = float(np.quantile(positive, 0.5, weights=positive, method="inverted_cdf"))
+    tissue = tissue_value(values)
     for per in (found.per,) if found.per else (unit, "mm", "cm"):
         factor = MILLIMETRES[unit] / MILLIMETRES[per]
         if abs(np.log(tissue * factor / expected)) < np.log(_LIKE_TISSUE):
@@ -154,12 +137,4 @@ def _resampled(request: Request, found: Map, A: Projector) -> Array:
         voxel = np.array([pitch, widths[values.shape[1:]], widths[values.shape[1:]]])
     if len(values) == 1:  # one slice serves them all
         voxel[0] = n_rows * pitch
-    for count, width in zip((n_rows, *A.image_shape), voxel / [pitch, size, size], strict=True):
-        values = np.tensordot(values, _overlaps(len(values), width, count), (0, 0))
-    return values
-
-
-def _overlaps(count: int, width: float, new_count: int) -> Array:
-    """How much of each new cell of unit width each old one covers."""
-    old = (np.arange(count + 1)[:, None] - count / 2) * width + new_count / 2
-    return np.diff(np.clip(old - np.arange(new_count), 0, 1), axis=0).astype(np.float32)
+    return regridded(values, voxel / [pitch, size, size], (n_rows, *A.image_shape))

@@ -8,25 +8,38 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._pipeline.detector import Detector
-from fastel._pipeline.emission import deviance
 from fastel._pipeline.emission.attenuation import attenuation_of, check_coverage
-from fastel._pipeline.emission.common import TRANSMISSION_ONLY, is_emission, with_model
-from fastel._pipeline.emission.terms import TermReader, Terms
+from fastel._pipeline.emission.counts import (
+    TermReader,
+    is_emission,
+    mirrored_maps,
+    warn_of_best,
+    with_model,
+)
 from fastel._pipeline.request import Prepared, Request
 from fastel._projectors import Projector
 from fastel._volume.source import ArraySource
+from fastel.preprocess._emission import (
+    Deviance,
+    Terms,
+    osem,
+    slabs_of,
+    trial,
+)
+
+OPTIONS = ("attenuation", "psf", "kernel", "source_origin", "origin_detector")
 
 _ANNIHILATION = 511.0  # keV
 
 
-def prepare_pet(request: Request) -> Prepared | None:
+def matches(request: Request) -> bool:
+    """Any emission counts that no earlier kind has taken."""
+    return is_emission(request)
+
+
+def prepare(request: Request) -> Prepared:
     """Read the counts, and build the terms of their model."""
-    if not is_emission(request):
-        return None
     options, report = request.options, request.report
-    options.refuse(TRANSMISSION_ONLY, "transmission scans")
-    options.refuse(["rotation"], "SPECT, and fan or cone beams of transmission")
-    options.refuse(["no_scatter"], "SPECT")
     report.assumed.append("values taken as emission counts")
     reader, detector = TermReader(request.scan, request.mask(), options.bin), Detector.of(request)
     terms = reader.read(request.thinned, request.rows())
@@ -41,20 +54,20 @@ def prepare_pet(request: Request) -> Prepared | None:
         return np.exp(-A.forward(mu))
 
     def corrected(terms: Terms, mu: Array) -> Array:
-        return deviance.osem(terms.scaled(passed(mu)), A)
+        return osem(terms.scaled(passed(mu)), A)
 
     attenuation = attenuation_of(request, options.attenuation, _ANNIHILATION, reader, A, corrected)
     if attenuation is None:
         return with_model(request, prepared, terms)
     if attenuation.uniform is None:
         check_coverage(request, attenuation.values, terms.counts)
-        slabs = deviance.slabs(len(terms.counts))
+        slabs = slabs_of(len(terms.counts))
         thick, mu = terms.summed(slabs), attenuation.values[slabs].mean(axis=1)
 
-        def fit(mu: Array) -> deviance.Fit:
-            return deviance.trial(thick.scaled(passed(mu)), A, options.psf)
+        def fit(mu: Array) -> Deviance:
+            return trial(thick.scaled(passed(mu)), A, options.psf)
 
-        deviance.doubt_the_best(report, fit(mu), deviance.mirrored_maps(mu, fit))
+        warn_of_best(report, fit(mu), mirrored_maps(mu, fit))
     steps = [attenuation.describe(request.scan.unit)]
     prepared = replace(prepared, steps=steps, inputs=attenuation.files)
     return with_model(request, prepared, terms, passed(attenuation.values))

@@ -1,4 +1,4 @@
-"""The outline of a body, from an image of its activity."""
+"""Attenuation maps for emission scans: water's coefficient, regridding, and a body's outline."""
 
 from __future__ import annotations
 
@@ -7,9 +7,35 @@ import numpy as np
 from fastel._checks import Array
 from fastel._tuning.counts import typical
 
+# Water's total attenuation in 1/mm by energy in keV, from NIST's tables (Hubbell and Seltzer).
+_WATER = {30: 0.0376, 50: 0.0227, 80: 0.0184, 100: 0.0171, 150: 0.0151, 200: 0.0137, 500: 0.0097}
 _SMOOTHING = 2.0  # pixels
 _SPECK = 0.05  # of the largest part: anything smaller is noise
 _DIRECTIONS = 64
+
+
+def water(energy: float) -> float:
+    """Water's coefficient in 1/mm, for photons of so many keV."""
+    return float(np.exp(np.interp(np.log(energy), *np.log(list(_WATER.items())).T)))
+
+
+def tissue_value(mu: Array) -> float:
+    """The typical value of a map that is somewhere above zero. Air and lungs hardly count."""
+    positive = mu[mu > 0]
+    return float(np.quantile(positive, 0.5, weights=positive, method="inverted_cdf"))
+
+
+def regridded(mu: Array, widths: Array, shape: tuple[int, ...]) -> Array:
+    """A map whose voxels are ``widths`` new ones wide, on a grid with the same middle."""
+    for count, width in zip(shape, widths, strict=True):
+        mu = np.tensordot(mu, _overlaps(len(mu), width, count), (0, 0))
+    return mu
+
+
+def _overlaps(count: int, width: float, new_count: int) -> Array:
+    """How much of each new cell of unit width each old one covers."""
+    old = (np.arange(count + 1)[:, None] - count / 2) * width + new_count / 2
+    return np.diff(np.clip(old - np.arange(new_count), 0, 1), axis=0).astype(np.float32)
 
 
 def outline(images: Array) -> Array:
