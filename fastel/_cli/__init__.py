@@ -1,4 +1,4 @@
-"""The ``fastel`` command. Each sub-command is a module that imports its tools only when it runs."""
+"""The ``fastel`` command. A sub-command imports its tools only when it runs."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from typing import NoReturn
 from fastel._spelling import as_command
 from fastel._version import __version__
 
-_COMMANDS = ("reconstruct", "info", "demo", "run")
+_MODULES = ("scan", "demo", "run")
 # The flags of version 0.1 that newer ones begin like, by their shortest abbreviation.
 _ABBREVIATED = {
     "--b": "--bin",
@@ -36,8 +36,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"fastel: error: {message} (see {self.prog} --help)\n")
 
 
-def build_parser(commands: Sequence[str] = _COMMANDS) -> argparse.ArgumentParser:
-    """Return the parser of some sub-commands."""
+def build_parser(modules: Sequence[str] = _MODULES) -> argparse.ArgumentParser:
+    """Return the parser of the sub-commands in some modules."""
     parser = _Parser(
         prog="fastel",
         description="Fast regularised tomographic reconstruction on CPUs.",
@@ -45,7 +45,7 @@ def build_parser(commands: Sequence[str] = _COMMANDS) -> argparse.ArgumentParser
     )
     parser.add_argument("--version", action="version", version=f"fastel {__version__}")
     subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
-    for name in commands:
+    for name in modules:
         importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
     return parser
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import io
 import sys
 import time
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastel._cli.options import Commands
+from fastel._cli.scan import Commands
 
 _DEFAULT = Path("fastel-demo.png")
 
@@ -64,7 +63,7 @@ def _draw(path: Path, images: dict[str, np.ndarray]) -> None:
     """Each image above its difference from the first."""
     from matplotlib.figure import Figure
 
-    from fastel._volume.workspace import write_whole
+    from fastel._pipeline.preview import save
 
     figure = Figure(figsize=(2.5 * len(images), 5.4), layout="constrained")
     truth = next(iter(images.values()))
@@ -79,6 +78,4 @@ def _draw(path: Path, images: dict[str, np.ndarray]) -> None:
             bottom.imshow(image - truth, "RdBu_r", vmin=-0.1, vmax=0.1)
         top.set_axis_off()
         bottom.set_axis_off()
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90)
-    write_whole(path, [buffer.getbuffer()])
+    save(figure, path, dpi=90)

@@ -2,14 +2,14 @@
 
 from fastel._io.frames import LazyFrames
 from fastel._io.read.formats import read_map
-from fastel._io.read.found import Map
+from fastel._io.read.found import AttenuationMap
 from fastel._io.read.load import load
 from fastel._io.scan import MILLIMETRES, Scan, Setup, Window, with_lengths
 
 __all__ = [
     "MILLIMETRES",
+    "AttenuationMap",
     "LazyFrames",
-    "Map",
     "Scan",
     "Setup",
     "Window",

@@ -22,11 +22,11 @@ Voxel = tuple[float, float, float]
 """The distances between slices, rows and columns, in mm."""
 
 FRAME_BY_FRAME = "views,rows,columns"
-Index = int | np.integer | slice | Sequence[int] | Array | EllipsisType
+FrameIndex = int | np.integer | slice | Sequence[int] | Array | EllipsisType
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class StoredArray:
     """An array in a file. It holds no open handle, so it can be sent to another process."""
 
     path: Path
@@ -72,7 +72,7 @@ class Stored:
 
 
 @dataclass(frozen=True, eq=False)
-class InMemory(Stored):
+class InMemory(StoredArray):
     """An array of a format that can only be decoded whole."""
 
     values: Array
@@ -90,7 +90,7 @@ class InMemory(Stored):
 
 
 @dataclass(frozen=True, eq=False)
-class Raw(Stored):
+class Raw(StoredArray):
     """Values laid out plainly after a header."""
 
     offset: int
@@ -103,7 +103,7 @@ class Raw(Stored):
 
 
 @dataclass(frozen=True, eq=False)
-class Unreadable(Stored):
+class Unreadable(StoredArray):
     """A name without values, such as a broken link. It matters only if the scan needs it."""
 
     fault: str
@@ -127,7 +127,7 @@ class LazyFrames:
 
     def __init__(
         self,
-        stored: Stored,
+        stored: StoredArray,
         order: Sequence[int | None],
         index: Array | None = None,
         mirrored: tuple[bool, bool] = (False, False),
@@ -156,8 +156,8 @@ class LazyFrames:
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def __getitem__(self, key: Index | tuple[Index, ...]) -> Array:
-        parts: list[Index] = list(key) if isinstance(key, tuple) else [key]
+    def __getitem__(self, key: FrameIndex | tuple[FrameIndex, ...]) -> Array:
+        parts: list[FrameIndex] = list(key) if isinstance(key, tuple) else [key]
         for at, part in enumerate(parts):
             if part is Ellipsis:
                 parts[at : at + 1] = [slice(None)] * (4 - len(parts))
@@ -208,7 +208,7 @@ class LazyFrames:
         return out
 
 
-def _split(key: Index, size: int, mirrored: bool) -> tuple[Array, int | slice | Array]:
+def _split(key: FrameIndex, size: int, mirrored: bool) -> tuple[Array, int | slice | Array]:
     """The ascending indices to read, and the key that then gives what NumPy would."""
     picked = np.arange(size)[:: -1 if mirrored else 1][key]
     if isinstance(key, slice):

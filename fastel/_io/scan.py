@@ -81,7 +81,9 @@ class Setup:
 class Scan:
     """A scan as `load` found it. Frames stay on disk until they are indexed.
 
-    Attributes
+    It is immutable, and each parameter is an attribute.
+
+    Parameters
     ----------
     projections : (views, rows, columns) lazy array
         As stored, not corrected. A single sinogram has one row.
@@ -105,6 +107,17 @@ class Scan:
         What was worked out or assumed.
     setup : Setup
         What the file tells of the instrument, such as its distances.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastel
+    >>> np.savez("scan.npz", projections=np.ones((90, 4, 32)), theta=np.arange(90) * 2.0)
+    >>> scan = fastel.load("scan.npz")
+    >>> scan.projections[:, 2].shape  # reads the sinogram of one detector row
+    (90, 32)
+    >>> import dataclasses
+    >>> reversed_scan = dataclasses.replace(scan, angles=-scan.angles)
     """
 
     projections: LazyFrames

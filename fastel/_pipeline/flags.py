@@ -4,16 +4,14 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
 from numpy.typing import ArrayLike
 
-from fastel._io import MILLIMETRES
+from fastel._io.scan import MILLIMETRES, PathLike
 from fastel._pipeline import values
 from fastel._pipeline.values import (
-    ANY,
     COUNT,
     FINITE,
     INDICES,
@@ -24,10 +22,10 @@ from fastel._pipeline.values import (
     Indices,
     choice,
     or_auto,
+    passed_on,
 )
 
 T = TypeVar("T")
-PathLike = str | os.PathLike[str]
 
 # Listed again here, as the command's help must not wait for their kernels. A test holds the list.
 PENALTIES = ("el", "patch", "rdp", "tv", "tv-l2", "huber", "tikhonov")
@@ -45,12 +43,12 @@ METHODS = {  # with the options that each takes, beyond those of the scan
 class Flag:
     """How an option is checked, and shown in the command's help."""
 
-    value: values.Value
+    value: values.OptionValue
     metavar: str | None
     help: str
 
 
-def _flag(default: T, value: values.Value, metavar: str | None, help: str) -> T:
+def _flag(default: T, value: values.OptionValue, metavar: str | None, help: str) -> T:
     return field(default=default, metadata={"flag": Flag(value, metavar, help)})
 
 
@@ -67,11 +65,11 @@ class Output:
         None, PATH, "PNG", "also draw the middle slice, its FBP, its residual and the convergence"
     )
     quiet: bool = _flag(True, SWITCH, None, "print only warnings and errors")
-    strict: bool = _switch("make any doubt about the scan or the result an error")
+    strict: bool = _switch("make any warning about the scan or the result an error")
 
 
 @dataclass(frozen=True, eq=False)
-class Solver:
+class Solving:
     """method"""
 
     method: str = _flag(
@@ -115,7 +113,10 @@ class Reading:
     )
     darks: PathLike | None = _flag(None, PATH, "PATH", "dark frames, likewise")
     angles: ArrayLike | PathLike | None = _flag(
-        None, ANY, "SPEC", "a range in degrees such as 0:180, a dataset, a file, or FILE:COLUMN"
+        None,
+        passed_on("text, a path or an array"),
+        "SPEC",
+        "a range in degrees such as 0:180, a dataset, a file, or FILE:COLUMN",
     )
     angle_unit: str | None = _flag(
         None, choice("degrees", "radians"), None, "the unit of the angles"
@@ -278,14 +279,19 @@ class Resources:
 
     threads: int | None = _flag(None, COUNT, "N", "default: all cores that the job may use")
     memory: int | str | None = _flag(
-        None, ANY, "SIZE", "the budget, such as 4GB; larger volumes go in chunks"
+        None,
+        passed_on("text, or a number of bytes"),
+        "SIZE",
+        "the budget, such as 4GB; larger volumes go in chunks",
     )
-    scheduler: object = _flag(None, ANY, "ADDRESS", "run on this dask.distributed cluster")
+    scheduler: object = _flag(
+        None, passed_on("an address or a client"), "ADDRESS", "run on this dask.distributed cluster"
+    )
 
 
 SCAN_GROUPS = (Reading, Measurement, Placement, Selection, Correction, Emission)
 """The groups that say how a scan is read and corrected. A docstring is a heading in the help."""
-GROUPS = (Output, Solver, *SCAN_GROUPS, Resources)
+GROUPS = (Output, Solving, *SCAN_GROUPS, Resources)
 
 
 def names(*groups: type) -> tuple[str, ...]:
@@ -295,7 +301,7 @@ def names(*groups: type) -> tuple[str, ...]:
 
 _FRAMES = ("flats", "darks", "use_flats", "skip_flats", "use_darks", "skip_darks")
 GENERAL = (
-    {*names(Output, Solver, Reading, Measurement, Selection, Resources)}
+    {*names(Output, Solving, Reading, Measurement, Selection, Resources)}
     | {"center", "pixel_size", "unit", "tilt_axis", "size"}
 ) - {*_FRAMES, "psf", "kernel"}
 """The options that every kind of scan takes. Each kind lists the others that it does."""

@@ -1,4 +1,4 @@
-"""The two halves of a reconstruction: the decisions, and the long work."""
+"""A reconstruction from files: opening the scan, the decisions, and the long work."""
 
 from __future__ import annotations
 
@@ -11,18 +11,63 @@ from pathlib import Path
 import numpy as np
 
 from fastel._checks import Array
-from fastel._io import Scan
+from fastel._io import Scan, load, with_lengths
+from fastel._io.scan import PathLike
 from fastel._io.write.output import Volume, check_output, open_volume
-from fastel._pipeline import method, opening, preview
+from fastel._pipeline import method, preview
 from fastel._pipeline import report as reports
-from fastel._pipeline.flags import PathLike
+from fastel._pipeline.flags import Reading, names
 from fastel._pipeline.kinds import prepare
 from fastel._pipeline.options import Options
 from fastel._pipeline.report import Report
 from fastel._pipeline.request import Prepared, Request
 from fastel._runtime.threads import blas_limit, limited
+from fastel._spelling import option
 from fastel._volume.plan import parse_memory
 from fastel._volume.run import Summary, run
+
+
+def open_scan(source: PathLike | Scan, options: Options) -> Scan:
+    """Load the input, with its pixel size in the unit of the lengths given."""
+    return with_lengths(
+        _loaded(source, options),
+        unit=options.unit,
+        pixel_size=options.pixel_size,
+        distances=(options.source_origin, options.origin_detector),
+    )
+
+
+def _loaded(source: PathLike | Scan, options: Options) -> Scan:
+    reading = {name: getattr(options, name) for name in names(Reading)}
+    if not isinstance(source, Scan):
+        return load(source, **reading)
+    for name, value in reading.items():
+        if value is not None:
+            raise ValueError(f"{option(name)} cannot apply to a Scan: give it to fastel.load")
+    return source
+
+
+def describe(scan: Scan) -> Report:
+    """A report that begins with what the files hold."""
+    views, rows, columns = scan.projections.shape
+    facts = {
+        "format": scan.format,
+        "projections": f"{views} views of {rows} x {columns} pixels, {scan.projections.dtype}",
+        "flats": "none" if scan.flats is None else str(len(scan.flats)),
+        "darks": "none" if scan.darks is None else str(len(scan.darks)),
+        "angles": "none",
+    }
+    if scan.angles is not None:
+        degrees = np.rad2deg(scan.angles) + 0.0
+        step = np.median(np.diff(degrees)) if views > 1 else 0
+        facts["angles"] = f"{degrees[0]:.6g} to {degrees[-1]:.6g} degrees, step {step:.4g}"
+    if scan.pixel_size is not None:
+        facts["pixel size"] = f"{scan.pixel_size:.6g} {scan.unit or '(no unit given)'}"
+    if scan.setup.distances is not None:
+        facts["distances"] = "{:.6g} from the source to the axis, {:.6g} on to the detector".format(
+            *scan.setup.distances
+        )
+    return Report(facts, assumed=list(scan.notes))
 
 
 @contextlib.contextmanager
@@ -76,9 +121,9 @@ class Job:
         """Do all that can refuse the job. Nothing is written."""
         if options.memory is not None:
             parse_memory(options.memory)
-        scan = opening.open_scan(source, options)
+        scan = open_scan(source, options)
         _check_outputs(output, options, scan.files)
-        report = opening.describe(scan)
+        report = describe(scan)
         prepared = plan(scan, options, report)
         _check_outputs(output, options, prepared.inputs)
         method.choose(options, prepared)

@@ -16,7 +16,7 @@ from fastel._spelling import option
 @dataclass(frozen=True, eq=False)
 class Options(
     flags.Output,
-    flags.Solver,
+    flags.Solving,
     flags.Reading,
     flags.Measurement,
     flags.Placement,

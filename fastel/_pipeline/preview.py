@@ -6,6 +6,7 @@ import io
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from fastel._spelling import option
 from fastel._volume.run import Summary
 from fastel._volume.workspace import write_whole
 from fastel.preprocess._emission import USABLE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CURVES = {"misfit": "misfit to the data", "change": "change of the image"}
 
@@ -36,7 +40,7 @@ def check(path: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
 
 
 def draw(path: Path, summary: Summary, prepared: Prepared, unit: str | None) -> None:
-    """Write the picture in one step."""
+    """Draw the picture and save it."""
     from matplotlib.figure import Figure  # without pyplot, no display is needed
 
     title = f"{summary.path.name}, slice {summary.index}"
@@ -71,8 +75,13 @@ def draw(path: Path, summary: Summary, prepared: Prepared, unit: str | None) -> 
         axes = bottom[0].add_subplot(1, below, at, xlabel="iteration", title=label)
         axes.plot(np.arange(1, len(values) + 1), values, marker=".")
         axes.set_yscale("log" if np.any(values > 0) else "linear")
+    save(figure, path)
+
+
+def save(figure: Figure, path: Path, dpi: int = 100) -> None:
+    """Write a picture in one step."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format="png", dpi=dpi)
     write_whole(path, [buffer.getbuffer()])
 
 

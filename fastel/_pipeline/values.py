@@ -16,7 +16,7 @@ Indices = tuple[int | slice, ...]
 
 
 @dataclass(frozen=True)
-class Value:
+class OptionValue:
     """What an option accepts. Both functions refuse by TypeError or ValueError."""
 
     wanted: str  # completes "must be ..."
@@ -50,7 +50,7 @@ def _integer(value: object) -> int:
     return operator.index(value)
 
 
-def number(wanted: str, accepts: Callable[[float], bool], *, whole: bool = False) -> Value:
+def number(wanted: str, accepts: Callable[[float], bool], *, whole: bool = False) -> OptionValue:
     """A finite number that `accepts` agrees to."""
 
     def convert(value: object) -> float:
@@ -59,10 +59,10 @@ def number(wanted: str, accepts: Callable[[float], bool], *, whole: bool = False
             raise ValueError
         return result
 
-    return Value(wanted, convert, int if whole else float)
+    return OptionValue(wanted, convert, int if whole else float)
 
 
-def choice(*names: str) -> Value:
+def choice(*names: str) -> OptionValue:
     """One of some words."""
 
     def convert(value: object) -> object:
@@ -70,16 +70,21 @@ def choice(*names: str) -> Value:
             raise ValueError
         return value
 
-    return Value(f"one of {', '.join(map(repr, names))}", convert, choices=names)
+    return OptionValue(f"one of {', '.join(map(repr, names))}", convert, choices=names)
 
 
-def or_auto(kind: Value, meaning: str | None = None) -> Value:
+def passed_on(wanted: str) -> OptionValue:
+    """A value that is checked by the function that it is passed to."""
+    return OptionValue(wanted, lambda value: value)
+
+
+def or_auto(kind: OptionValue, meaning: str | None = None) -> OptionValue:
     """Also the word ``auto``, which is kept as `meaning`."""
 
     def convert(value: object) -> object:
         return meaning if isinstance(value, str) and value == "auto" else kind.convert(value)
 
-    return Value(
+    return OptionValue(
         f"{kind.wanted} or 'auto'",
         convert,
         lambda word: word if word == "auto" else kind.read(word),
@@ -141,16 +146,15 @@ def picked(indices: Indices, count: int) -> np.ndarray:
     return chosen
 
 
-SWITCH = Value("True or False", lambda value: bool(_instance(bool, np.bool_)(value)))
-TEXT = Value("text", _instance(str))
-PATH = Value("a path", _instance(str, os.PathLike))
-ANY = Value("", lambda value: value)  # checked by the function that it is passed to
-MAP = Value("", _map)
+SWITCH = OptionValue("True or False", lambda value: bool(_instance(bool, np.bool_)(value)))
+TEXT = OptionValue("text", _instance(str))
+PATH = OptionValue("a path", _instance(str, os.PathLike))
+MAP = OptionValue("a number, a path or an array", _map)
 FINITE = number("a number", lambda value: True)
 POSITIVE = number("a number above zero", lambda value: value > 0)
 NON_NEGATIVE = number("zero or more", lambda value: value >= 0)
 COUNT = number("a whole number above zero", lambda value: value > 0, whole=True)
 WHOLE = number("a whole number, zero or more", lambda value: value >= 0, whole=True)
-NUMBERS = Value("one or more numbers, as in 1,0.2", _numbers, _words)
-ROWS = Value("ROW or START:STOP[:STEP], with a step of at least 1", _rows)
+NUMBERS = OptionValue("one or more numbers, as in 1,0.2", _numbers, _words)
+ROWS = OptionValue("ROW or START:STOP[:STEP], with a step of at least 1", _rows)
 INDICES = replace(ROWS, wanted="indices or ranges, as in 3,10:20", convert=_indices)

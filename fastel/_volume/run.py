@@ -80,6 +80,7 @@ def reconstruct_volume(
         A name that ends in ``.h5``, ``.tif``, ``.zarr``, ``.ome.zarr``, ``.mrc``, ``.nii`` or
         ``.npy``, or a folder for TIFF files.
     method : {"reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem"}
+        The function that solves each chunk.
     memory : int or str, optional
         The budget of each process above its idle size, in bytes or as in ``"4GB"``. By default,
         half of the free memory.
@@ -98,6 +99,24 @@ def reconstruct_volume(
     -------
     Volume
         As from `open_volume`.
+
+    Raises
+    ------
+    FileExistsError
+        If the output exists, without ``overwrite``.
+    ValueError
+        If the memory budget is too small, or an unfinished run had other input or options.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastel
+    >>> angles = np.linspace(0, np.pi, 24, endpoint=False)
+    >>> A = fastel.Projector(fastel.ParallelBeam(angles, 16))
+    >>> sinograms = A.forward(np.ones((3, 16, 16)))
+    >>> volume = fastel.reconstruct_volume(sinograms, A, "volume.h5", method="fbp", memory="1GB")
+    >>> volume.shape
+    (3, 16, 16)
     """
     if len(getattr(sinograms, "shape", ())) == 2 and len(getattr(A, "image_shape", ())) == 3:
         sinograms = np.asarray(sinograms)[None]  # an operator from a volume to one sinogram

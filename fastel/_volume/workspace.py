@@ -22,7 +22,7 @@ import numpy as np
 from fastel import _checks
 from fastel._checks import Array
 from fastel._io.write.output import is_litter, partial_folder, write_whole
-from fastel._io.write.store import Header, Store
+from fastel._io.write.store import Header, VolumeStore
 from fastel._spelling import option
 from fastel._volume import plan
 from fastel._volume.source import Frames, Json, Slicing, Source, differences
@@ -56,7 +56,7 @@ class Entry:
 
 
 @contextlib.contextmanager
-def claimed(target: Store, job: Mapping[str, Json], overwrite: bool) -> Iterator[Workspace]:
+def claimed(target: VolumeStore, job: Mapping[str, Json], overwrite: bool) -> Iterator[Workspace]:
     """Hold the partial folder of an output against other runs. It goes once it holds no run."""
     import filelock
 
@@ -86,7 +86,7 @@ class Workspace:
     A slice counts as done only if the journal has its checksum and the stored pixels match it.
     """
 
-    def __init__(self, target: Store, job: Mapping[str, Json], overwrite: bool) -> None:
+    def __init__(self, target: VolumeStore, job: Mapping[str, Json], overwrite: bool) -> None:
         self._root = partial_folder(target.path)
         text = json.dumps({**_FORMAT, **job}, indent=1, sort_keys=True).encode()
         # Named after the job, so that a late worker of an abandoned run cannot write into this one.

@@ -20,7 +20,7 @@ from fastel._solvers.emission import Model
 from fastel._solvers.mlem import mlem
 from fastel.preprocess import fill_missing
 
-Band = tuple[float, float]  # the limits of an energy window, in keV
+EnergyRange = tuple[float, float]  # the limits of an energy window, in keV
 
 USABLE = 0.3
 """Of the mean factor: dividing by less would amplify the noise too much."""
@@ -63,7 +63,9 @@ class Terms:
         return Terms(self.counts[..., ::-1], self.factors[..., ::-1], background)
 
 
-def side_windows(peak: Sequence[Band], others: Sequence[Band]) -> list[tuple[int, float]]:
+def side_windows(
+    peak: Sequence[EnergyRange], others: Sequence[EnergyRange]
+) -> list[tuple[int, float]]:
     """Which other windows lie beside the photopeak, and the weight of each one's counts.
 
     The scatter is the trapezium under the photopeak whose sides are the counts per keV next to it:

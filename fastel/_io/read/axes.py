@@ -10,7 +10,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, option
-from fastel._io.frames import Stored
+from fastel._io.frames import StoredArray
 from fastel._io.read.found import Found
 
 Order = tuple[int, int | None, int]
@@ -79,7 +79,9 @@ def settle(found: Found, counts: Collection[int], strict: bool) -> tuple[Order, 
     return orders[0], "assumed"
 
 
-def frame_order(item: Stored, data: Stored, order: Order) -> tuple[int | None, ...] | None:
+def frame_order(
+    item: StoredArray, data: StoredArray, order: Order
+) -> tuple[int | None, ...] | None:
     """The axes of flats or the like that go with the projections, or None if they do not fit."""
     frame = [axis for axis in range(len(data.shape)) if axis != order[0]]
     layouts = [list(range(len(data.shape))), frame, [order[0], *frame], [*frame, order[0]]]
@@ -91,7 +93,7 @@ def frame_order(item: Stored, data: Stored, order: Order) -> tuple[int | None, .
     if len(item.shape) == 3:
         candidates.append((0, 1, 2))
 
-    def size(array: Stored, axis: int | None) -> int:
+    def size(array: StoredArray, axis: int | None) -> int:
         return 1 if axis is None else array.shape[axis]
 
     fitting = (
@@ -100,7 +102,7 @@ def frame_order(item: Stored, data: Stored, order: Order) -> tuple[int | None, .
     return next(fitting, None)
 
 
-def _sample(data: Stored) -> Array:
+def _sample(data: StoredArray) -> Array:
     limits = (512, 512) if len(data.shape) == 2 else (24, 64, 128)
     box = tuple(
         slice(None, None, -(-n // most)) for n, most in zip(data.shape, limits, strict=True)

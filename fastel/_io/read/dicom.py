@@ -15,7 +15,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._io.errors import ScanError, reading, require
 from fastel._io.read.camera import HeadViews, Ranges, assemble, evenly_spaced_heads
-from fastel._io.read.found import Choices, Format, Found, Map
+from fastel._io.read.found import AttenuationMap, Choices, Format, Found
 from fastel._io.read.maps import as_stored, in_image_order
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def pixel_of(path: Path, file: Dataset) -> tuple[float, float] | None:
     return (float(spacing[0]), float(spacing[1])) if len(spacing) else None
 
 
-def _read_map(path: Path) -> Map:
+def _read_map(path: Path) -> AttenuationMap:
     with opened(path) as file:
         if file.get("Modality") == "CT":
             raise ScanError(f"{path} is a CT in Hounsfield units: export the attenuation map")

@@ -16,7 +16,7 @@ import numpy as np
 from fastel._io.errors import ScanError, listed, option
 from fastel._io.read.dicom import DICOM
 from fastel._io.read.folders import read_folder
-from fastel._io.read.found import Choices, Format, Found, Map
+from fastel._io.read.found import AttenuationMap, Choices, Format, Found
 from fastel._io.read.images import IMAGE_FORMATS, NAMES, ImageFormat
 from fastel._io.read.interfile import INTERFILE
 from fastel._io.read.maps import NIFTI
@@ -226,7 +226,7 @@ _SMALLEST_VOXEL = 0.01  # mm; a smaller one is a program's default, and no emiss
 _AIR = -500  # only Hounsfield units go this low
 
 
-def read_map(path: PathLike) -> Map:
+def read_map(path: PathLike) -> AttenuationMap:
     """Read an attenuation map as float32 (slices, rows, columns), with its values as stored.
 
     Where the file tells how it lies in the patient, it is turned to be seen from the feet, with
@@ -254,8 +254,8 @@ def read_map(path: PathLike) -> Map:
     return replace(found, values=values, voxel=found.voxel if sized else None)
 
 
-def _only_array(path: Path) -> Map:
+def _only_array(path: Path) -> AttenuationMap:
     data = open_any(path).data
     files = data.verify()
     data.check_numeric()
-    return Map(data.whole(), data.voxel, files=tuple(files))
+    return AttenuationMap(data.whole(), data.voxel, files=tuple(files))

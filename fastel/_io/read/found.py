@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, listed
-from fastel._io.frames import Stored, Voxel
+from fastel._io.frames import StoredArray, Voxel
 from fastel._io.read.series import Numbering
 from fastel._io.scan import MILLIMETRES, Setup, length_unit
 
@@ -26,12 +26,12 @@ def group_of(name: str) -> str:
     return name[: name.rfind("/") + 1]
 
 
-def unit_of(item: Stored) -> str | None:
+def unit_of(item: StoredArray) -> str | None:
     """The unit of a length, from its attribute or the end of its name."""
     return length_unit(item.unit or leaf(item.name).rsplit("_", 1)[-1])
 
 
-def listing(items: list[Stored]) -> str:
+def listing(items: list[StoredArray]) -> str:
     """The largest of some arrays, for a message."""
     largest = sorted(items, key=lambda item: -item.size)
     return listed(f"{item.name} {item.shape}" for item in largest) or "no numeric arrays"
@@ -55,11 +55,11 @@ class Catalogue:
     """What a file holds, by full name. Fields of MATLAB's structures are ``name/field``."""
 
     path: Path
-    arrays: dict[str, Stored]
+    arrays: dict[str, StoredArray]
     texts: dict[str, str] = field(default_factory=dict)
     entry: str = ""  # the one that a NeXus file marks as its main one
 
-    def get(self, *names: str) -> Stored | None:
+    def get(self, *names: str) -> StoredArray | None:
         """The first of these arrays that there is, with or without a leading slash."""
         spellings = (form for name in names for form in (name, "/" + name, name.lstrip("/")))
         return next((self.arrays[name] for name in spellings if name in self.arrays), None)
@@ -109,7 +109,7 @@ class Listed:
 class Guess:
     """Frames that are flats or darks by their name, until their contents confirm it."""
 
-    source: Stored | list[Path]
+    source: StoredArray | list[Path]
     plain: bool = True  # the name says nothing else, unlike "white_oak"
     either: bool = False  # some instruments give this name to flats, and others to darks
 
@@ -128,10 +128,10 @@ class Found:
     """What a reader finds in a file, before the axes and angles are settled."""
 
     format: str
-    data: Stored
-    parts: dict[str, Stored] = field(default_factory=dict)  # by role: "flats", "mask" ...
+    data: StoredArray
+    parts: dict[str, StoredArray] = field(default_factory=dict)  # by role: "flats", "mask" ...
     guesses: dict[str, Guess] = field(default_factory=dict)  # by role
-    angles: Listed | Stored | Path | None = None  # read only if the user gives none
+    angles: Listed | StoredArray | Path | None = None  # read only if the user gives none
     keys: Array | None = None  # the role of each frame, where one stack holds all
     flat_views: Array | None = None
     catalogue: Catalogue | None = None
@@ -146,7 +146,7 @@ class Found:
 
 
 @dataclass(frozen=True, eq=False)
-class Map:
+class AttenuationMap:
     """An image of attenuation, as (slices, rows, columns)."""
 
     values: Array
@@ -166,4 +166,6 @@ class Format:
     # Whether a file that matches describes a scan, and so stands for the folder that it lies in.
     is_header: Callable[[Path], bool] | None = None
     read_several: Callable[[list[Path], Choices], Found] | None = None  # headers of one scan
-    read_map: Callable[[Path], Map] | None = None  # where that is more than the only array
+    read_map: Callable[[Path], AttenuationMap] | None = (
+        None  # where that is more than the only array
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, reading
-from fastel._io.frames import Box, Stored, Unreadable
+from fastel._io.frames import Box, StoredArray, Unreadable
 from fastel._io.read.found import Catalogue
 
 _MAX_DEPTH = 12  # links may form cycles
@@ -45,7 +45,7 @@ def _decodable(dataset: h5py.Dataset) -> h5py.Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class Dataset(Stored):
+class Dataset(StoredArray):
     """An HDF5 dataset."""
 
     reverse: bool = False  # MATLAB stores its axes last to first
@@ -96,7 +96,7 @@ def _text(value: object) -> str:
 
 def _walk(
     path: Path, group: h5py.Group, prefix: str, parents: tuple[h5py.Group, ...]
-) -> Iterator[tuple[str, Stored]]:
+) -> Iterator[tuple[str, StoredArray]]:
     for key in group:
         name = f"{prefix}/{key}"
         try:

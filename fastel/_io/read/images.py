@@ -16,7 +16,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import ScanError, reading, require
-from fastel._io.frames import Box, InMemory, Raw, Stored, Voxel
+from fastel._io.frames import Box, InMemory, Raw, StoredArray, Voxel
 from fastel._io.scan import MILLIMETRES, length_unit
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class ImageFormat:
     name: str
     suffixes: tuple[str, ...]  # by which a folder's frames are listed
     matches: Callable[[bytes], bool]  # given the first bytes
-    open: Callable[[Path], Stored]  # checks that the file is whole, and decodes no pixels
+    open: Callable[[Path], StoredArray]  # checks that the file is whole, and decodes no pixels
 
 
 # TIFF: one frame or a stack, in any compression that imagecodecs decodes
@@ -66,7 +66,7 @@ def _tiff_file(path: Path) -> Iterator[TiffFile]:
 
 
 @dataclass(frozen=True, eq=False)
-class Pages(Stored):
+class Pages(StoredArray):
     """The pages of a TIFF file that must be decoded one by one."""
 
     pages: tuple[int, ...]
@@ -78,7 +78,7 @@ class Pages(Stored):
             return np.stack([file.pages[i].asarray()[box[1:]].copy() for i in self.pages[box[0]]])
 
 
-def _open_tiff(path: Path) -> Stored:
+def _open_tiff(path: Path) -> StoredArray:
     with _tiff_file(path) as file:
         every = list(file.pages)
         pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every
@@ -114,7 +114,7 @@ def _check_tiff(path: Path, file: TiffFile, pages: list[TiffPage]) -> None:
             raise ScanError(f"{path} has the compression {kind}, which imagecodecs does not decode")
 
 
-def _tiff_layout(path: Path, file: TiffFile, pages: list[TiffPage]) -> Stored:
+def _tiff_layout(path: Path, file: TiffFile, pages: list[TiffPage]) -> StoredArray:
     """The frames: as the file's description gives them, or else a frame for each page."""
     first, index = pages[0], tuple(page.index for page in pages)
     shape = (len(pages), *first.shape) if len(pages) > 1 else first.shape
@@ -169,7 +169,7 @@ _TAIL = 4096  # bytes within which the closing chunk lies
 
 
 @dataclass(frozen=True, eq=False)
-class Png(Stored):
+class Png(StoredArray):
     """A picture, which may be grey in all three colours."""
 
     def read(self, box: Box) -> Array:
@@ -188,7 +188,7 @@ class Png(Stored):
         return [self.path]
 
 
-def _open_png(path: Path) -> Stored:
+def _open_png(path: Path) -> StoredArray:
     with reading(path, "PNG"), path.open("rb") as file:
         start = file.read(_COLOUR_TYPE)
         file.seek(max(0, path.stat().st_size - _TAIL))
@@ -216,7 +216,7 @@ def _fits_file(path: Path) -> Iterator[HDUList]:
 
 
 @dataclass(frozen=True, eq=False)
-class Units(Stored):
+class Units(StoredArray):
     """One cube, or a frame in each of some header-data units."""
 
     units: tuple[int, ...]
@@ -231,7 +231,7 @@ class Units(Stored):
             return np.stack([image.section[at][box[1:]] for at in range(self.shape[0])[box[0]]])
 
 
-def _open_fits(path: Path) -> Stored:
+def _open_fits(path: Path) -> StoredArray:
     with _fits_file(path) as units:
         images = [at for at, unit in enumerate(units) if unit.is_image and len(unit.shape) > 1]
         if not images:
@@ -286,7 +286,7 @@ def _edf_frames(path: Path) -> Iterator[list[EdfFrame]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Edf(Stored):
+class Edf(StoredArray):
     """The frames of an EDF file."""
 
     def read(self, box: Box) -> Array:
@@ -296,7 +296,7 @@ class Edf(Stored):
             return np.stack([frame.data[box[1:]] for frame in frames[box[0]]])
 
 
-def _open_edf(path: Path) -> Stored:
+def _open_edf(path: Path) -> StoredArray:
     with _edf_frames(path) as frames:
         first = frames[0]
         shape, dtype = tuple(first.shape), np.dtype(first.dtype)
@@ -320,7 +320,7 @@ SUFFIXES = tuple(suffix for kind in IMAGE_FORMATS for suffix in kind.suffixes)
 NAMES = ", ".join(kind.name for kind in IMAGE_FORMATS)
 
 
-def open_image(path: Path) -> Stored:
+def open_image(path: Path) -> StoredArray:
     """Open an image file as a 2D or 3D array, whatever its name."""
     with path.open("rb") as file:
         start = file.read(1024)

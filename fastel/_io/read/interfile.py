@@ -14,7 +14,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._io.errors import ScanError
 from fastel._io.read.camera import HeadViews, Ranges, assemble, evenly_spaced_heads
-from fastel._io.read.found import Choices, Format, Found, Map
+from fastel._io.read.found import AttenuationMap, Choices, Format, Found
 from fastel._io.read.series import entries
 from fastel._io.read.text import Keys, mentions, plain, read_text, squeezed
 
@@ -239,7 +239,7 @@ def _is_header(path: Path) -> bool:
     return mentions(start, "number of projections") and not mentions(start, "status:=reconstructed")
 
 
-def _read_map(path: Path) -> Map:
+def _read_map(path: Path) -> AttenuationMap:
     file = _Interfile(path)
     keys = file.keys
     if not file.is_image():
@@ -256,7 +256,7 @@ def _read_map(path: Path) -> Map:
         voxel = (keys.positive("scaling factor (mm/pixel) [3]", apart * pixel[1]), *pixel)
     per = re.search("cm|mm", keys.word("quantification units", ""))
     note = "Interfile does not tell how the map lies, so it is taken as stored"
-    return Map(values, voxel, per[0] if per else None, (path, data), (note,))
+    return AttenuationMap(values, voxel, per[0] if per else None, (path, data), (note,))
 
 
 INTERFILE = Format(

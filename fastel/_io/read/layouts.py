@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastel._io.errors import ScanError
-from fastel._io.frames import Stored
+from fastel._io.frames import StoredArray
 from fastel._io.read.angles import named_unit
 from fastel._io.read.found import DARK, FLAT, PROJECTION, Catalogue, Found, Length, Listed, group_of
 from fastel._io.scan import length_unit
@@ -49,7 +49,7 @@ def read_nxtomo(found: Found, catalogue: Catalogue) -> bool:
     return True
 
 
-def _key(data: Stored, catalogue: Catalogue) -> tuple[str, Stored | None]:
+def _key(data: StoredArray, catalogue: Catalogue) -> tuple[str, StoredArray | None]:
     """The entry's name with its slash, and the key. The control key also marks alignment frames."""
     group = group_of(data.name)
     entry = group.split("instrument/")[0] if "instrument/" in group else group_of(group[:-1])

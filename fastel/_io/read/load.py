@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._io.errors import ScanError, option
-from fastel._io.frames import LazyFrames, Stored
+from fastel._io.frames import LazyFrames, StoredArray
 from fastel._io.read.angles import (
     in_radians,
     named_unit,
@@ -79,6 +79,17 @@ def load(
         If the file is foreign, damaged, incomplete or ambiguous.
     FileNotFoundError
         If there is no such file.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastel
+    >>> np.savez("scan.npz", projections=np.ones((90, 4, 32)), theta=np.arange(90) * 2.0)
+    >>> scan = fastel.load("scan.npz")
+    >>> scan.projections.shape
+    (90, 4, 32)
+    >>> scan.notes
+    ('angles from theta, in degrees (as they span 178)',)
     """
     _checks.choice("angle_unit", angle_unit, ("degrees", "radians", None))
     choices = Choices(
@@ -184,7 +195,7 @@ def find_angles(found: Found, given: ArrayLike | PathLike | None) -> Listed | No
 
 def _own(found: Found, source: Found) -> Listed | None:
     angles = source.angles
-    if isinstance(angles, Stored):
+    if isinstance(angles, StoredArray):
         return _from_array(found, angles)
     if isinstance(angles, Path):
         return _from_file(found, angles)
@@ -202,7 +213,7 @@ def _from_file(found: Found, path: Path, part: str | None = None) -> Listed:
     return (None if part else _own(found, other)) or _from_array(found, other.data)
 
 
-def _from_array(found: Found, item: Stored) -> Listed:
+def _from_array(found: Found, item: StoredArray) -> Listed:
     found.files += item.verify()
     item.check_numeric()
     if sum(size > 1 for size in item.shape) > 1:
@@ -304,13 +315,13 @@ class Companions:
 
 
 def _label(guess: Guess) -> str:
-    if isinstance(guess.source, Stored):
+    if isinstance(guess.source, StoredArray):
         return guess.source.name
     first, *more = guess.source
     return f"{first.name}{f' and {len(more)} more' if more else ''} in {first.parent}"
 
 
-def _named(found: Found, role: str, given: PathLike) -> Stored:
+def _named(found: Found, role: str, given: PathLike) -> StoredArray:
     """A dataset of the scan's file, or another file, folder or pattern."""
     if item := found.catalogue and found.catalogue.get(os.fspath(given)):
         return item
@@ -320,7 +331,7 @@ def _named(found: Found, role: str, given: PathLike) -> Stored:
         if other.keys is not None:
             raise ScanError(f"{path} is a scan of its own, not a stack of {role}")
         guess = other.guesses.get(role)
-        beside = guess.source if guess and isinstance(guess.source, Stored) else None
+        beside = guess.source if guess and isinstance(guess.source, StoredArray) else None
         return other.parts.get(role) or beside or other.data
     files = images_in(path) if path.is_dir() else matching(path)
     if not files:

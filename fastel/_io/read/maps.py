@@ -10,7 +10,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._io.errors import ScanError, reading, require
 from fastel._io.frames import Voxel
-from fastel._io.read.found import Choices, Format, Found, Map
+from fastel._io.read.found import AttenuationMap, Choices, Format, Found
 from fastel._io.scan import MILLIMETRES, length_unit
 
 # Where slices, rows and columns lead in DICOM's (left, back, head): an image is seen from the feet.
@@ -19,13 +19,13 @@ _ALIGNED = np.cos(np.deg2rad(2))  # a tilt of 2 degrees moves a body's edge by a
 _RAS_TO_LPS = np.array([-1, -1, 1])
 
 
-def as_stored(path: Path, values: Array, voxel: Voxel | None) -> Map:
+def as_stored(path: Path, values: Array, voxel: Voxel | None) -> AttenuationMap:
     """A map whose file does not say how it lies."""
     note = "the map has no orientation, and is taken as stored"
-    return Map(values, voxel, files=(path,), notes=(note,))
+    return AttenuationMap(values, voxel, files=(path,), notes=(note,))
 
 
-def in_image_order(path: Path, values: Array, steps: Array) -> Map:
+def in_image_order(path: Path, values: Array, steps: Array) -> AttenuationMap:
     """Turn a map whose axis `i` advances by the vector ``steps[i]``, in mm."""
     sides = np.linalg.norm(steps, axis=1)
     if not (np.isfinite(sides).all() and sides.all()):
@@ -37,14 +37,14 @@ def in_image_order(path: Path, values: Array, steps: Array) -> Map:
         raise ScanError(f"{path} is oblique: resample it along the patient's axes")
     turned = np.flip(values.transpose(axes), tuple(np.flatnonzero(along < 0).tolist()))
     z, y, x = sides[axes].tolist()
-    return Map(turned, (z, y, x), files=(path,))
+    return AttenuationMap(turned, (z, y, x), files=(path,))
 
 
 def _refuse(path: Path, choices: Choices) -> Found:
     raise ScanError(f"{path} is a NIfTI image, but a scan is projections: save those as TIFF")
 
 
-def _read_nifti(path: Path) -> Map:
+def _read_nifti(path: Path) -> AttenuationMap:
     require("nibabel", "NIfTI")
     import nibabel
 

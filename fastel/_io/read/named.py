@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from fastel._io.errors import ScanError, option, reading
-from fastel._io.frames import InMemory, Raw, Stored, Unreadable
+from fastel._io.frames import InMemory, Raw, StoredArray, Unreadable
 from fastel._io.read.angles import same_angles
 from fastel._io.read.found import (
     Catalogue,
@@ -77,11 +77,11 @@ def _role(name: str) -> str | None:
     return role.name if role and role.plain and not leaf(name).startswith("ref") else None
 
 
-def _is_more_than_a_setting(item: Stored) -> bool:
+def _is_more_than_a_setting(item: StoredArray) -> bool:
     return item.size > 1 or isinstance(item, Unreadable)
 
 
-def _by_name(catalogue: Catalogue, name: str) -> Stored:
+def _by_name(catalogue: Catalogue, name: str) -> StoredArray:
     item = catalogue.get(name)
     if item is None:
         for link, broken in catalogue.arrays.items():
@@ -92,7 +92,7 @@ def _by_name(catalogue: Catalogue, name: str) -> Stored:
     return item
 
 
-def _likeliest(catalogue: Catalogue) -> Stored:
+def _likeliest(catalogue: Catalogue) -> StoredArray:
     """The projections, by the most telling kind of name that the file has."""
     arrays = catalogue.arrays
     broken = [name for name, item in arrays.items() if isinstance(item, Unreadable)]
@@ -127,11 +127,13 @@ def _likeliest(catalogue: Catalogue) -> Stored:
     )
 
 
-def _near(catalogue: Catalogue, data: Stored, pattern: str, lists: bool = True) -> list[Stored]:
+def _near(
+    catalogue: Catalogue, data: StoredArray, pattern: str, lists: bool = True
+) -> list[StoredArray]:
     """The arrays of a matching name that lie closest to the projections in the file's tree."""
     home = data.name.split("/")[:-1]
 
-    def shared(item: Stored) -> int:
+    def shared(item: StoredArray) -> int:
         pairs = zip(home, item.name.split("/")[:-1], strict=False)
         return len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
@@ -146,7 +148,7 @@ def _near(catalogue: Catalogue, data: Stored, pattern: str, lists: bool = True) 
     return [item for item in items if shared(item) == closest]
 
 
-def _angles(found: Found, catalogue: Catalogue) -> Stored | None:
+def _angles(found: Found, catalogue: Catalogue) -> StoredArray | None:
     """The one list of angles that fits. Lists that differ are left for the user to choose from."""
     items = _near(catalogue, found.data, _ANGLES)
     fitting = [item for item in items if item.size in found.data.shape and item.size > 1]
@@ -175,7 +177,7 @@ def _guess_pixel_size(found: Found, catalogue: Catalogue) -> None:
         other = catalogue.length(name) if re.search("pixel_?size", leaf(name)) else None
         scales = re.fullmatch(_SCALINGS, leaf(name)) and catalogue.number(name) != 1
         if scales or (other and not np.isclose(other.to(length.unit), length.value)):
-            found.notes.append(f"no pixel size is taken: {name} leaves {items[0].name} in doubt")
+            found.notes.append(f"no pixel size is taken: {name} may conflict with {items[0].name}")
             return
     found.pixel_size, found.unit = length.value, unit_of(items[0])
     if height and not np.isclose(height.to(length.unit), length.value):

@@ -14,7 +14,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import NeedsOption, ScanError, option
-from fastel._io.frames import Box, Raw, Stored
+from fastel._io.frames import Box, Raw, StoredArray
 from fastel._io.read.images import SUFFIXES, open_image
 
 # What may be a sign, the digits, and what may be decimals: tilt-30, tilt_m30, 12.5, 12p5.
@@ -196,10 +196,10 @@ def matching(pattern: Path) -> list[Path]:
 
 
 @dataclass(frozen=True, eq=False)
-class Series(Stored):
+class Series(StoredArray):
     """Frames from several files, in the order given. A file holds one frame or a stack."""
 
-    images: tuple[Stored, ...]
+    images: tuple[StoredArray, ...]
     owners: Array  # for each frame: its file, and its page there
 
     def read(self, box: Box) -> Array:
@@ -219,7 +219,7 @@ class Series(Stored):
         return (os.fsencode(image.name) for image in self.images)
 
 
-def _open_all(files: list[Path]) -> Iterator[Stored]:
+def _open_all(files: list[Path]) -> Iterator[StoredArray]:
     """Parse only the files that differ from the one before in more than their pixels."""
     model, wrapping = None, b""
     for file in files:

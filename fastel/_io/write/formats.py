@@ -1,4 +1,4 @@
-"""The formats of stored volumes. A new one is a `Store`, and its line in `_BY_ENDING`."""
+"""The formats of stored volumes. A new one is a `VolumeStore`, and its line in `_BY_ENDING`."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._io.errors import require
-from fastel._io.scan import length_unit
+from fastel._io.scan import PathLike, length_unit
 from fastel._io.write.store import (
     Header,
     HeaderFirst,
     SingleFile,
-    Store,
+    VolumeStore,
     versioned,
     voxel,
     write_json,
@@ -208,7 +208,7 @@ class Tiff(HeaderFirst):
             return file.pages[0].dataoffsets[0]
 
 
-class TiffFolder(Store):
+class TiffFolder(VolumeStore):
     """A file for each slice, and one for the header."""
 
     is_folder = True
@@ -336,7 +336,7 @@ class Nifti(HeaderFirst):
         return sum(self.field())
 
 
-class Zarr(Store):
+class Zarr(VolumeStore):
     """A Zarr 3 array, with a chunk for each slice."""
 
     is_folder = True
@@ -420,7 +420,7 @@ def _create_array(path: Path, header: Header) -> None:
     )
 
 
-_BY_ENDING: tuple[tuple[type[Store], tuple[str, ...]], ...] = (  # the first that fits counts
+_BY_ENDING: tuple[tuple[type[VolumeStore], tuple[str, ...]], ...] = (  # the first that fits counts
     (Tiff, (".tif", ".tiff")),
     (Hdf5, (".h5", ".hdf5", ".hdf")),
     (Npy, (".npy",)),
@@ -431,7 +431,7 @@ _BY_ENDING: tuple[tuple[type[Store], tuple[str, ...]], ...] = (  # the first tha
 )
 
 
-def store_for(path: str | os.PathLike[str]) -> Store:
+def store_for(path: PathLike) -> VolumeStore:
     """Return the store that a name asks for. Nothing on disk is touched."""
     name = os.fspath(path)
     target, last = Path(name).expanduser().resolve(), Path(name).name.lower()

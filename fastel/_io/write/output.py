@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 from fastel._checks import Array
 from fastel._io.scan import PathLike
 from fastel._io.write.formats import store_for
-from fastel._io.write.store import FORMAT, FORMAT_VERSION, Header, Store
+from fastel._io.write.store import FORMAT, FORMAT_VERSION, Header, VolumeStore
 from fastel._runtime.libc import linux_function
 from fastel._spelling import option
 
@@ -56,7 +56,7 @@ def check_output(
     check_store(store_for(path), overwrite, inputs)
 
 
-def check_store(store: Store, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+def check_store(store: VolumeStore, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Do the work of `check_output`."""
     path = store.path
     for name in inputs:
@@ -80,7 +80,7 @@ def check_store(store: Store, overwrite: bool, inputs: Iterable[PathLike] = ()) 
             )
 
 
-def _check_replaceable(store: Store, overwrite: bool) -> None:
+def _check_replaceable(store: VolumeStore, overwrite: bool) -> None:
     path = store.path
     if not (path.is_dir() if store.is_folder else path.is_file()):
         wanted = "a folder" if store.is_folder else "a regular file"
@@ -102,7 +102,7 @@ def _check_replaceable(store: Store, overwrite: bool) -> None:
         raise FileExistsError(f"{path} exists; use {option('overwrite', True)} to replace it")
 
 
-def _is_ours(store: Store) -> bool:
+def _is_ours(store: VolumeStore) -> bool:
     try:
         return store.header()["format"] == FORMAT
     except (OSError, ValueError, KeyError, TypeError):
@@ -119,7 +119,7 @@ def check_space(path: Path, needed: int) -> None:
         )
 
 
-def publish(built: Store, target: Store) -> None:
+def publish(built: VolumeStore, target: VolumeStore) -> None:
     """Give a finished volume its name. An old output ends up beside `built`, or is deleted."""
     built.finish()
     for file in [built.path, *built.companions(), *built.path.rglob("*")]:
@@ -170,7 +170,7 @@ class Volume:
         The pixel size, its unit, the parameters used and the format's version.
     """
 
-    def __init__(self, store: Store, header: Header) -> None:
+    def __init__(self, store: VolumeStore, header: Header) -> None:
         self._store = store
         self.header = header
         self.shape = tuple(header["shape"])
@@ -202,17 +202,37 @@ class Volume:
         return out
 
 
-def open_volume(path: str | os.PathLike[str]) -> Volume:
+def open_volume(path: PathLike) -> Volume:
     """Open what `reconstruct_volume` or ``fastel reconstruct`` wrote, in any of their formats.
 
     Parameters
     ----------
     path : path-like
+        The file or folder that was given as the output.
 
     Returns
     -------
     Volume
         VolumeIndex it as an array. It has ``shape``, ``dtype`` and a ``header`` dict.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is no such volume, or it is unfinished.
+    ValueError
+        If fastel did not write it, or a newer release did in a format that this one lacks.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastel
+    >>> angles = np.linspace(0, np.pi, 24, endpoint=False)
+    >>> A = fastel.Projector(fastel.ParallelBeam(angles, 16))
+    >>> sinograms = A.forward(np.ones((3, 16, 16)))
+    >>> _ = fastel.reconstruct_volume(sinograms, A, "volume.tif", method="fbp", unit="mm")
+    >>> volume = fastel.open_volume("volume.tif")
+    >>> volume[1].shape, volume.header["unit"]
+    ((16, 16), 'mm')
     """
     store = store_for(path)
     if not store.path.exists() or store.path.parent.parent.suffix == ".partial":

@@ -40,7 +40,7 @@ def write_json(path: Path, header: Header) -> None:
     path.write_text(json.dumps(header, indent=1) + "\n", encoding="ascii")
 
 
-class Store(ABC):
+class VolumeStore(ABC):
     """A volume on disk, described by a header. Slices are always (n, rows, columns)."""
 
     is_folder = False
@@ -83,7 +83,7 @@ class Store(ABC):
         return False
 
 
-class SingleFile(Store):
+class SingleFile(VolumeStore):
     """Pixels lie in one block, so filling it never touches the file's structure.
 
     A kill then cannot corrupt the file, and writers need no lock.

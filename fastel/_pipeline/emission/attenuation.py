@@ -14,7 +14,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._io import MILLIMETRES, read_map
 from fastel._io.errors import NeedsOption, ScanError
-from fastel._io.read.found import Map
+from fastel._io.read.found import AttenuationMap
 from fastel._pipeline.emission.counts import TermReader
 from fastel._pipeline.request import Request
 from fastel._projectors import Projector
@@ -91,14 +91,14 @@ def check_coverage(request: Request, mu: Array, counts: Array) -> None:
         )
 
 
-def _as_map(given: object) -> Map:
+def _as_map(given: object) -> AttenuationMap:
     values = _checks.real_array("attenuation", given, np.float32)
     if values.ndim not in (2, 3):
         raise ScanError(f"attenuation has shape {values.shape}, but a map has two or three axes")
-    return Map(values.reshape(-1, *values.shape[-2:]))
+    return AttenuationMap(values.reshape(-1, *values.shape[-2:]))
 
 
-def _unit_factor(request: Request, found: Map, expected: float) -> float:
+def _unit_factor(request: Request, found: AttenuationMap, expected: float) -> float:
     """What brings the map's values to the scan's unit: as its file says, or as its values show."""
     unit, values = str(request.scan.unit), found.values
     if not (values > 0).any():
@@ -118,7 +118,7 @@ def _unit_factor(request: Request, found: Map, expected: float) -> float:
     )
 
 
-def _resampled(request: Request, found: Map, A: Projector) -> Array:
+def _resampled(request: Request, found: AttenuationMap, A: Projector) -> Array:
     """The map on the image's pixels and the detector's rows. The two share their middle."""
     scan, values = request.scan, np.maximum(found.values, 0)
     _, n_rows, n_columns = scan.projections.shape
