@@ -89,7 +89,7 @@ class BonePhantom(NamedTuple):
 
 
 def bone_phantom(size: int = 400, *, seed: int = 0) -> BonePhantom:
-    """A generated stand-in for the paper's mouse bone, whose scan is not available.
+    """A generated substitute for the paper's mouse bone, whose scan is not available.
 
     It has a sharp rim, inner struts, a faint uneven background, one small dot near the centre, and
     six Gaussians of different widths around the bone. ``seed`` varies the struts and background.

@@ -13,9 +13,9 @@ from fastel._geometry.planar import Geometry, ParallelBeam
 from fastel._geometry.spatial import Geometry3D
 from fastel._projectors.cone.views import Views, Voxels
 from fastel._projectors.cone.volumetric import Volumetric, natural_grid
+from fastel._projectors.grid import KERNELS, Grid
 from fastel._projectors.linear import Linear, system_of
-from fastel._projectors.planar.lines import KERNELS, Grid
-from fastel._projectors.planar.system import Planar
+from fastel._projectors.planar import Planar
 from fastel._projectors.protocol import System
 
 Sizes: TypeAlias = float | tuple[float, ...]
@@ -141,7 +141,9 @@ class Projector(Linear):
         (rays, pixels), axes = self.shape, len(self.image_shape)
         weights = pixels ** (1 / axes) * 2 ** (axes - 2)  # of one ray, at the least
         _checks.fits_memory("the sparse matrix", 8 * rays * weights)
-        return self._system.matrix()
+        from scipy import sparse
+
+        return sparse.csr_matrix(self._system.matrix())
 
     def subset(self, views: ArrayLike | slice) -> Projector:
         """The projector of some of the views, chosen by a slice, indices or a mask."""

@@ -38,7 +38,8 @@ def fingerprint(function: Any, signature: tuple[Any, ...], options: dict[str, An
 @functools.cache
 def _runtime_digest() -> str:
     """The vector operators are registered with Numba, so no name in a kernel leads to them."""
-    sources = (module.__loader__.get_data(module.__file__) for module in (internals, simd))
+    modules: tuple[Any, ...] = internals, simd
+    sources = (module.__loader__.get_data(module.__file__) for module in modules)
     return hashlib.sha256(b"".join(sources)).hexdigest()
 
 

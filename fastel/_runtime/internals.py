@@ -89,7 +89,7 @@ def definition(value: Any) -> tuple[object, ...] | None:
     return (value.__wrapped__,) if type(value).__module__ == "numba.core.extending" else None
 
 
-class Store(Protocol):
+class ByteStore(Protocol):
     """A place for the bytes of one compiled function."""
 
     def read(self) -> bytes | None: ...
@@ -100,7 +100,7 @@ class Store(Protocol):
 class _StoreAsCache:
     """What a dispatcher asks of its cache."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: ByteStore) -> None:
         self._store = store
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -115,7 +115,7 @@ class _StoreAsCache:
             self._store.write(numba.core.serialize.dumps(compiled._reduce()))
 
 
-def use_store(dispatcher: Any, store: Store) -> None:
+def use_store(dispatcher: Any, store: ByteStore) -> None:
     """Make a dispatcher of one signature load its code from the store, or else save it there."""
     if not hasattr(getattr(dispatcher, "_cache", None), "load_overload"):
         raise _unsupported("Dispatcher._cache")

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 import fastel.compat.astra as astra
 from fastel._projectors.cone.upright import Upright
 from fastel.compat import accelerate
-from fastel.compat.astra._store import OWN
+from fastel.compat.astra._data import OWN
 from fastel.compat.astra.log import AstraError
 
 pytestmark = pytest.mark.filterwarnings("ignore:ASTRA's CUDA")

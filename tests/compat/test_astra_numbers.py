@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastel.compat.astra as ours
-from fastel.compat.astra._filters import CUSTOM, NAMES
+from fastel.compat.astra._fbp import CUSTOM, NAMES
 
 peer = pytest.importorskip("astra")
 

@@ -5,9 +5,7 @@ import pytest
 
 import fastel
 from fastel import simulate
-from fastel._projectors import system_of
-from fastel._projectors.planar import gridding
-from fastel._projectors.planar import system as planar
+from fastel._projectors import gridding, planar, system_of
 from fastel.simulate import rmse
 
 

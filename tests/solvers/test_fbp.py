@@ -3,7 +3,7 @@ import pytest
 
 import fastel
 from fastel import simulate
-from fastel._projectors.planar import gridding
+from fastel._projectors import gridding
 
 
 def degrees(*arguments):

@@ -19,7 +19,7 @@ from fastel._checks import Array
 from fastel._pipeline.checks.coarse import BLUR, Circular, regeared
 from fastel._pipeline.detector import is_half_turn
 from fastel._projectors import Projector
-from fastel._projectors.planar.truncation import REACH
+from fastel._projectors.grid import REACH
 from fastel._solvers.fbp import fbp
 from fastel.preprocess import bin_pixels
 from fastel.preprocess._shift import shifted

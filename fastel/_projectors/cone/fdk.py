@@ -1,4 +1,4 @@
-"""Filtered back-projection of circular scans (Feldkamp, Davis and Kress, JOSA A 1, 1984).
+"""Filtered back-projection of circular scans (Feldkamp, Davis and Kress, JOSA A 1, 612, 1984).
 
 Each detector row is weighted and filtered as the mid-plane's would be, times the cosine of its
 rays' slope. Views go through in blocks, so the data may stay on disk.
@@ -7,24 +7,23 @@ rays' slope. Views go through in blocks, so the data may stay on disk.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from fastel._checks import Array
+from fastel._checks import Array, native
 from fastel._geometry.planar import cross
 from fastel._projectors.cone import columns as c
 from fastel._projectors.cone import orbit
-from fastel._projectors.cone.columns import TERMS
-from fastel._projectors.cone.resample import Projections, straight_blocks
-from fastel._projectors.cone.smear import column_length, smear
+from fastel._projectors.cone.columns import TERMS, Table
 from fastel._projectors.cone.views import DIRECTION, FIRST, PER_COLUMN, PER_ROW, Views, Voxels, unit
-from fastel._projectors.planar.filtering import filtered
-from fastel._projectors.planar.lines import Grid
-from fastel._projectors.planar.redundancy import ray_weights
-from fastel._projectors.planar.system import Planar
+from fastel._projectors.fbp import filtered, ray_weights
+from fastel._projectors.grid import Grid
+from fastel._projectors.planar import Planar
 from fastel._projectors.protocol import Window
 from fastel._runtime import simd as v
-from fastel._runtime.jit import Worker, parallel, split
+from fastel._runtime.jit import Worker, inline, parallel, split
 
 _VIEW_COPIES, _WEIGHT_COPIES = 7, 20  # at most, of a block of views and of a sinogram
 
@@ -46,13 +45,15 @@ def _tilt(worker: Worker, weights: Array, rays: Array, out: Array) -> None:
             )
 
 
-def smeared(views: Views, grid: Voxels, data: Array) -> Array:
+def back_project_filtered(views: Views, grid: Voxels, data: Array) -> Array:
     """FDK's back-projection alone, of views that are weighted and filtered already."""
     if not orbit.side_on(views):
         raise ValueError(f"FDK needs a scan about the z axis, but {orbit.objection(views)}")
     flat, read = straight_blocks(views, data, data.dtype)
     flat = flat.cropped(range(flat.shape[0]), range(-1, flat.shape[1] + 1))
-    return smear(flat, grid, lambda part: np.pad(read(part), [(0, 0), (0, 0), (1, 1)]), data.dtype)
+    return back_project(
+        flat, grid, lambda part: np.pad(read(part), [(0, 0), (0, 0), (1, 1)]), data.dtype
+    )
 
 
 def _margin(flat: Views, grid: Voxels) -> int:
@@ -94,6 +95,161 @@ def fdk(
         _tilt(weights[part], rays[part], tilted)
         return filtered(np.asarray(block, dtype), tilted, window, margin)
 
-    return smear(
+    return back_project(
         flat.cropped(range(rows), range(-margin, columns + margin)), grid, sharpened, dtype
     )
+
+
+# FDK's back-projection, which interpolates in each view at each voxel.
+
+
+_TILE = 8  # the side of a square of voxel columns, whose shadows stay in cache
+_THIN = 8  # vectors: a volume with fewer slices would waste too much by rounding up
+_NEAREST = 1e-3  # the depth below which a voxel counts as at or behind the source
+
+
+@inline
+def _mapped(maps: Array, part: int, view: int, y: int, x: int) -> Array:
+    """A vector of views' row, column or depth for a voxel of the first slice."""
+    at = 4 * TERMS * part + view
+    rest = v.fma(v.load(maps, at + 2 * TERMS), x, v.load(maps, at + 3 * TERMS))
+    return v.fma(v.load(maps, at + TERMS), y, rest)
+
+
+@inline
+def _list_views(table: Table, maps: Array, y: int, x: int, columns: int, apart: int) -> None:
+    """`set_term` for a column of voxels in each view, which is the last axis of ``maps``."""
+    for view in range(0, TERMS, v.width(maps)):
+        depth = _mapped(maps, 2, view, y, x)
+        inverse = v.by_sign(depth - _NEAREST, 0.0, 1.0 / v.maximum(depth, _NEAREST))
+        place = _mapped(maps, 1, view, y, x) * inverse
+        inside = v.minimum(v.maximum(place, 0.0), columns - 1.0)
+        near, first = v.floor(inside + 0.5), (v.iota(maps) + view) * columns
+        far = v.minimum(v.maximum(near + v.copysign(1.0, inside - near), 0.0), columns - 1.0)
+        most, step = 1.0 - v.absolute(inside - near), v.load(maps, view) * inverse
+        weight = v.by_sign(0.0 - v.absolute(place - inside), 0.0, inverse * inverse)
+        v.store(table.weight, view, weight * most)
+        v.store(table.ratio, view, (1.0 - most) / most)
+        v.store(table.start, view, _mapped(maps, 0, view, y, x) * inverse)
+        v.store(table.step, view, step)
+        v.store(table.stride, view, step)
+        v.store(table.window, view, first + near)  # free until the sums start
+        v.store(table.window, TERMS + view, first + far)
+    for view in range(TERMS):
+        table.near[view] = table.window[view] * apart + c.pad(table.phase)
+        table.far[view] = table.window[TERMS + view] * apart + c.pad(table.phase)
+
+
+@parallel
+def _add_views(
+    worker: Worker,
+    data: Array,
+    maps: Array,
+    widest: float,
+    volume: Array,
+    slices: int,
+    tables: Array,
+) -> None:
+    table, (height, width, length) = tables[worker[0]], volume.shape
+    rows, across = data.shape[2] - 2 * c.pad(data), (width + _TILE - 1) // _TILE
+    for tile in split(worker, (height + _TILE - 1) // _TILE * across):
+        top, side = tile // across * _TILE, tile % across * _TILE
+        for y in range(top, min(top + _TILE, height)):
+            for x in range(side, min(side + _TILE, width)):
+                _list_views(table, maps, y, x, data.shape[1], data.shape[2])
+                at = (y * width + x) * length
+                c.add_samples(data, rows, table, len(data), widest, volume, at, range(slices))
+
+
+@parallel
+def _continue(worker: Worker, data: Array, pad: int) -> None:
+    """Repeat the first and last rows, as an object that leaves the detector most likely goes on."""
+    for view in split(worker, len(data)):
+        for column in data[view]:
+            column[:pad] = column[pad]
+            column[len(column) - pad :] = column[len(column) - pad - 1]
+
+
+def column_length(slices: int, dtype: np.dtype[np.floating]) -> int:
+    """Room for a column: an odd number of vectors, so that columns share no set of the cache."""
+    lanes = v.lanes(dtype)
+    return slices if slices < _THIN * lanes else (-(-slices // lanes) | 1) * lanes
+
+
+def back_project(
+    flat: Views, grid: Voxels, read: Callable[[slice], Array], dtype: np.dtype[np.floating]
+) -> Array:
+    """The sum of a level, rising detector's interpolated values over their squared depths."""
+    (slices, height, width), pad, maps = grid.shape, c.padding(dtype), flat.maps(grid)
+    nearest = np.maximum((maps[:, 2] @ grid.corners.T).min(axis=1), _NEAREST)
+    widest = float((maps[:, 0, 0] / nearest).max())
+    volume = v.aligned_zeros((height, width, column_length(slices, dtype)), dtype)
+    data = np.empty((min(TERMS, len(flat)), flat.shape[1], flat.shape[0] + 2 * pad), dtype)
+    for start in range(0, len(flat), TERMS):
+        part = slice(start, min(start + TERMS, len(flat)))
+        held, by_view = data[: part.stop - start], np.zeros((3, 4, TERMS))
+        c.stand(read(part), held, 0, pad)
+        _continue(held, pad)
+        by_view[..., : len(held)] = np.moveaxis(maps[part], 0, 2)
+        _add_views(held, by_view, widest, volume, slices, c.tables(dtype))
+    del data, held
+    image = np.empty(grid.shape, dtype)
+    c.lay(image, volume, 0, 0)
+    return image
+
+
+# Views on a rolled or tilted detector, as a level one would have seen them.
+
+
+class Projections(Protocol):
+    """(rows, views, columns), of which only ``data[:, start:stop]`` is taken."""
+
+    def __getitem__(self, key: tuple[slice, slice], /) -> Array: ...
+
+
+@inline
+def _cubic(place: float, count: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The indices and weights of Catmull-Rom interpolation, which blurs far less than linear."""
+    place = min(max(place, 0), count - 1)
+    at = int(place)
+    t, s = place - at, 1 - (place - at)
+    return (
+        (max(at - 1, 0), at, min(at + 1, count - 1), min(at + 2, count - 1)),
+        (-0.5 * t * s * s, s + t * s * (1 - 1.5 * t), t + t * s * (1 - 1.5 * s), -0.5 * t * t * s),
+    )
+
+
+@parallel
+def _resample(worker: Worker, data: Array, onto: Array, out: Array) -> None:
+    for line in split(worker, out.shape[0] * out.shape[1]):
+        view, row = divmod(line, len(out))
+        to = onto[view]
+        for column in range(out.shape[2]):
+            inverse = 1 / (to[2, 0] + to[2, 1] * row + to[2, 2] * column)
+            y, down = _cubic((to[0, 0] + to[0, 1] * row + to[0, 2] * column) * inverse, len(data))
+            x, along = _cubic(
+                (to[1, 0] + to[1, 1] * row + to[1, 2] * column) * inverse, data.shape[2]
+            )
+            total = 0.0
+            for j in range(4):
+                for i in range(4):
+                    total += down[j] * along[i] * data[np.uint64(y[j]), view, np.uint64(x[i])]
+            out[row, view, column] = total
+
+
+def straight_blocks(
+    views: Views, data: Projections, dtype: np.dtype[np.floating]
+) -> tuple[Views, Callable[[slice], Array]]:
+    """The scan on a level detector whose rows rise along z, and a reader of its views."""
+    flat, resampled = orbit.straightened(views)
+    flat, order = flat.rising()
+
+    def read(part: slice) -> Array:
+        block = data[:, part]
+        if not resampled:
+            return block[order]
+        out = np.empty((flat.shape[0], block.shape[1], flat.shape[1]), dtype)
+        _resample(native(block, dtype), flat[part].onto(views[part]), out)
+        return out
+
+    return flat, read

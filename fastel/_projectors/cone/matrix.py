@@ -12,7 +12,7 @@ from fastel._checks import Array
 from fastel._projectors.cone.views import Views, Voxels, at_pixels
 
 
-def matrix(views: Views, grid: Voxels, dtype: np.dtype[np.floating]) -> sparse.csr_matrix:
+def matrix(views: Views, grid: Voxels, dtype: np.dtype[np.floating]) -> sparse.csr_array:
     """The weights, on volumes and on data of (rows, views, columns), both flattened."""
     rays, columns = views.rays(grid), np.arange(views.shape[1])
     blocks = []
@@ -22,7 +22,7 @@ def matrix(views: Views, grid: Voxels, dtype: np.dtype[np.floating]) -> sparse.c
     return sparse.vstack(blocks, "csr")
 
 
-def _weights(points: Array, runs: Array, grid: Voxels) -> sparse.csr_matrix:
+def _weights(points: Array, runs: Array, grid: Voxels) -> sparse.csr_array:
     entries = []
     for axis in range(3):
         (rays,) = np.nonzero(np.abs(runs).argmax(axis=1) == axis)
@@ -40,4 +40,6 @@ def _weights(points: Array, runs: Array, grid: Voxels) -> sparse.csr_matrix:
             flat = np.ravel_multi_index(tuple(voxels[kept].astype(int).T), grid.shape)
             entries.append((weights[kept], rays[kept.nonzero()[0]], flat))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_matrix((values, (rows, columns)), (len(points), math.prod(grid.shape)))
+    shape = len(points), math.prod(grid.shape)
+    index = np.int32 if max(shape) < 2**31 else np.int64
+    return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape)

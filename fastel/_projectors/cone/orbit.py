@@ -54,7 +54,7 @@ def objection(views: Views) -> str | None:
 
 
 def axis(views: Views) -> Array:
-    """The point at z = 0 about which the scan turns. Where views leave doubt, near the origin."""
+    """The point at z = 0 about which the scan turns. If that is ambiguous, near the origin."""
     first, middle = views.parts[:2, :, :2]
     if views.divergent:  # it is equally far from every source
         factors, sums = 2 * first, np.square(first).sum(axis=1)

@@ -14,8 +14,8 @@ from scipy import sparse
 from fastel._checks import Array
 from fastel._geometry.planar import FanVectors, ParallelVectors
 from fastel._projectors.cone.views import Views, Voxels, unit
-from fastel._projectors.planar.lines import Grid
-from fastel._projectors.planar.system import Planar
+from fastel._projectors.grid import Grid
+from fastel._projectors.planar import Planar
 
 _LEVEL = 1e-6  # radians, or slices: float32's noise
 

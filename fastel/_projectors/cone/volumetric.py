@@ -11,14 +11,13 @@ from scipy import sparse
 
 from fastel._checks import Array, native
 from fastel._projectors.cone import fdk, orbit
+from fastel._projectors.cone.fdk import Projections
 from fastel._projectors.cone.matrix import matrix
 from fastel._projectors.cone.oblique import Oblique
-from fastel._projectors.cone.resample import Projections
 from fastel._projectors.cone.sliced import Sliced
 from fastel._projectors.cone.upright import Upright
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
-from fastel._projectors.planar import truncation
-from fastel._projectors.planar.lines import Grid
+from fastel._projectors.grid import Grid, field_of_view, margin_for
 from fastel._projectors.protocol import System, Window
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
 
@@ -61,7 +60,7 @@ class Volumetric(System):
     def subset(self, views: Array) -> Volumetric:
         return replace(self, views=self.views[views])
 
-    def matrix(self) -> sparse.csr_matrix:
+    def matrix(self) -> sparse.csr_array:
         return matrix(self.views, self.grid, self.dtype)
 
     def rows_of(self, slices: range) -> range:
@@ -164,7 +163,7 @@ class Volumetric(System):
             return 0
         if orbit.sideways(self.views):
             data = data.T
-        return truncation.margin_for(orbit.mid_plane(self.views), self._slice_grid, data)
+        return margin_for(orbit.mid_plane(self.views), self._slice_grid, data)
 
     def enlarged(self, margin: int) -> Volumetric:
         slices, rows, columns = self.image_shape
@@ -179,7 +178,7 @@ class Volumetric(System):
     def field_of_view(self) -> Array | None:
         if not self._side_on:
             return None
-        inside = truncation.field_of_view(orbit.mid_plane(self.views), self._slice_grid)
+        inside = field_of_view(orbit.mid_plane(self.views), self._slice_grid)
         return inside.astype(self.dtype)
 
     def scratch(self, slices: int) -> int:

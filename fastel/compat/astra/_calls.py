@@ -1,19 +1,98 @@
-"""Projections that need no algorithm object, on arrays or on data objects."""
+"""The algorithms by name, and computations that are set up, run and freed in one call."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TypeVar
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from fastel._checks import Array
 from fastel.compat import _usage
 from fastel.compat.astra import _fbp
-from fastel.compat.astra._data import shared
-from fastel.compat.astra._geometries import Scan, Volume
-from fastel.compat.astra._models import Model
-from fastel.compat.astra._projectors import cuda_model
-from fastel.compat.astra._store import Store
-from fastel.compat.astra.log import AstraError
+from fastel.compat.astra._config import Config, Entries, ProjGeom, VolGeom, warn_once
+from fastel.compat.astra._data import DATA, OWN, Lookup, shared
+from fastel.compat.astra._fbp import Fbp
+from fastel.compat.astra._iterative import Art, Backward, Cgls, Em, Forward, Sart, Sirt
+from fastel.compat.astra._method import Algorithm
+from fastel.compat.astra._projectors import ProjectorModel, cuda_model
+from fastel.compat.astra.log import AstraError, NotSupported
+
+_EVERYWHERE = {"FP": Forward, "BP": Backward, "SIRT": Sirt, "CGLS": Cgls}
+_IN_2D = {**_EVERYWHERE, "FBP": Fbp, "SART": Sart}
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    **_IN_2D,
+    "ART": Art,
+    **{f"{name}_CUDA": method for name, method in _IN_2D.items()},
+    "EM_CUDA": Em,
+    **{f"{name}3D_CUDA": method for name, method in _EVERYWHERE.items()},
+    "FDK_CUDA": Fbp,
+}
+
+
+def read_algorithm(entries: Entries, store: Lookup) -> Algorithm:
+    """The algorithm that a configuration describes."""
+    config = Config("the algorithm", entries)
+    name = config.owner = str(config.field("type"))
+    if name not in ALGORITHMS:
+        raise NotSupported(f"The algorithm {name!r}", f"use one of {', '.join(ALGORITHMS)}")
+    method = ALGORITHMS[name](config, store)
+    if method.cuda:
+        warn_once()
+    return method
+
+
+class Temporary:
+    """For a block: an id as it is, or a short-lived one for an array."""
+
+    def __init__(self, data: ArrayLike, geometry: VolGeom | ProjGeom) -> None:
+        self._objects, values = DATA[len(geometry.shape)], np.asarray(data)
+        self._own = values.ndim > 0
+        self._number = self._objects.filled(geometry, values) if self._own else int(values)
+
+    def __enter__(self) -> int:
+        return self._number
+
+    def __exit__(self, *_: object) -> None:
+        if self._own:
+            self._objects.delete(self._number)
+
+
+def compute(
+    config: Entries,
+    scan: ProjGeom,
+    volume: VolGeom,
+    data: ArrayLike,
+    with_values: bool,
+    iterations: int = 1,
+) -> int | tuple[int, Array]:
+    """Run an algorithm from ``data`` into a new object."""
+    objects = DATA[len(volume.shape)]
+    ends: list[tuple[str, VolGeom | ProjGeom]] = [
+        ("ProjectionDataId", scan),
+        ("ReconstructionDataId", volume),
+    ]
+    if config["type"] in ("FP", "FP_CUDA", "FP3D_CUDA"):
+        ends = [("VolumeDataId", volume), ends[0]]
+    (source, given), (target, wanted) = ends
+    with Temporary(data, given) as number:
+        result = objects.filled(wanted, 1.0 if config["type"] == "EM_CUDA" else 0.0)
+        try:
+            read_algorithm(config | {source: number, target: result}, OWN).run(iterations)
+        except BaseException:
+            objects.delete(result)
+            raise
+    return objects.result(result, with_values)
+
+
+def with_projector(
+    config: Entries, proj_id: int, data: ArrayLike, with_values: bool, iterations: int = 1
+) -> int | tuple[int, Array]:
+    """`compute` in a projector's geometries."""
+    model, config = OWN.model(proj_id), config | {"ProjectorId": proj_id}
+    return compute(config, model.scan, model.volume, data, with_values, iterations)
+
 
 MODE_ADD, MODE_SET = 0, 1
 
@@ -28,7 +107,7 @@ def _check(mode: int, t: str) -> None:
         raise AstraError(f"The operation must be 'FP' or 'BP', not {t!r}")
 
 
-def _apply(model: Model, image: Array, data: Array, mode: int, t: str) -> None:
+def _apply(model: ProjectorModel, image: Array, data: Array, mode: int, t: str) -> None:
     """Project ``image`` into ``data``, or the other way."""
     out = data if t == "FP" else image
     if out.dtype.kind != "f" or not out.flags.writeable:
@@ -44,7 +123,7 @@ def _apply(model: Model, image: Array, data: Array, mode: int, t: str) -> None:
 class Calls:
     """The functions of ``astra.experimental``, and the projector modules' two direct ones."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Lookup) -> None:
         self._store = store
 
     def direct_FPBP3D(
@@ -79,12 +158,14 @@ class Calls:
         self.direct_BP3D(projector_id, out, projection)
         return out
 
-    def _pair(self, projector_id: int, vol_id: int, proj_id: int) -> tuple[Model, Array, Array]:
+    def _pair(
+        self, projector_id: int, vol_id: int, proj_id: int
+    ) -> tuple[ProjectorModel, Array, Array]:
         """The model between two 3D data objects, and their values."""
         store = self._store
         known = store.model(projector_id)
         volume, scan = store.geometry(vol_id, 3), store.geometry(proj_id, 3)
-        if not (isinstance(volume, Volume) and isinstance(scan, Scan)):
+        if not (isinstance(volume, VolGeom) and isinstance(scan, ProjGeom)):
             raise AstraError(f"{vol_id} must be the id of -vol data, and {proj_id} of -sino data")
         model = cuda_model(scan, volume, known.sampling, known)
         return model, store.array(vol_id, 3), store.array(proj_id, 3)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,21 +11,19 @@ import numpy as np
 from fastel._checks import Array
 from fastel._geometry.planar import FanVectors
 from fastel._projectors.cone.views import unit
-from fastel._projectors.planar.lines import Grid
-from fastel._projectors.planar.redundancy import ray_weights
-from fastel._projectors.planar.system import Planar
+from fastel._projectors.fbp import ray_weights
+from fastel._projectors.grid import Grid
+from fastel._projectors.planar import Planar
 from fastel._runtime.threads import thread_count
-from fastel.compat.astra import _filters
-from fastel.compat.astra._config import Config
-from fastel.compat.astra._geometries import Scan
-from fastel.compat.astra._method import Method
-from fastel.compat.astra._models import Model
+from fastel.compat.astra._config import Config, ProjGeom
+from fastel.compat.astra._method import Algorithm
+from fastel.compat.astra._projectors import ProjectorModel
 from fastel.compat.astra.log import AstraError
 
 _BLOCK = 2**20  # the values that are filtered at once, as their spectra take far more room
 
 
-class Fbp(Method):
+class Fbp(Algorithm):
     """FBP or FDK. Unlike ASTRA's on the CPU, it also takes vector and fan geometries."""
 
     pixel_mask_option = ray_mask_option = None
@@ -37,13 +37,11 @@ class Fbp(Method):
         for name in ("FilterType", "FilterD", "FilterParameter", "FilterSinogramId"):
             if name in config.fields and name not in config.options:
                 config.options[name] = config.fields.pop(name)
-        self.length = _filters.padded_length(self.model.scan.shape[-1])
+        self.length = padded_length(self.model.scan.shape[-1])
         name = str(config.options.pop("FilterType", "ram-lak")).lower()
-        if name not in _filters.NAMES:
-            raise config.error(
-                f"FilterType must be one of {', '.join(_filters.NAMES)}, not {name!r}"
-            )
-        read = self._custom_response if name in _filters.CUSTOM else self._named_response
+        if name not in NAMES:
+            raise config.error(f"FilterType must be one of {', '.join(NAMES)}, not {name!r}")
+        read = self._custom_response if name in CUSTOM else self._named_response
         self.response = read(config, name)
         # A GPU weights a fan as a full turn unless told otherwise. ASTRA's CPU has no rule to keep.
         self.short_scan = self.model.scan.divergent and (config.flag("ShortScan") or not self.cuda)
@@ -52,12 +50,10 @@ class Fbp(Method):
         cutoff = 1.0 if name == "none" else config.number("FilterD", 1.0)
         if cutoff <= 0:
             raise config.error(f"FilterD must be positive, not {cutoff:g}")
-        parameter = default = _filters.DEFAULT_PARAMETER.get(name, 0.0)
-        if name in _filters.DEFAULT_PARAMETER:
+        parameter = default = DEFAULT_PARAMETER.get(name, 0.0)
+        if name in DEFAULT_PARAMETER:
             parameter = config.number("FilterParameter", default)
-        return _filters.named_response(
-            name, self.length, cutoff, default if parameter < 0 else parameter
-        )
+        return named_response(name, self.length, cutoff, default if parameter < 0 else parameter)
 
     def _custom_response(self, config: Config, name: str) -> Array:
         if (number := config.optional_id("FilterSinogramId")) is None:
@@ -69,20 +65,20 @@ class Fbp(Method):
             raise config.error(
                 f"the filter {name!r} must have shape {(rows, columns)}, not {table.shape}"
             )
-        return _filters.custom_response(name, self.length, table)
+        return custom_response(name, self.length, table)
 
     def iterate(self, sinogram: Array, image: Array, iterations: int) -> None:
         image[...] = _reconstruct(self.model, sinogram, self.response, self.short_scan)
 
 
-def plain_fdk(model: Model, data: Array) -> Array:
+def plain_fdk(model: ProjectorModel, data: Array) -> Array:
     """FDK with no options."""
     _check_orbit(model.scan)
-    ramp = _filters.named_response("ram-lak", _filters.padded_length(data.shape[-1]), 1.0, 0.0)
+    ramp = named_response("ram-lak", padded_length(data.shape[-1]), 1.0, 0.0)
     return _reconstruct(model, data, ramp, short_scan=False)
 
 
-def _check_orbit(scan: Scan) -> None:
+def _check_orbit(scan: ProjGeom) -> None:
     if not scan.divergent:
         raise AstraError(f"FDK needs a cone beam, not a {scan.kind!r} geometry")
     source, _, u, v = scan.vectors().swapaxes(0, 1)
@@ -92,7 +88,7 @@ def _check_orbit(scan: Scan) -> None:
         raise AstraError("FDK filters the detector's rows, but the source moves along its columns")
 
 
-def _reconstruct(model: Model, data: Array, response: Array, short_scan: bool) -> Array:
+def _reconstruct(model: ProjectorModel, data: Array, response: Array, short_scan: bool) -> Array:
     scan, views = model.scan, data.shape[-2]
     if not scan.divergent:
         width, height = model.volume.pixel
@@ -155,3 +151,88 @@ def _slope_cosines(vectors: Array, part: slice, shape: tuple[int, ...]) -> Array
     axis = _axis(vectors).astype(np.float32)
     squares = sum(np.square(starts[..., None, k] + steps[..., k]) for k in range(3))
     return np.sqrt(1 - np.square((starts @ axis)[..., None] + steps @ axis) / squares)
+
+
+# The frequency responses of ASTRA's FBP filters, as measured from its output.
+
+
+CUSTOM = ("projection", "sinogram", "rprojection", "rsinogram")
+DEFAULT_PARAMETER = {"tukey": 0.5, "gaussian": 0.4, "blackman": 0.16, "kaiser": 3.0}
+
+# Functions of the frequency as a fraction of the cut-off.
+_ROLL_OFFS: dict[str, Callable[[Array], Array]] = {
+    "ram-lak": np.ones_like,
+    "shepp-logan": lambda f: np.sinc(f / 2),
+    "cosine": lambda f: np.cos(np.pi * f / 2),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
+}
+
+
+def _cosines(x: Array, *coefficients: float) -> Array:
+    terms = [(-1) ** k * a * np.cos(2 * np.pi * k * x) for k, a in enumerate(coefficients)]
+    return np.sum(terms, axis=0)
+
+
+def _tukey(x: Array, alpha: float) -> Array:
+    x = 2 * x * (len(x) - 1) / len(x)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        flank = 0.5 + 0.5 * np.cos(np.pi * (x - alpha) / (1 - alpha))
+    return np.where(np.abs(x - 1) <= alpha, 1.0, flank)
+
+
+def _kaiser(x: Array, alpha: float) -> Array:
+    from scipy.special import j0
+
+    return j0(np.pi * alpha * np.sqrt(1 - (2 * x - 1) ** 2)) / j0(np.pi * alpha)
+
+
+# Functions of the frequency as a fraction of the highest, and of a parameter. Most of them peak
+# in the middle of the band and not at zero, unlike the textbook's.
+_WINDOWS: dict[str, Callable[[Array, float], Array]] = {
+    "tukey": _tukey,
+    "lanczos": lambda x, _: np.sinc(2 * x - 1),
+    "triangular": lambda x, _: 1 - np.abs(2 * x - 1),
+    "gaussian": lambda x, sigma: np.exp(-0.5 * ((2 * x - 1) / sigma) ** 2),
+    "barlett-hann": lambda x, _: _cosines(x, 0.62, 0.38) - 0.48 * np.abs(x - 0.5),
+    "blackman": lambda x, alpha: _cosines(x / 2, (1 - alpha) / 2, 0.5, alpha / 2),
+    "nuttall": lambda x, _: _cosines(x, 0.355768, 0.487396, 0.144232, 0.012604),
+    "blackman-harris": lambda x, _: _cosines(x, 0.35875, 0.48829, 0.14128, 0.01168),
+    "blackman-nuttall": lambda x, _: _cosines(x, 0.3635819, 0.4891775, 0.1365995, 0.0106411),
+    "flat-top": lambda x, _: _cosines(x, 1.0, 1.93, 1.29, 0.388, 0.032),
+    "kaiser": _kaiser,
+    "parzen": lambda x, _: np.where(x <= 0.5, 1 - 6 * x * x * (1 - x), 2 * (1 - x) ** 3),
+}
+
+NAMES = ("none", *_ROLL_OFFS, *_WINDOWS, *CUSTOM)
+
+
+def padded_length(bins: int) -> int:
+    """The length to which views are padded for filtering."""
+    return 1 << (2 * bins - 1).bit_length()
+
+
+@functools.lru_cache(maxsize=16)
+def named_response(name: str, length: int, cutoff: float, parameter: float) -> Array:
+    """The response of a built-in filter at the frequencies of ``rfft``."""
+    x = np.linspace(0, 1, length // 2 + 1)
+    if name == "none":
+        return np.ones_like(x)
+    lag = np.minimum(np.arange(length), length - np.arange(length))
+    kernel = -2 * (lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
+    kernel[0] = 0.5
+    window = _ROLL_OFFS[name](x / cutoff) if name in _ROLL_OFFS else _WINDOWS[name](x, parameter)
+    window[0] = 1
+    return np.where(x <= cutoff, np.fft.rfft(kernel).real * window, 0)
+
+
+def custom_response(name: str, length: int, table: Array) -> Array:
+    """The responses of a user's filters, given by frequency or, for the ``r`` names, by lag."""
+    if not name.startswith("r"):
+        return table
+    kernel = np.zeros((len(table), length))
+    used = min(table.shape[1], length)
+    first = (table.shape[1] - used) // 2
+    lags = np.arange(first, first + used) - table.shape[1] // 2
+    kernel[:, lags] = table[:, first : first + used]
+    return np.fft.rfft(kernel)

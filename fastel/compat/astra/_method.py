@@ -9,32 +9,29 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel.compat import _usage
-from fastel.compat.astra._config import Config
-from fastel.compat.astra._cuda import SINGLE, read_sampling
-from fastel.compat.astra._geometries import Scan, Volume
-from fastel.compat.astra._models import Model
-from fastel.compat.astra._projectors import cuda_model
-from fastel.compat.astra._store import Store
+from fastel.compat.astra._config import SINGLE, Config, ProjGeom, VolGeom, read_sampling
+from fastel.compat.astra._data import Lookup
+from fastel.compat.astra._projectors import ProjectorModel, cuda_model
 from fastel.compat.astra.log import AstraError, warn
 
-_Geometry = TypeVar("_Geometry", Volume, Scan)
+_Geometry = TypeVar("_Geometry", VolGeom, ProjGeom)
 
 
-class Method:
+class Algorithm:
     """An algorithm. It keeps ids, not arrays: scripts change and free data between runs."""
 
     image_field: ClassVar[str] = "ReconstructionDataId"
     pixel_mask_option: ClassVar[str | None] = "ReconstructionMaskId"
     ray_mask_option: ClassVar[str | None] = "SinogramMaskId"
 
-    def __init__(self, config: Config, store: Store) -> None:
+    def __init__(self, config: Config, store: Lookup) -> None:
         self.name, self.store = config.owner, store
         self.cuda = self.name.endswith("_CUDA")
         self.ndim = 3 if self.name.endswith(("3D_CUDA", "FDK_CUDA")) else 2
         self._sinogram, self._image = config.id("ProjectionDataId"), config.id(self.image_field)
         self._pixel_mask = config.optional_id(self.pixel_mask_option)
         self._ray_mask = config.optional_id(self.ray_mask_option)
-        volume = self._geometry(config, self.image_field, self._image, Volume)
+        volume = self._geometry(config, self.image_field, self._image, VolGeom)
         self.model = self._model(config, volume)
         self._check_data(config, volume)
         self.low, self.high = -math.inf, math.inf
@@ -49,10 +46,10 @@ class Method:
             raise _wrong_kind(config, name, kind)
         return geometry
 
-    def _model(self, config: Config, volume: Volume) -> Model:
+    def _model(self, config: Config, volume: VolGeom) -> ProjectorModel:
         if not self.cuda:
             return self.store.model(config.id("ProjectorId"))
-        scan = self._geometry(config, "ProjectionDataId", self._sinogram, Scan)
+        scan = self._geometry(config, "ProjectionDataId", self._sinogram, ProjGeom)
         if scan.kind == "sparse_matrix":
             raise config.error("a 'sparse_matrix' geometry needs a CPU algorithm")
         # A projector only supplies defaults.
@@ -64,20 +61,20 @@ class Method:
         sampling = read_sampling(config, known.sampling if known else SINGLE)
         return cuda_model(scan, volume, sampling, known)
 
-    def _check_data(self, config: Config, volume: Volume) -> None:
+    def _check_data(self, config: Config, volume: VolGeom) -> None:
         rays, pixels = self.model.scan.shape, self.model.volume.shape
         for name, number, shape, kind in (
-            ("ProjectionDataId", self._sinogram, rays, Scan),
-            (self.image_field, self._image, pixels, Volume),
-            (self.ray_mask_option, self._ray_mask, rays, Scan),
-            (self.pixel_mask_option, self._pixel_mask, pixels, Volume),
+            ("ProjectionDataId", self._sinogram, rays, ProjGeom),
+            (self.image_field, self._image, pixels, VolGeom),
+            (self.ray_mask_option, self._ray_mask, rays, ProjGeom),
+            (self.pixel_mask_option, self._pixel_mask, pixels, VolGeom),
         ):
             if number is None or name is None:
                 continue
-            # Reading a geometry is slow, and only needed where the shape leaves a doubt.
+            # Reading a geometry is slow, and only needed where the shape is ambiguous.
             found = self.store.array(number, self.ndim).shape
-            doubt = found != shape or rays == pixels
-            if doubt and not isinstance(self.store.geometry(number, self.ndim), kind):
+            ambiguous = found != shape or rays == pixels
+            if ambiguous and not isinstance(self.store.geometry(number, self.ndim), kind):
                 raise _wrong_kind(config, name, kind)
             if found != shape:
                 raise config.error(f"{name} has shape {found}, but the projector needs {shape}")
@@ -155,7 +152,7 @@ class Method:
 
 
 def _wrong_kind(config: Config, name: str, kind: type) -> AstraError:
-    return config.error(f"{name} must be {'-vol' if kind is Volume else '-sino'} data")
+    return config.error(f"{name} must be {'-vol' if kind is VolGeom else '-sino'} data")
 
 
 def masked(values: Array, mask: Array | None) -> Array:

@@ -10,18 +10,20 @@ import contextlib
 import functools
 import importlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from types import ModuleType
 from typing import TypeAlias
 
+import numpy as np
+
+from fastel._checks import Array
 from fastel.compat import _usage
 from fastel.compat._swaps import Swaps
-from fastel.compat.astra import _cuda
-from fastel.compat.astra._algorithms import METHODS, read_method
-from fastel.compat.astra._calls import Calls
-from fastel.compat.astra._config import Entries
-from fastel.compat.astra._installed import Installed, Projector, snapshot
-from fastel.compat.astra._method import Method
-from fastel.compat.astra._projectors import Projectors, read_model
+from fastel.compat.astra._calls import ALGORITHMS, Calls, read_algorithm
+from fastel.compat.astra._config import Entries, ProjGeom, VolGeom, read_geometry, warn_once
+from fastel.compat.astra._data import Lookup
+from fastel.compat.astra._method import Algorithm
+from fastel.compat.astra._projectors import ProjectorModel, Projectors, read_model
 from fastel.compat.astra._registry import Ids, Registry, listed
 from fastel.compat.astra.log import AstraError, NotSupported
 
@@ -45,7 +47,7 @@ class Takeover:
         self._refusals = (AstraError, self._error, ValueError, TypeError)
         self._has_gpu: Callable[[], bool] = functools.cache(astra.astra.use_cuda)
         self._calls = Calls(self._store)
-        self._algorithms: Registry[Method] = Registry("algorithm", public=False)
+        self._algorithms: Registry[Algorithm] = Registry("algorithm", public=False)
         # Algorithms that ASTRA has made since they may be tiny, and those of them yet to run.
         self._small: dict[int, Entries] = {}
         self._undecided: set[int] = set()
@@ -92,7 +94,7 @@ class Takeover:
             number = self._spare.add(read_model(config))
         else:
             number = create(config)
-        self._store.projectors[number] = Projector(snapshot(config))
+        self._store.projectors[number] = InstalledProjector(snapshot(config))
         return number
 
     def _describe(self, describe: _Function, is_3d: bool, name: str, i: int) -> object:
@@ -120,7 +122,7 @@ class Takeover:
             if self._store.model(projector_id).cuda:
                 if self._has_gpu():
                     return _GPU
-                _cuda.warn_once()
+                warn_once()
         except self._refusals as error:
             return _reason(error)
         return None
@@ -136,10 +138,10 @@ class Takeover:
         try:
             if cuda and self._has_gpu():
                 raise AstraError(_GPU)
-            return self._algorithms.add(read_method(config, self._store))
+            return self._algorithms.add(read_algorithm(config, self._store))
         except self._refusals as error:
             reason = _reason(error)
-        self._leave(name, reason, needs_gpu=cuda and name in METHODS)
+        self._leave(name, reason, needs_gpu=cuda and name in ALGORITHMS)
         # If the configuration is at fault, ASTRA raises the error that the script expects.
         return create(config)
 
@@ -151,7 +153,7 @@ class Takeover:
                 self._leave(config["type"], _TINY)
             else:
                 try:
-                    self._algorithms.objects[i] = read_method(config, self._store)
+                    self._algorithms.objects[i] = read_algorithm(config, self._store)
                 except self._refusals as error:
                     self._leave(config["type"], _reason(error))
         if i in self._algorithms.objects:
@@ -164,7 +166,7 @@ class Takeover:
             return self._algorithms[i].residual_norm()
         if i in self._small:
             with contextlib.suppress(*self._refusals):
-                return read_method(self._small[i], self._store).residual_norm()
+                return read_algorithm(self._small[i], self._store).residual_norm()
         return norm(i)
 
     def _delete(self, delete: _Function, ids: Ids) -> None:
@@ -188,3 +190,66 @@ class Takeover:
                 self._spare.delete(number)
                 del self._store.projectors[number]
         clear()
+
+
+# The data and the projectors of an installed ASTRA, as fastel's algorithms see them.
+
+
+# The steps along rays that ASTRA takes while fastel reads its dictionaries and starts a kernel, and
+# while fastel checks a pixel and copies it into its own layout.
+_STEPS_TO_START, _STEPS_PER_PIXEL = 2**14, 0.75
+_CONTAINERS = (dict, list, np.ndarray)
+
+
+def snapshot(entries: Entries) -> Entries:
+    """A copy that is safe from the script's later changes, far sooner than ``deepcopy``."""
+    copy = dict(entries)
+    for key, value in copy.items():
+        if isinstance(value, _CONTAINERS):
+            copy[key] = snapshot(value) if isinstance(value, dict) else value.copy()
+    return copy
+
+
+@dataclass
+class InstalledProjector:
+    """A projector that was made during the swap. Its model is made at first use."""
+
+    config: Entries
+    model: ProjectorModel | None = None
+
+
+class Installed(Lookup):
+    """Looks ids up in ASTRA."""
+
+    def __init__(self, astra: ModuleType) -> None:
+        self._data = {2: astra.data2d, 3: astra.data3d}
+        self.projectors: dict[int, InstalledProjector] = {}
+
+    def array(self, number: int, ndim: int) -> Array:
+        return self._data[ndim].get_shared(number)
+
+    def geometry(self, number: int, ndim: int) -> VolGeom | ProjGeom:
+        return read_geometry(self._data[ndim].get_geometry(number))
+
+    def model(self, number: int) -> ProjectorModel:
+        if (projector := self.projectors.get(number)) is None:
+            raise AstraError("its projector was not made while fastel was swapped in")
+        if projector.config["type"] == "sparse_matrix":
+            raise AstraError("its projector is a stored matrix")
+        projector.model = projector.model or read_model(projector.config)
+        return projector.model
+
+    def is_tiny(self, number: int, algorithm: str = "", iterations: float = 1) -> bool:
+        """Whether ASTRA's CPU would finish a run with this projector before fastel."""
+        try:
+            config = self.projectors[number].config
+            scan, volume = config["ProjectionGeometry"], config["VolumeGeometry"]
+            rows, columns = volume["GridRowCount"], volume["GridColCount"]
+            rays = 1 if algorithm == "ART" else scan["DetectorCount"]  # in one iteration
+            if algorithm not in ("ART", "SART"):
+                rays = rays * len(scan["Vectors" if "Vectors" in scan else "ProjectionAngles"])
+            steps = max(rows, columns) * rays * iterations
+            overhead = _STEPS_TO_START + _STEPS_PER_PIXEL * rows * columns
+            return bool(steps < overhead and config["type"][:4] != "cuda")
+        except (KeyError, TypeError):  # not known, 3D, or written in some form that we do not read
+            return False

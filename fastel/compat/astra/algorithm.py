@@ -1,18 +1,18 @@
 """Algorithms, held by number."""
 
-from fastel.compat.astra._algorithms import read_method
+from fastel.compat.astra._calls import read_algorithm
 from fastel.compat.astra._config import Entries
-from fastel.compat.astra._method import Method
+from fastel.compat.astra._data import OWN
+from fastel.compat.astra._method import Algorithm
 from fastel.compat.astra._registry import Registry
-from fastel.compat.astra._store import OWN
 
-_algorithms: Registry[Method] = Registry("algorithm")
+_algorithms: Registry[Algorithm] = Registry("algorithm")
 delete, clear, info = _algorithms.delete, _algorithms.clear, _algorithms.info
 
 
 def create(config: Entries) -> int:
     """Make an algorithm from a dictionary that `astra_dict` started."""
-    return _algorithms.add(read_method(config, OWN))
+    return _algorithms.add(read_algorithm(config, OWN))
 
 
 def run(i: int, iterations: int = 1) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from fastel.compat import _usage
-from fastel.compat.astra import _cuda
+from fastel.compat.astra._config import warn_once
 from fastel.compat.astra._registry import REGISTRIES, Ids, listed
 
 
@@ -21,7 +21,7 @@ def use_cuda() -> bool:
 
 def set_gpu_index(idx: int | Sequence[int], memory: int = 0) -> None:
     """Warn that there is no GPU to choose."""
-    _cuda.warn_once()
+    warn_once()
 
 
 def get_gpu_info(idx: int = -1) -> str:

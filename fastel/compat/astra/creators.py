@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel._checks import Array
-from fastel.compat.astra import _cuda
-from fastel.compat.astra._config import Entries
-from fastel.compat.astra._geometries import (
+from fastel.compat.astra._calls import Temporary, compute, with_projector
+from fastel.compat.astra._config import (
     GRID,
     WINDOW,
-    Scan,
-    Volume,
+    Entries,
+    ProjGeom,
+    VolGeom,
     centred_window,
     fields_of,
     vector_length,
+    warn_once,
 )
-from fastel.compat.astra._one_call import Temporary, compute, with_projector
 from fastel.compat.astra._projectors import PROJECTORS
 from fastel.compat.astra.log import AstraError
 
@@ -87,7 +87,7 @@ def create_sino(
 ) -> _Made:
     """Project an array or an id. Returns the sinogram's id, and its values if ``returnData``."""
     if gpuIndex is not None:
-        _cuda.warn_once()
+        warn_once()
     return with_projector(astra_dict("FP"), proj_id, data, returnData)
 
 
@@ -104,7 +104,7 @@ def create_sino3d_gpu(
     gpuIndex: int | None = None,
 ) -> _Made:
     """Project a volume or an id. Returns the result's id, and its values if ``returnData``."""
-    geometries = Scan.read(proj_geom), Volume.read(vol_geom)
+    geometries = ProjGeom.read(proj_geom), VolGeom.read(vol_geom)
     return compute(astra_dict("FP3D_CUDA"), *geometries, data, returnData)
 
 
@@ -112,7 +112,7 @@ def create_backprojection3d_gpu(
     data: ArrayLike, proj_geom: Entries, vol_geom: Entries, returnData: bool = True
 ) -> _Made:
     """Back-project an array or an id. Returns the volume's id, and its values if ``returnData``."""
-    geometries = Scan.read(proj_geom), Volume.read(vol_geom)
+    geometries = ProjGeom.read(proj_geom), VolGeom.read(vol_geom)
     return compute(astra_dict("BP3D_CUDA"), *geometries, data, returnData)
 
 
@@ -148,7 +148,7 @@ def create_reconstruction(
         if filterData is not None:
             table = np.atleast_2d(filterData)
             geometry = create_proj_geom("parallel", 1.0, table.shape[1], np.zeros(len(table)))
-            held = Temporary(table if np.ndim(filterData) else filterData, Scan.read(geometry))
+            held = Temporary(table if np.ndim(filterData) else filterData, ProjGeom.read(geometry))
             options["FilterSinogramId"] = stack.enter_context(held)
         config = {"type": rec_type, "options": options}
         return with_projector(config, proj_id, sinogram, returnData, iterations)

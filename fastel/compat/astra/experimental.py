@@ -8,9 +8,8 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel.compat.astra import _calls
-from fastel.compat.astra._config import Entries
-from fastel.compat.astra._geometries import Scan
-from fastel.compat.astra._store import OWN
+from fastel.compat.astra._config import Entries, ProjGeom
+from fastel.compat.astra._data import OWN
 from fastel.compat.astra.log import AstraError
 
 MODE_ADD, MODE_SET = _calls.MODE_ADD, _calls.MODE_SET
@@ -25,7 +24,7 @@ accumulate_FP, accumulate_BP = _own.accumulate_FP, _own.accumulate_BP
 
 def _shadows(geometry: Entries, point: tuple[float, ...]) -> Array:
     """The column and the row on which a point falls in each view."""
-    scan = Scan.read(geometry)
+    scan = ProjGeom.read(geometry)
     if len(scan.shape) != 3:
         raise AstraError(f"The geometry must be 3D, not {scan.kind!r}")
     first, middle, u, v = scan.vectors().swapaxes(0, 1)

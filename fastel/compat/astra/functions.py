@@ -9,8 +9,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel.compat.astra import algorithm, data2d, data3d, projector, projector3d
-from fastel.compat.astra._config import Entries
-from fastel.compat.astra._geometries import GRID, WINDOW, Scan, centred_window, fields_of
+from fastel.compat.astra._config import GRID, WINDOW, Entries, ProjGeom, centred_window, fields_of
 from fastel.compat.astra.log import AstraError
 
 
@@ -39,7 +38,9 @@ def geom_2vec(proj_geom: Entries) -> Entries:
         return copy.deepcopy(proj_geom)
     if proj_geom["type"] == "sparse_matrix":
         raise AstraError("A 'sparse_matrix' geometry has no vector form")
-    scan = Scan.read({name: proj_geom[name] for name in ("type", *fields_of(proj_geom["type"]))})
+    scan = ProjGeom.read(
+        {name: proj_geom[name] for name in ("type", *fields_of(proj_geom["type"]))}
+    )
     return scan.with_vectors(scan.vectors()).as_dict()
 
 

@@ -12,10 +12,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastel._checks import Array
 from fastel.compat.astra import projector
+from fastel.compat.astra._calls import with_projector
 from fastel.compat.astra._config import Entries
-from fastel.compat.astra._data import DATA
-from fastel.compat.astra._one_call import with_projector
-from fastel.compat.astra._store import OWN
+from fastel.compat.astra._data import DATA, OWN
 
 
 def _shaped(values: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -1,8 +1,8 @@
 """3D projectors, held by number."""
 
 from fastel.compat.astra._calls import Calls
+from fastel.compat.astra._data import OWN
 from fastel.compat.astra._projectors import PROJECTORS
-from fastel.compat.astra._store import OWN
 
 _held, _calls = PROJECTORS[3], Calls(OWN)
 create, delete, clear, info = _held.create, _held.delete, _held.clear, _held.info

@@ -11,8 +11,7 @@ from fastel._checks import Array, native, warn
 from fastel._runtime.jit import Worker, inline, parallel, split
 from fastel._runtime.simd import aligned_zeros, fma, load4, store
 from fastel.compat._usage import counted
-from fastel.compat.skimage._inputs import as_float, directions, squared_radii
-from fastel.compat.skimage._turns import fold
+from fastel.compat.skimage._grids import as_float, directions, fold, squared_radii
 
 
 @counted

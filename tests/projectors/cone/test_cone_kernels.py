@@ -71,7 +71,7 @@ def test_transpose_with_the_source_inside_in_float32():
 def test_fdk_back_projects_by_definition(voxel):
     from scipy.ndimage import map_coordinates
 
-    from fastel._projectors.cone.fdk import smeared
+    from fastel._projectors.cone.fdk import back_project_filtered
 
     angles = np.linspace(0, 6, 19)
     A = fastel.Projector(fastel.ConeBeam(angles, (40, 12), 90, 30, 4 / 3), (67, 5, 9), voxel)
@@ -84,7 +84,7 @@ def test_fdk_back_projects_by_definition(voxel):
         places = np.broadcast_arrays(z / depth * 0.75 + 19.5, aside / depth * 0.75 + 6.5)
         padded = np.pad(view, [(0, 0), (1, 1)])
         expected += map_coordinates(padded, places, order=1, mode="nearest") / depth**2
-    found = smeared(system_of(A).views, system_of(A).grid, data)
+    found = back_project_filtered(system_of(A).views, system_of(A).grid, data)
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 

@@ -1,9 +1,11 @@
-"""Every kernel against analytic values, its own transpose and matrix, and ASTRA."""
+"""Every kernel against the reference weights, analytic values, its transpose, and ASTRA."""
 
 import numpy as np
 import pytest
 
 import fastel
+from fastel._projectors.grid import Grid
+from fastel._projectors.reference import system_matrix
 from fastel._runtime import simd
 from fastel._runtime.threads import thread_limit
 
@@ -50,6 +52,23 @@ def rectangle():
 
 
 @pytest.mark.parametrize("beam", ["parallel", "fan"])
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 5e-5), ("float64", 1e-7)])
+def test_every_engine_has_the_reference_weights(beam, kernel, dtype, tolerance):
+    """For a ray on an edge, float64's rounding of its place is divided by `MIN_SPREAD`."""
+    rng = np.random.default_rng(2)
+    for shape, bins, spacing, center in (((9, 12), 23, 0.7, 10.4), ((37, 18), 14, 1.9, 5.0)):
+        geometry = scan(beam, [*SPECIAL, *rng.uniform(0, 7, 9)], bins, spacing, center, 30)
+        A = fastel.Projector(geometry, shape, 0.8, kernel, dtype)
+        weights = system_matrix(geometry, Grid(shape, 0.8), kernel)
+        np.testing.assert_allclose(A.matrix().toarray(), weights, 0, tolerance)
+        for count in (1, BLOCK):  # a slice alone, and a block of them
+            x, y = rng.normal(size=(count, *shape)), rng.normal(size=(count, *A.sinogram_shape))
+            assert relative(A.forward(x), x.reshape(count, -1) @ weights.T) < tolerance
+            assert relative(A.adjoint(y), y.reshape(count, -1) @ weights) < tolerance
+
+
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
 def test_siddon_gives_exact_chords(beam):
     image, edges = rectangle()
     geometry = scan(beam, np.random.default_rng(0).uniform(0, 7, 40), 61, 0.43, 28.3)
@@ -66,21 +85,6 @@ def test_strip_gives_areas(beam, tolerance, spacing):
     shifts = (np.arange(1000) + 0.5) / 1000 - 0.5
     areas = np.mean([chords(geometry, *edges, shift) for shift in shifts], axis=0)
     assert relative(A.forward(image), areas) < tolerance
-
-
-@pytest.mark.parametrize("beam", ["parallel", "fan"])
-def test_linear_interpolates_between_pixel_centres(beam):
-    image = np.random.default_rng(2).random((9, 12))
-    geometry = scan(beam, np.random.default_rng(3).uniform(0, 7, 15), 23, 0.7, 10.4, distance=30)
-    x, y = np.arange(12) - 5.5, 4.0 - np.arange(9)
-    expected = np.zeros((15, 23))
-    points, directions = rays(geometry)
-    for index, d in np.ndenumerate(directions):
-        distance = ((x + 1j * y[:, None] - points[index]) * d.conjugate()).imag
-        major = max(abs(d.real), abs(d.imag))
-        expected[index] = (image * np.maximum(1 - np.abs(distance) / major, 0)).sum() / major
-    A = fastel.Projector(geometry, image.shape, 1.0, "linear", "float64")
-    np.testing.assert_allclose(A.forward(image), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -113,11 +117,11 @@ def test_adjoint_is_the_transpose(beam, kernel, dtype, tolerance):
     for _ in range(60):
         A = random_projector(rng, beam, kernel, dtype)
         x, y = rng.random(A.image_shape, dtype), rng.random(A.sinogram_shape, dtype)
-        projected, smeared = A.forward(x), A.adjoint(y)
-        assert projected.dtype == smeared.dtype == dtype
+        projected, back_projected = A.forward(x), A.adjoint(y)
+        assert projected.dtype == back_projected.dtype == dtype
         assert projected.min() >= 0
-        assert smeared.min() >= 0
-        left, right = (projected * y).sum(dtype=float), (smeared * x).sum(dtype=float)
+        assert back_projected.min() >= 0
+        left, right = (projected * y).sum(dtype=float), (back_projected * x).sum(dtype=float)
         assert abs(left - right) <= tolerance * max(left, 1), A
 
 

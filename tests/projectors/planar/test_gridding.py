@@ -1,4 +1,4 @@
-"""The gridded stand-in against the ray tracer and its own transpose."""
+"""The gridding projector against the ray tracer and its own transpose."""
 
 import numba
 import numpy as np
@@ -6,8 +6,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import fastel
-from fastel._projectors.planar.gridding import Gridded, cheaper
-from fastel._projectors.planar.lines import Grid
+from fastel._projectors.grid import Grid
+from fastel._projectors.gridding import Gridded, cheaper
 from fastel._runtime.threads import thread_limit
 
 RNG = np.random.default_rng(0)
@@ -59,7 +59,7 @@ def test_it_agrees_with_the_ray_tracer(scan, kernel, lacking):
     image, data = noise(G.image_shape), noise(G.data_shape)
     smooth = gaussian_filter(np.pad(1 + image[0, 8:-8, 8:-8], 8), 3)[None]
     assert relative(G.forward(smooth), A.forward(smooth)) < lacking / 50
-    # White noise has a share of its energy in the side lobes that the stand-in leaves out.
+    # White noise has a share of its energy in the side lobes that gridding leaves out.
     assert relative(G.forward(image), A.forward(image)) < lacking
     assert relative(G.adjoint(data), A.adjoint(data)) < lacking
 

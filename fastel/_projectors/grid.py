@@ -1,12 +1,41 @@
-"""Whether an object leaves a 2D scan's field of view, which would show as a bright rim."""
+"""A 2D scan on its grid of pixels: the rays as lines, the field of view, and tiles."""
 
 from __future__ import annotations
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry.planar import Geometry, cross
-from fastel._projectors.planar.lines import Grid
+from fastel._geometry.planar import Geometry, ParallelVectors, cross
+
+LINEAR, SIDDON, STRIP = range(3)
+KERNELS = {"linear": LINEAR, "siddon": SIDDON, "strip": STRIP}
+
+MIN_SPREAD = 1e-6
+"""The least width, in pixels, that a ray covers in a row. One on an edge is split evenly."""
+LEAST_SLOPE = 1e-14
+"""A smaller slope is zero, as cos(pi / 2) is not quite."""
+POINT = 46
+"""The binary point of positions, which step from band to band as integers."""
+ONE = 1 << POINT
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Square pixels, centred on the rotation axis."""
+
+    shape: tuple[int, int]
+    pixel_size: float
+
+
+def in_pixels(geometry: Geometry, grid: Grid) -> Array:
+    """The scan's vectors as columns and rows, with points counted from the first pixel."""
+    vectors = geometry._vectors() / ([grid.pixel_size, -grid.pixel_size] * 3)  # rows run down
+    middle = [(grid.shape[1] - 1) / 2, (grid.shape[0] - 1) / 2]
+    return vectors + ((middle if geometry._divergent else [0, 0]) + middle + [0, 0])
+
 
 REACH = 1.4  # of the field of view: room for what lies outside, at twice the pixels
 _AIR = 0.03  # of the mean line integral: a rim below this is empty
@@ -44,3 +73,17 @@ def margin_for(geometry: Geometry, grid: Grid, data: Array) -> int:
         return 0
     wanted = radii.max() * (REACH if not inset.any() else 1.0) / grid.pixel_size
     return max(0, int(np.ceil(wanted - min(grid.shape) / 2)))
+
+
+def centred_scan(geometry: Geometry, tile: Grid) -> ParallelVectors:
+    """The same views on a detector that is centred on a tile, and just holds its shadow."""
+    vectors = geometry._vectors() * [1, 1, 0, 0, 1, 1]
+    width = math.hypot(*tile.shape) * tile.pixel_size / geometry._pixel_size()
+    return ParallelVectors(vectors, math.ceil(width) + 2)
+
+
+def shadows(geometry: Geometry, grid: Grid, points: Array) -> Array:
+    """The detector index of each (row, column) in each view, as (points, views)."""
+    ray, middle, step = np.split(geometry._vectors(), 3, axis=1)
+    places = (points - (np.array(grid.shape) - 1) / 2)[:, None, ::-1] * [1, -1] * grid.pixel_size
+    return (geometry.n_detectors - 1) / 2 + cross(places - middle, ray) / cross(step, ray)

@@ -1,4 +1,4 @@
-"""The weight of a pixel in a ray of any direction, for a vector of rows at once.
+"""The weight of a pixel in a ray of any direction, as in `reference`, for a vector of rows.
 
 A ray is a row of a table: where its left edge meets row 0, that edge's slope, the same two for its
 right edge, and its source. Thin rays have a left edge only.
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors.planar.lines import LINEAR, MIN_SPREAD, STRIP
+from fastel._projectors.grid import LINEAR, MIN_SPREAD, STRIP
 from fastel._runtime import simd as v
 from fastel._runtime.jit import inline
 

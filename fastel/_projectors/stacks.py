@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors.planar.footprints import taps, weight
+from fastel._projectors.footprints import taps, weight
 from fastel._runtime import simd as v
 from fastel._runtime.jit import Worker, inline, parallel, split
 

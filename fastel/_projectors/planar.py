@@ -10,20 +10,19 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._geometry.planar import Geometry
-from fastel._projectors.planar import gridding, local, truncation
-from fastel._projectors.planar.backprojection import Backprojector
-from fastel._projectors.planar.filtering import filtered
-from fastel._projectors.planar.lines import KERNELS, Grid
-from fastel._projectors.planar.parallel import ParallelSlice
-from fastel._projectors.planar.rays import Rays
-from fastel._projectors.planar.redundancy import ray_weights
+from fastel._projectors import gridding
+from fastel._projectors.fbp import Backprojector, filtered, ray_weights
+from fastel._projectors.grid import KERNELS, Grid, centred_scan, field_of_view, margin_for, shadows
+from fastel._projectors.parallel import ParallelSlice
 from fastel._projectors.protocol import System, Window
+from fastel._projectors.rays import Rays
 from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
 from fastel._runtime import pool, simd
 from fastel._runtime.threads import each, thread_count
 
 if TYPE_CHECKING:
     from scipy import sparse
+
 
 _CACHED_PIXELS = 2**19  # what a solver's arrays may hold and still stay in cache
 _LARGE_ABREAST = 4  # larger slices that are solved side by side, each in memory of its own
@@ -55,7 +54,7 @@ class Planar(System):
     def subset(self, views: Array) -> Planar:
         return replace(self, geometry=self.geometry._subset(views))
 
-    def matrix(self) -> sparse.csr_matrix:
+    def matrix(self) -> sparse.csr_array:
         return self._rays.matrix()
 
     def table_bytes(self) -> int:
@@ -100,8 +99,8 @@ class Planar(System):
         if self.geometry._divergent:
             return None
         grid = Grid((side, side), self.pixel_size)
-        small = replace(self, geometry=local.centred_scan(self.geometry, grid), grid=grid)
-        return small, local.shadows(self.geometry, self.grid, corners + (side - 1) / 2)
+        small = replace(self, geometry=centred_scan(self.geometry, grid), grid=grid)
+        return small, shadows(self.geometry, self.grid, corners + (side - 1) / 2)
 
     def coarser(self, factor: int) -> Planar | None:
         rows, columns, bins = (n // factor for n in (*self.image_shape, self.data_shape[1]))
@@ -111,14 +110,14 @@ class Planar(System):
         return replace(self, geometry=self.geometry._binned(factor), grid=grid)
 
     def margin_for(self, data: Array) -> int:
-        return truncation.margin_for(self.geometry, self.grid, data)
+        return margin_for(self.geometry, self.grid, data)
 
     def enlarged(self, margin: int) -> Planar:
         rows, columns = (side + 2 * margin for side in self.image_shape)
         return replace(self, grid=Grid((rows, columns), self.pixel_size)) if margin else self
 
     def field_of_view(self) -> Array:
-        return truncation.field_of_view(self.geometry, self.grid).astype(self.dtype)
+        return field_of_view(self.geometry, self.grid).astype(self.dtype)
 
     @property
     def batch(self) -> int:
