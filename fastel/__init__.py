@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from fastel._io import Scan
     from fastel._io.read.load import load
     from fastel._io.write.output import open_volume
-    from fastel._penalties import EL, TV, TVL2, Huber, Patch, Penalty, Tikhonov
+    from fastel._penalties import Penalty
+    from fastel._penalties.patch import Patch
     from fastel._penalties.relative import RDP
+    from fastel._penalties.stencils import EL, TV, TVL2, Huber, Tikhonov
     from fastel._pipeline.api import reconstruct_scan
     from fastel._projectors import Projector
     from fastel._projectors.operator import Operator
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from fastel._solvers.fbp import fbp
     from fastel._solvers.lagged import lagged_diffusivity
     from fastel._solvers.mlem import mlem
-    from fastel._tuning import reconstruct
+    from fastel._tuning.api import reconstruct
     from fastel._volume.run import reconstruct_volume
     from fastel.preprocess import find_center
 
@@ -67,26 +69,17 @@ __all__ = [
 ]
 
 # Names load at first use, so that `fastel --help` and `fastel run` do not wait for Numba.
-_SOLVERS = {
-    "cgls": "_solvers.cgls",
-    "fbp": "_solvers.fbp",
-    "lagged_diffusivity": "_solvers.lagged",
-    "mlem": "_solvers.mlem",
-    "reconstruct": "_tuning",
-}
 _HOMES = {
-    **_SOLVERS,
     **dict.fromkeys(
         ("FanBeam", "FanVectors", "ParallelBeam", "ParallelVectors"), "_geometry.planar"
     ),
-    **dict.fromkeys(("EL", "TV", "TVL2", "Huber", "Patch", "Penalty", "Tikhonov"), "_penalties"),
+    "Penalty": "_penalties",
     **dict.fromkeys(("Scan", "load"), "_io"),
     "open_volume": "_io.write.output",
     "reconstruct_volume": "_volume.run",
     **dict.fromkeys(("ConeBeam", "ConeVectors", "ParallelVectors3D"), "_geometry.spatial"),
     "Operator": "_projectors.operator",
     "Projector": "_projectors",
-    "RDP": "_penalties.relative",
     "SpectProjector": "_projectors.spect.projector",
     "reconstruct_scan": "_pipeline.api",
     "Result": "_solvers.driver",
@@ -97,11 +90,14 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name in ("compat", "preprocess", "simulate"):
         return importlib.import_module(f"fastel.{name}")
-    if name not in _HOMES:
+    if name in _HOMES:
+        value = getattr(importlib.import_module(f"fastel.{_HOMES[name]}"), name)
+    elif name not in __all__:
         raise AttributeError(f"module 'fastel' has no attribute {name!r}")
-    value = getattr(importlib.import_module(f"fastel.{_HOMES[name]}"), name)
-    if name in _SOLVERS:
-        value = importlib.import_module("fastel._volume.lazy").accepts_dask(value)
+    elif method := importlib.import_module("fastel._methods").BY_NAME.get(name):
+        value = importlib.import_module("fastel._volume.lazy").accepts_dask(method.function)
+    else:
+        value = importlib.import_module("fastel._penalties").BY_CLASS[name].kind
     return globals().setdefault(name, value)
 
 

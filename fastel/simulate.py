@@ -14,7 +14,7 @@ from fastel._checks import Array
 from fastel._geometry.planar import ParallelBeam
 from fastel._projectors import Projector
 from fastel._solvers.driver import Result
-from fastel._solvers.emission import blur
+from fastel._solvers.problem import blur
 
 __all__ = [
     "BonePhantom",

@@ -12,7 +12,7 @@ def _scan(size, views, fan=False):
     return fastel.ParallelBeam(angles, size)
 
 
-class StandIn:
+class Gridding:
     params = ([180, 900],)
     param_names = ("views",)
 
@@ -22,17 +22,19 @@ class StandIn:
         except ImportError:
             raise NotImplementedError from None  # asv's way to skip an older commit
         self.exact = system_of(fastel.Projector(_scan(1024, views)))
+        # asv also runs this on older commits, which know it by the second name.
+        self.gridded = getattr(self.exact, "gridded", None) or self.exact.stand_in
         self.image = np.random.default_rng(0).standard_normal((1, 1024, 1024), np.float32)
         self.time_forward_and_adjoint(views)
 
     def time_forward_and_adjoint(self, _):
-        self.exact.stand_in.adjoint(self.exact.stand_in.forward(self.image))
+        self.gridded.adjoint(self.gridded.forward(self.image))
 
     def peakmem_forward_and_adjoint(self, views):
         self.time_forward_and_adjoint(views)
 
     def track_error_on_white_noise(self, _):
-        found, expected = (A.forward(self.image) for A in (self.exact.stand_in, self.exact))
+        found, expected = (A.forward(self.image) for A in (self.gridded, self.exact))
         return fastel.simulate.rmse(found, expected)
 
 

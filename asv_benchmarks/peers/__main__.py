@@ -12,7 +12,7 @@ SECTIONS = {
     "large": "large.slices",
     "few-views": "large.few_views",
     "large-fbp": "gridding.large_fbp",
-    "stand-in": "gridding.stand_in",
+    "gridding": "gridding.projector",
     "command": "scans.command",
     "serial": "scans.serial_share",
     "checks": "scans.checks",

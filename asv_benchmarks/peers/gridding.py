@@ -35,13 +35,13 @@ def large_fbp(size=2048, views=1800):
     table(header, zip(names, np.median(times, axis=0), ratios, errors, strict=True))
 
 
-def stand_in(cases=((2048, 1800), (1024, 180))):
+def projector(cases=((2048, 1800), (1024, 180))):
     def row(size, views):
         _, angles, truth = foam(size, views)
         exact = system_of(fastel.Projector(fastel.ParallelBeam(angles, size)))
-        calls = [lambda A=A: A.adjoint(A.forward(truth[None])) for A in (exact, exact.stand_in)]
+        calls = [lambda A=A: A.adjoint(A.forward(truth[None])) for A in (exact, exact.gridded)]
         traced, gridded = turns(calls, 3)[0].T
-        gap = fastel.simulate.rmse(exact.stand_in.forward(truth[None]), exact.forward(truth[None]))
+        gap = fastel.simulate.rmse(exact.gridded.forward(truth[None]), exact.forward(truth[None]))
         case = f"{size} x {size}, {views} views"
         return case, np.median(traced), np.median(gridded), ratio(traced, gridded), gap
 

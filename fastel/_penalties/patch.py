@@ -10,8 +10,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._penalties import patch_kernels
-from fastel._penalties.builtin import Builtin, slice_scales
-from fastel._penalties.frozen import Banded, Offset, geometric_mean
+from fastel._penalties.base import Banded, Builtin, Offset, Traits, geometric_mean, slice_scales
 from fastel._penalties.patch_kernels import LAGS
 
 _FLAT = 0.5  # the step, over the edge, below which first differences act quadratically
@@ -32,7 +31,7 @@ class Patch(Builtin):
     Parameters
     ----------
     edge : float
-        The step between pixels, as a share of ``scale``, from which a pattern is let go.
+        The step between pixels, as a share of ``scale``, from which a pattern is kept.
     flatten : float
         The weight of added absolute differences to the eight neighbours, which keep flat regions
         flat and stop edges from ringing.
@@ -41,6 +40,12 @@ class Patch(Builtin):
     axial : float
         The weight of the same terms in the two planes across the slices. Zero leaves slices
         independent.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> fastel.Patch().matrix(np.eye(6)).shape
+    (36, 36)
     """
 
     edge: float = 0.02
@@ -49,17 +54,20 @@ class Patch(Builtin):
     axial: float = 0.0
     slice_spacing: float = 1.0
 
+    def _traits(self, common: Traits) -> Traits:
+        return common._replace(edge_force=self.edge / Patch.edge, images=(26, 80))
+
     def _freeze(self, images: Array) -> Banded:
         units = 1 / (self.edge * slice_scales(images, self.scale, self.axial > 0))
-        within = Pairs(images, units, self.flatten)
+        within = _Pairs(images, units, self.flatten)
         if not self.axial or len(images) == 1:
             return within
         turned = (np.ascontiguousarray(images.transpose(axes)) for axes in _ACROSS)
-        across = [Pairs(stack, np.full(len(stack), units[0]), self.flatten) for stack in turned]
-        return Planes(within, across, self.axial / self.slice_spacing**2)
+        across = [_Pairs(stack, np.full(len(stack), units[0]), self.flatten) for stack in turned]
+        return _Planes(within, across, self.axial / self.slice_spacing**2)
 
 
-class Pairs(Banded):
+class _Pairs(Banded):
     """Weighted squared differences between the pixels of each slice, up to two apart."""
 
     def __init__(self, images: Array, units: Array, flatten: float) -> None:
@@ -100,10 +108,10 @@ class Pairs(Banded):
         return bands
 
 
-class Planes(Banded):
-    """`Pairs` within the slices, plus ``tie`` times those in the two planes across them."""
+class _Planes(Banded):
+    """`_Pairs` within the slices, plus ``tie`` times those in the two planes across them."""
 
-    def __init__(self, within: Pairs, across: list[Pairs], tie: float) -> None:
+    def __init__(self, within: _Pairs, across: list[_Pairs], tie: float) -> None:
         self._within, self._across, self._tie = within, dict(zip(_ACROSS, across, strict=True)), tie
 
     def apply(self, x: Array, alpha: float = 1.0, own: float = 0.0) -> Array:

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
-from fastel._penalties.builtin import Builtin, slice_scales
-from fastel._penalties.frozen import Banded, Offset, geometric_mean
+from fastel._penalties.base import Banded, Builtin, Offset, Traits, geometric_mean, slice_scales
 from fastel._runtime import simd as v
 from fastel._runtime.jit import Worker, inline, parallel, split
 
@@ -21,8 +20,7 @@ class RDP(Builtin):
     """The sum of ``w (a - b)^2 / (a + b + gamma |a - b| + eps scale)`` over neighbours a and b.
 
     Each pair counts once, of 8 neighbours in a slice or 26 in a volume, and ``w`` is the inverse of
-    its distance in pixels. It is the prior of Nuyts et al., IEEE TNS 49 (2002) 56. A negative pixel
-    counts by its size in the denominator.
+    its distance in pixels. A negative pixel counts by its size in the denominator.
 
     Parameters
     ----------
@@ -34,6 +32,16 @@ class RDP(Builtin):
         As in `EL`.
     axial : float
         The weight of pairs across slices. Zero leaves slices independent.
+
+    References
+    ----------
+    Nuyts et al., IEEE Trans. Nucl. Sci. 49 (2002) 56.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> fastel.RDP(gamma=2).matrix(1 + np.eye(4)).shape
+    (16, 16)
     """
 
     gamma: float = 2.0
@@ -41,6 +49,9 @@ class RDP(Builtin):
     scale: float | None = None
     axial: float = 0.0
     slice_spacing: float = 1.0
+
+    def _traits(self, common: Traits) -> Traits:
+        return common._replace(order_for_counts=1)
 
     def _freeze(self, images: Array) -> Banded:
         depths = (-1, 0, 1) if self.axial and len(images) > 1 else (0,)

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from numpy.typing import ArrayLike
 
+from fastel import _methods, _penalties
 from fastel._io.scan import MILLIMETRES, PathLike
 from fastel._pipeline import values
 from fastel._pipeline.values import (
@@ -26,17 +27,6 @@ from fastel._pipeline.values import (
 )
 
 T = TypeVar("T")
-
-# Listed again here, as the command's help must not wait for their kernels. A test holds the list.
-PENALTIES = ("el", "patch", "rdp", "tv", "tv-l2", "huber", "tikhonov")
-AXIAL = ("el", "patch", "rdp", "tv")
-METHODS = {  # with the options that each takes, beyond those of the scan
-    "auto": ("penalty", "alpha", "sharpness", "axial", "psf", "allow_negative"),
-    "fbp": ("filter",),
-    "cgls": ("iterations",),
-    "lagged-diffusivity": ("penalty", "alpha", "axial", "iterations"),
-    "mlem": ("penalty", "alpha", "axial", "psf", "iterations", "subsets", "post_filter"),
-}
 
 
 @dataclass(frozen=True)
@@ -73,9 +63,9 @@ class Solving:
     """method"""
 
     method: str = _flag(
-        "auto", choice(*METHODS), None, "auto (default) is regularised and needs no tuning"
+        "auto", choice(*_methods.BY_WORD), None, "auto (default) is regularised and needs no tuning"
     )
-    penalty: str | None = _flag(None, choice(*PENALTIES, "auto"), None, "default: el")
+    penalty: str | None = _flag(None, choice(*_penalties.NAMES, "auto"), None, "default: el")
     alpha: float | None = _flag(
         None, or_auto(NON_NEGATIVE), None, "the penalty's strength (default: from the data)"
     )

@@ -8,8 +8,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from fastel._methods import BY_WORD, METHODS
+from fastel._penalties import NAMES
 from fastel._pipeline import flags
-from fastel._pipeline.flags import AXIAL, METHODS, Flag
+from fastel._pipeline.flags import Flag
 from fastel._spelling import option
 
 
@@ -69,25 +71,26 @@ class Options(
     @property
     def noise_model(self) -> str | None:
         """The noise that the method will assume; None leaves it to the kind of data."""
-        return {"auto": self.noise, "mlem": "poisson"}.get(self.method, "gaussian")
+        return BY_WORD[self.method].noise or self.noise
 
     def _check_method(self) -> None:
         """Refuse options that would have no effect."""
-        for name in sorted({name for names in METHODS.values() for name in names}):
-            if self.given(name) and name not in METHODS[self.method]:
-                users = [option("method", one) for one, names in METHODS.items() if name in names]
+        for name in sorted({name for method in METHODS for name in method.options}):
+            if self.given(name) and name not in BY_WORD[self.method].options:
+                users = [option("method", one.word) for one in METHODS if name in one.options]
                 raise ValueError(
                     f"{option(name)} applies to {' or '.join(users)}, not to {self.method}"
                 )
         if self.alpha is not None and self.sharpness is not None:
             raise ValueError(f"give {option('alpha')} or {option('sharpness')}, not both")
-        if self.axial is not None and self.penalty not in (None, *AXIAL):
-            raise ValueError(f"{option('axial')} needs one of the penalties {', '.join(AXIAL)}")
+        axial = [name for name, entry in NAMES.items() if entry.axial]
+        if self.axial is not None and self.penalty not in (None, *axial):
+            raise ValueError(f"{option('axial')} needs one of the penalties {', '.join(axial)}")
         if self.penalty == "auto" and self.method != "auto":
             raise ValueError(f"{option('penalty', 'auto')} needs {option('method', 'auto')}")
         if self.method == "mlem" and (self.penalty or self.axial) and not self.alpha:
             raise ValueError(f"{option('method', 'mlem')} needs {option('alpha')} with a penalty")
-        if self.method != "auto" and self.noise not in (None, self.noise_model):
+        if self.noise not in (None, self.noise_model):
             raise ValueError(
                 f"{option('method', self.method)} cannot model {option('noise', self.noise)}"
             )

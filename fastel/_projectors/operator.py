@@ -27,7 +27,7 @@ class MatVec(Protocol):
     def rmatvec(self, x: Array, /) -> ArrayLike: ...
 
 
-Model: TypeAlias = MatVec | sparse.spmatrix | sparse.sparray | Array
+LinearMap: TypeAlias = MatVec | sparse.spmatrix | sparse.sparray | Array
 
 
 class Operator(Linear):
@@ -57,7 +57,7 @@ class Operator(Linear):
 
     def __init__(
         self,
-        linear_operator: Model,
+        linear_operator: LinearMap,
         image_shape: Sequence[int],
         data_shape: Sequence[int],
     ) -> None:
@@ -83,7 +83,7 @@ def _shape(name: str, value: Sequence[int], axes: str) -> tuple[int, ...]:
     return tuple(_checks.integer(name, side) for side in value)
 
 
-def _checked(model: Model) -> Model:
+def _checked(model: LinearMap) -> LinearMap:
     if (dtype := np.dtype(getattr(model, "dtype", None))).kind not in "biuf":
         raise TypeError(f"linear_operator must be real, not of dtype {dtype}")
     if sparse.issparse(model):
@@ -100,7 +100,7 @@ def _checked(model: Model) -> Model:
 
 class _Wrapped(System):
     def __init__(
-        self, model: Model, image_shape: tuple[int, ...], data_shape: tuple[int, ...]
+        self, model: LinearMap, image_shape: tuple[int, ...], data_shape: tuple[int, ...]
     ) -> None:
         self.image_shape, self.data_shape = image_shape, data_shape
         self._matrix = model if isinstance(model, sparse.csr_array | np.ndarray) else None

@@ -14,9 +14,16 @@ from fastel._projectors import gridding
 from fastel._projectors.fbp import Backprojector, filtered, ray_weights
 from fastel._projectors.grid import KERNELS, Grid, centred_scan, field_of_view, margin_for, shadows
 from fastel._projectors.parallel import ParallelSlice
-from fastel._projectors.protocol import System, Window
+from fastel._projectors.protocol import (
+    Analytic,
+    Batching,
+    Extensible,
+    Reducible,
+    System,
+    Window,
+)
 from fastel._projectors.rays import Rays
-from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
+from fastel._projectors.response import RAY_OVERLAP, Response, scan_spectrum
 from fastel._runtime import pool, simd
 from fastel._runtime.threads import each, thread_count
 
@@ -29,7 +36,7 @@ _LARGE_ABREAST = 4  # larger slices that are solved side by side, each in memory
 
 
 @dataclass(eq=False)
-class Planar(System):
+class Planar(Analytic, Extensible, Reducible):
     """Rays through square pixels. Its tables are built at first use."""
 
     geometry: Geometry
@@ -64,20 +71,11 @@ class Planar(System):
         return 64 * rays + self.dtype.itemsize * (3 * pixels + 8 * cells)
 
     @functools.cached_property
-    def norm(self) -> float:
-        # The leading singular vector is positive and smooth, so starting from ones is quick.
-        return self._power_iteration(np.ones(self.stack_shape()))
-
-    @property
-    def diagonal(self) -> float:
-        return RAY_OVERLAP * self.n_views * self.pixel_size**2 * self.bins_per_pixel
-
-    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
-        return scan_spectrum(in_plane, self.n_views, float(np.mean(self.image_shape)))
-
-    @functools.cached_property
-    def bins_per_pixel(self) -> float:
-        return self.pixel_size / self.geometry._pixel_size()
+    def response(self) -> Response:
+        views, side = self.n_views, float(np.mean(self.image_shape))
+        bins = self.pixel_size / self.geometry._pixel_size()
+        diagonal = RAY_OVERLAP * views * self.pixel_size**2 * bins
+        return Response(diagonal, lambda in_plane, _: scan_spectrum(in_plane, views, side), bins)
 
     @functools.cached_property
     def directions(self) -> Array:
@@ -92,7 +90,7 @@ class Planar(System):
         return np.ascontiguousarray(self._quick_back(views))
 
     @functools.cached_property
-    def stand_in(self) -> System | None:
+    def gridded(self) -> System | None:
         return gridding.cheaper(self.geometry, self.grid, self.kernel, self.dtype)
 
     def tiles(self, side: int, corners: Array) -> tuple[Planar, Array] | None:
@@ -102,7 +100,7 @@ class Planar(System):
         small = replace(self, geometry=centred_scan(self.geometry, grid), grid=grid)
         return small, shadows(self.geometry, self.grid, corners + (side - 1) / 2)
 
-    def coarser(self, factor: int) -> Planar | None:
+    def binned(self, factor: int) -> Planar | None:
         rows, columns, bins = (n // factor for n in (*self.image_shape, self.data_shape[1]))
         if not bins:
             return None
@@ -120,19 +118,13 @@ class Planar(System):
         return field_of_view(self.geometry, self.grid).astype(self.dtype)
 
     @property
-    def batch(self) -> int:
+    def batching(self) -> Batching:
+        scratch = self._block, self._worth_a_block
         if self.geometry._divergent:
-            return self._block
+            return Batching(self._block, False, *scratch)
         fitting = _CACHED_PIXELS // self.shape[1]
         abreast = thread_count() if fitting else min(thread_count(), _LARGE_ABREAST)
-        return min(max(fitting, abreast), self._block - 1)
-
-    @property
-    def splits_batch(self) -> bool:
-        return not self.geometry._divergent
-
-    def scratch(self, slices: int) -> int:
-        return self._block if slices >= self._worth_a_block else 0
+        return Batching(min(max(fitting, abreast), self._block - 1), True, *scratch)
 
     @functools.cached_property
     def _ray_weights(self) -> Array:

@@ -95,6 +95,18 @@ class Projector(Linear):
         Linear interpolation (Joseph), exact lengths of a thin ray, or exact areas under a bin.
         3D scans have only the first.
     dtype : {"float32", "float64"}
+        The precision of results.
+
+    References
+    ----------
+    Joseph, IEEE Trans. Med. Imaging 1 (1982) 192. Siddon, Med. Phys. 12 (1985) 252.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> A = fastel.Projector(fastel.ParallelBeam([0, np.pi / 2], 4))
+    >>> A.forward(np.ones((4, 4))).round().tolist()
+    [[4.0, 4.0, 4.0, 4.0], [4.0, 4.0, 4.0, 4.0]]
     """
 
     _system: Planar | Volumetric

@@ -6,14 +6,31 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors.response import Probed
+from fastel._projectors.response import Response, probe
 
 Window = Callable[[Array], Array]
 """A filter's gain at frequencies in cycles per detector bin."""
+
+
+class Batching(NamedTuple):
+    """How independent slices are best handed to a system."""
+
+    slices: int = 1
+    """How many a solver should take at once."""
+    threaded: bool = False
+    """Whether threads can safely share them out, and lose no speed by it."""
+    scratch: int = 0
+    """The images and sinograms that it holds while it projects at least `scratch_from` slices."""
+    scratch_from: int = 1
+
+    def scratch_for(self, slices: int) -> int:
+        return self.scratch if slices >= self.scratch_from else 0
 
 
 class System(ABC):
@@ -21,7 +38,7 @@ class System(ABC):
 
     If both shapes have two axes, a stack holds any number of independent slices. If either has
     three, the system is `whole`, and a stack is one problem. Only `forward` and `adjoint` must be
-    given. The rest depends on the geometry, and falls back on what those two show.
+    written. What a geometry can offer beyond this is in the subclasses below.
     """
 
     image_shape: tuple[int, ...]
@@ -39,6 +56,31 @@ class System(ABC):
     @abstractmethod
     def adjoint(self, data: Array) -> Array:
         """The exact transpose of `forward`, as a new C-ordered stack."""
+
+    def subset(self, views: Array) -> System:
+        """The system of the views with these indices."""
+        return self if np.array_equal(views, np.arange(self.n_views)) else Subset(self, views)
+
+    @functools.cached_property
+    def response(self) -> Response:
+        """What ``A* A`` is like as a convolution."""
+        return probe(self.forward, self.adjoint, self.stack_shape(), self.dtype)
+
+    @property
+    def directions(self) -> Array | None:
+        """Each view's angle within one turn, if the views are those of a scan."""
+        return None
+
+    @property
+    def signed(self) -> bool:
+        """Whether some weights are negative, which no model of counts may have."""
+        return False
+
+    @property
+    def batching(self) -> Batching:
+        return Batching()
+
+    # All that follows is derived, and no system overrides it.
 
     @property
     def whole(self) -> bool:
@@ -63,115 +105,19 @@ class System(ABC):
         """The shape of the images that belong to a stack of data."""
         return (1 if self.whole else data_depth, *self.image_shape)[-3:]
 
-    def subset(self, views: Array) -> System:
-        """The system of the views with these indices."""
-        return self if np.array_equal(views, np.arange(self.n_views)) else Subset(self, views)
-
-    # What the operator is like.
-
     @functools.cached_property
     def norm(self) -> float:
-        """The largest singular value."""
-        return self._power_iteration(np.random.default_rng(0).random(self.stack_shape()))
-
-    @property
-    def diagonal(self) -> float:
-        """A typical diagonal entry of ``A* A``."""
-        return self._probed.diagonal
-
-    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
-        """The response of ``A* A`` over `diagonal`, at frequencies in cycles per pixel."""
-        return self._probed.spectrum(np.hypot(in_plane, axial))
-
-    @property
-    def bins_per_pixel(self) -> float:
-        """How many detector bins a pixel's width covers."""
-        return self._probed.bins_per_pixel
-
-    @property
-    def blur(self) -> float:
-        """The sigma, in pixels, of a blur that the system itself holds, at the image's middle."""
-        return 0.0
-
-    @property
-    def directions(self) -> Array | None:
-        """Each view's angle within one turn, if the views are those of a scan."""
-        return None
-
-    @property
-    def incomplete(self) -> bool:
-        """Whether rays cross the slices, so that even endless views leave some detail open."""
-        return False
-
-    @property
-    def signed(self) -> bool:
-        """Whether some weights are negative, which no model of counts may have."""
-        return False
-
-    # What the geometry can offer.
-
-    def fbp(self, data: Array, window: Window) -> Array:
-        """Filtered back-projection of a stack."""
-        raise ValueError(
-            "fbp needs the geometry of a scan, which this operator does not have: "
-            "use reconstruct or cgls"
-        )
-
-    def first_image(self, data: Array, window: Window) -> Array | None:
-        """A quick, rough `fbp`, or None. The window's gains may have a leading axis of slices."""
-        return None
-
-    @property
-    def stand_in(self) -> System | None:
-        """A far cheaper system that nearly agrees, for the steps between exact ones."""
-        return None
-
-    def tiles(self, side: int, corners: Array) -> tuple[System, Array] | None:
-        """For square tiles of a slice, if all look alike to the rays: their system, with every
-        view, and the detector index on which each tile's middle falls, as (tiles, views).
-        """
-        return None
-
-    def coarser(self, factor: int) -> System | None:
-        """The same scan with so many bins merged, from the first on, and pixels as much wider."""
-        return None
-
-    def sample(self, data: Array) -> tuple[System, slice, slice] | None:
-        """A slab that stands for a volume while alpha is chosen, with its slices and data rows."""
-        return None
-
-    def margin_for(self, data: Array) -> int:
-        """The pixels to add on each side, if line integrals hint at an object beyond the grid."""
-        return 0
-
-    def enlarged(self, margin: int) -> System:
-        """The system to solve on: ``margin`` pixels wider on each side, and about the same middle.
-
-        A volume may also gain slices at both ends, whatever the margin.
-        """
-        if margin:
-            raise ValueError("margin must be 0 for this operator, whose grid is fixed")
-        return self
-
-    def field_of_view(self) -> Array | None:
-        """Ones on the pixels that every direction measures, or None for all."""
-        return None
-
-    # How to run it.
-
-    @property
-    def batch(self) -> int:
-        """How many independent slices a solver should take at once."""
-        return 1
-
-    @property
-    def splits_batch(self) -> bool:
-        """Whether threads can safely share out a batch's slices, and lose no speed by it."""
-        return False
-
-    def scratch(self, slices: int) -> int:
-        """How many more images and sinograms are held while so many slices are projected."""
-        return 0
+        """The largest singular value, by power iteration."""
+        shape, estimate = self.stack_shape(), 0.0
+        # A scan's leading singular vector is positive and smooth, so starting from ones is quick.
+        scan = isinstance(self, Analytic)
+        image = (np.ones if scan else np.random.default_rng(0).random)(shape).astype(self.dtype)
+        for _ in range(200):
+            data = self.forward(_unit(image)[0])
+            before, (image, estimate) = estimate, _unit(self.adjoint(_unit(data)[0]))
+            if estimate <= before * (1 + 1e-6):
+                break
+        return estimate
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out what is built again at first use."""
@@ -181,18 +127,75 @@ class System(ABC):
             if not isinstance(getattr(type(self), name, None), functools.cached_property)
         }
 
-    @functools.cached_property
-    def _probed(self) -> Probed:
-        return Probed(self.forward, self.adjoint, self.stack_shape(), self.dtype)
 
-    def _power_iteration(self, start: Array) -> float:
-        image, estimate = start.astype(self.dtype), 0.0
-        for _ in range(200):
-            data = self.forward(_unit(image)[0])
-            before, (image, estimate) = estimate, _unit(self.adjoint(_unit(data)[0]))
-            if estimate <= before * (1 + 1e-6):
-                break
-        return estimate
+class Analytic(System):
+    """A system that has a filtered back-projection."""
+
+    @abstractmethod
+    def fbp(self, data: Array, window: Window) -> Array:
+        """Filtered back-projection of a stack."""
+
+    @abstractmethod
+    def first_image(self, data: Array, window: Window) -> Array | None:
+        """A quick, rough `fbp`, or None. The window's gains may have a leading axis of slices."""
+
+
+class Extensible(System):
+    """A system whose grid can be padded, for an object that leaves it."""
+
+    @abstractmethod
+    def margin_for(self, data: Array) -> int:
+        """The pixels to add on each side, if line integrals hint at an object beyond the grid."""
+
+    @abstractmethod
+    def enlarged(self, margin: int) -> System:
+        """The system to solve on: ``margin`` pixels wider on each side, and about the same middle.
+
+        A volume may also gain slices at both ends, whatever the margin.
+        """
+
+    @abstractmethod
+    def field_of_view(self) -> Array | None:
+        """Ones on the pixels that every direction measures, or None for all."""
+
+
+class Reducible(System):
+    """A system of slices for which cheaper ones can stand, each where it is not None."""
+
+    @functools.cached_property
+    @abstractmethod
+    def gridded(self) -> System | None:
+        """The gridding projector, which nearly agrees, for the steps between exact ones."""
+
+    @abstractmethod
+    def tiles(self, side: int, corners: Array) -> tuple[System, Array] | None:
+        """For square tiles of a slice, if all look alike to the rays: their system, with every
+        view, and the detector index on which each tile's middle falls, as (tiles, views).
+        """
+
+    @abstractmethod
+    def binned(self, factor: int) -> System | None:
+        """The same scan with so many bins merged, from the first on, and pixels as much wider."""
+
+
+class Divisible(System):
+    """A system of a volume that can be cut across its axis."""
+
+    @abstractmethod
+    def rows_of(self, slices: range) -> range:
+        """The detector rows that projecting these slices, or their FBP, can reach."""
+
+    @abstractmethod
+    def slab(self, slices: range, rows: range) -> Divisible:
+        """The system of some slices, where they lie, as some detector rows see them."""
+
+    @abstractmethod
+    def sample(self, data: Array) -> tuple[System, slice, slice] | None:
+        """A slab that stands for the volume while alpha is chosen, with its slices and rows."""
+
+    @abstractmethod
+    def fbp_bytes(self) -> int:
+        """The peak memory of its FBP, which reads a few views at a time."""
 
 
 def _unit(stack: Array) -> tuple[Array, float]:
@@ -222,13 +225,7 @@ class Subset(System):
         np.add.at(every.swapaxes(0, 1), self._views, data.swapaxes(0, 1))
         return self._full.adjoint(every)
 
-    @property
-    def diagonal(self) -> float:
-        return self._full.diagonal * self.n_views / self._full.n_views
-
-    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
-        return self._full.spectrum(in_plane, axial)
-
-    @property
-    def bins_per_pixel(self) -> float:
-        return self._full.bins_per_pixel
+    @functools.cached_property
+    def response(self) -> Response:
+        full = self._full.response
+        return replace(full, diagonal=full.diagonal * self.n_views / self._full.n_views)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,22 @@ LEAST_GAIN = 0.05
 FWHM = (8 * np.log(2)) ** 0.5
 """A Gaussian's full width at half maximum, in sigmas."""
 _COARSE = 0.1  # cycles per pixel: a frequency that any useful operator passes
+
+
+@dataclass(frozen=True)
+class Response:
+    """What preconditioners and the guess at alpha know of ``A* A``."""
+
+    diagonal: float
+    """A typical diagonal entry."""
+    spectrum: Callable[[Array, Array | float], Array]
+    """Its gain over `diagonal`, at frequencies in cycles per pixel in slices and across them."""
+    bins_per_pixel: float
+    """How many detector bins a pixel's width covers."""
+    blur: float = 0.0
+    """The sigma, in pixels, of a blur that the system itself holds, at the image's middle."""
+    incomplete: bool = False
+    """Whether rays cross the slices, so that even endless views leave some detail open."""
 
 
 def scan_spectrum(frequency: Array, views: int, side: float, blur: float = 0.0) -> Array:
@@ -59,40 +76,38 @@ class Rings:
         return np.bincount(self._ring, values.ravel(), self.count)
 
 
-class Probed:
-    """What an operator does to white noise."""
+def probe(
+    forward: Callable[[Array], Array],
+    adjoint: Callable[[Array], Array],
+    shape: tuple[int, ...],
+    dtype: np.dtype[np.floating],
+) -> Response:
+    """The response of any operator, from what it does to white noise."""
+    from scipy import fft, ndimage
 
-    def __init__(
-        self,
-        forward: Callable[[Array], Array],
-        adjoint: Callable[[Array], Array],
-        shape: tuple[int, ...],
-        dtype: np.dtype[np.floating],
-    ) -> None:
-        from scipy import fft, ndimage
+    rings = Rings(shape)
+    noise = np.random.default_rng(0).choice([-1.0, 1.0], shape)  # its cosines
+    data = forward(rings.inverse(noise).astype(dtype))
+    diagonal = float(np.square(data, dtype=float).sum() / noise.size) or 1.0
+    back = rings.transform(adjoint(data)) / diagonal
+    # The mean eigenvalue, weighted by itself, is that of the directions that the data see.
+    second, first, count = (
+        ndimage.uniform_filter1d(rings.sums(values), 3, mode="nearest")
+        for values in (back**2, back * noise, noise**2)
+    )
+    least = np.sqrt(np.maximum(second * count, 0)) / max(shape)  # a ring holds one seen line
+    gains = np.maximum(second / np.maximum(first, least + 1e-300), LEAST_GAIN)
 
-        rings = Rings(shape)
-        noise = np.random.default_rng(0).choice([-1.0, 1.0], shape)  # its cosines
-        data = forward(rings.inverse(noise).astype(dtype))
-        self.diagonal = float(np.square(data, dtype=float).sum() / noise.size) or 1.0
-        back = rings.transform(adjoint(data)) / self.diagonal
-        # The mean eigenvalue, weighted by itself, is that of the directions that the data see.
-        second, first, count = (
-            ndimage.uniform_filter1d(rings.sums(values), 3, mode="nearest")
-            for values in (back**2, back * noise, noise**2)
-        )
-        least = np.sqrt(np.maximum(second * count, 0)) / max(shape)  # a ring holds one seen line
-        self._spectrum = np.maximum(second / np.maximum(first, least + 1e-300), LEAST_GAIN)
+    # Waves of one length, faded out at the borders, show what that length is in the data.
+    wave = min(max(_COARSE, 4 / rings.count), 0.25)
+    waves = rings.inverse(noise * np.exp(-np.square(5 * (rings.frequency / wave - 1))))
+    for axis in np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)):
+        waves *= axis**2
+    power = np.square(fft.dct(forward(waves.astype(dtype))), dtype=float).sum(axis=(0, 1))
+    median = np.interp(power.sum() / 2, np.cumsum(power) - power / 2, np.arange(len(power)))
+    bins_per_pixel = float(wave * 2 * len(power) / max(median, 1))
 
-        # Waves of one length, faded out at the borders, show what that length is in the data.
-        wave = min(max(_COARSE, 4 / rings.count), 0.25)
-        waves = rings.inverse(noise * np.exp(-np.square(5 * (rings.frequency / wave - 1))))
-        for axis in np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)):
-            waves *= axis**2
-        power = np.square(fft.dct(forward(waves.astype(dtype))), dtype=float).sum(axis=(0, 1))
-        median = np.interp(power.sum() / 2, np.cumsum(power) - power / 2, np.arange(len(power)))
-        self.bins_per_pixel = float(wave * 2 * len(power) / max(median, 1))
+    def spectrum(in_plane: Array, axial: Array | float) -> Array:
+        return np.interp(2 * len(gains) * np.hypot(in_plane, axial), np.arange(len(gains)), gains)
 
-    def spectrum(self, frequency: Array) -> Array:
-        count = len(self._spectrum)
-        return np.interp(2 * count * frequency, np.arange(count), self._spectrum)
+    return Response(diagonal, spectrum, bins_per_pixel)

@@ -13,7 +13,7 @@ from fastel._checks import Array
 from fastel._projectors import Setup, System
 from fastel._solvers import vectors
 from fastel._solvers.driver import Callback, Result, Step, drive
-from fastel._solvers.inputs import Inputs
+from fastel._solvers.problem import Problem
 from fastel._solvers.vectors import combine, ratio
 
 # The largest singular value stands far apart, and rounding would bring its vector back within ten
@@ -43,17 +43,40 @@ def cgls(
         Gets a copy of the image after each iteration, and stops the solver by returning True.
     progress : bool
         Whether to show a progress bar.
+
+    Returns
+    -------
+    Result
+        The image, in the data's unit per unit of length, and how it was found.
+
+    References
+    ----------
+    Hestenes and Stiefel, J. Res. Natl. Bur. Stand. 49 (1952) 409.
+
+    Examples
+    --------
+    >>> import fastel
+    >>> case = fastel.simulate.ct_case(64, views=40)
+    >>> image = fastel.cgls(case.sinogram, case.projector, iterations=10).image
+    >>> fastel.simulate.rmse(image, case.area_truth) < 0.2
+    True
     """
-    iterations = _checks.integer("iterations", iterations)
-    inputs = Inputs.of("sinogram", sinogram, A)
-    first = inputs.like_image("initial", initial)
+    check(iterations=iterations, callback=callback)
+    problem = Problem.of("sinogram", sinogram, A)
+    first = problem.like_image("initial", initial)
     return drive(
-        lambda part: cgls_steps(inputs.A, inputs.data[part], inputs.start(first, part)),
-        inputs,
+        lambda part: cgls_steps(problem.A, problem.data[part], problem.start(first, part)),
+        problem,
         iterations=iterations,
         callback=callback,
         progress=progress,
     )
+
+
+def check(*, iterations: int, callback: Callback | None, **_: object) -> None:
+    """Refuse keywords that are wrong whatever the data."""
+    _checks.integer("iterations", iterations)
+    _checks.function("callback", callback)
 
 
 def cgls_steps(A: System, data: Array, images: Array) -> Iterator[Step]:
@@ -67,18 +90,18 @@ def cgls_steps(A: System, data: Array, images: Array) -> Iterator[Step]:
         descent = A.adjoint(residual)
         for earlier, size in earliest:
             combine(descent, 1, earlier, -ratio(dot(descent, earlier), size))
-        energy = dot(descent, descent)
+        norm = dot(descent, descent)
         if len(earliest) < _KEPT:
-            earliest.append((descent, energy))
+            earliest.append((descent, norm))
         if unit is None:
             # Directions near unit norm stay inside float32's range whatever the user's units.
-            unit = ratio(1, np.sqrt(energy) * (energy > 1e-72))
-            floor = energy * np.finfo(images.dtype).eps ** 2
-        running = energy > floor
-        combine(direction, ratio(energy * running, previous), descent, unit * running)
+            unit = ratio(1, np.sqrt(norm) * (norm > 1e-72))
+            floor = norm * np.finfo(images.dtype).eps ** 2
+        running = norm > floor
+        combine(direction, ratio(norm * running, previous), descent, unit * running)
         projected = A.forward(direction)
         # The exact line search, unlike the textbook step, cannot diverge once converged.
-        step, previous = ratio(dot(projected, residual), dot(projected, projected)), energy
+        step, previous = ratio(dot(projected, residual), dot(projected, projected)), norm
         combine(images, 1, direction, step)
         combine(residual, 1, projected, -step)
         change = np.sqrt(ratio(step**2 * dot(direction, direction), dot(images, images)))

@@ -11,13 +11,16 @@ import numpy as np
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import Builtin, Penalty
+from fastel._penalties import Penalty
+from fastel._penalties.base import traits
 from fastel._progress import progress_bar
 from fastel._runtime.pool import recycling
 from fastel._runtime.threads import each, thread_count, thread_limit
-from fastel._solvers.inputs import Inputs
+from fastel._solvers.problem import Problem
 
 Callback = Callable[[Array], object]
+_WORKING_PAIRS = 16  # of an image and its data, for each slice that is being solved
+_BATCH_SHARE = 0.25  # of the machine's memory: the most that is spent on speed alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,14 @@ class Result:
         The one that really ran.
     penalty : Penalty or None
         The penalty with the parameters that were used.
+
+    Examples
+    --------
+    >>> import fastel
+    >>> case = fastel.simulate.ct_case(32, views=20)
+    >>> result = fastel.cgls(case.sinogram, case.projector, iterations=3)
+    >>> result.stop_reason, len(result.history["misfit"])
+    ('iterations', 3)
     """
 
     image: Array = field(repr=False)
@@ -59,9 +70,33 @@ class Step(NamedTuple):
     converged: bool
 
 
+def batch_size(problem: Problem, together: bool = False) -> int:
+    """How many problems to solve at once: all if they must go ``together``, and if they fit."""
+    A = problem.A
+    each = _WORKING_PAIRS * sum(A.shape) * A.dtype.itemsize
+    if not together:
+        batch = min(problem.count, A.batching.slices)
+        room = _BATCH_SHARE * _checks.memory_for(batch * each)
+        return int(max(min(batch, room / each), 1))
+    _checks.fits_memory(f"solving {problem.stack_shape[0]} slices at once", problem.count * each)
+    return problem.count
+
+
+def batches(problem: Problem, size: int) -> list[slice]:
+    """Each batch of problems, as an index of data and of images alike."""
+    if size >= problem.count:
+        return [slice(None)]
+    return [slice(start, start + size) for start in range(0, problem.count, size)]
+
+
+def is_coupled(problem: Problem, penalty: Penalty | None) -> bool:
+    """Whether all slices have to be solved together."""
+    return problem.A.whole or traits(penalty).couples
+
+
 def drive(
     steps: Callable[[slice], Iterator[Step]],
-    inputs: Inputs,
+    problem: Problem,
     *,
     iterations: int,
     callback: Callback | None,
@@ -71,17 +106,15 @@ def drive(
     penalty: Penalty | None = None,
 ) -> Result:
     """Run ``steps`` on each batch of the slices."""
-    _checks.function("callback", callback)
-    A, shape = inputs.A, inputs.image_shape
-    together = callback is not None or inputs.coupled(penalty)
-    batch, workers = inputs.batch(together), 1
+    A, shape = problem.A, problem.image_shape
+    together = callback is not None or is_coupled(problem, penalty)
+    batch, workers = batch_size(problem, together), 1
     # Slices go faster side by side than with all threads on each in turn, as none waits for the
     # others. A user's penalty is not known to be safe for that.
-    ours = penalty is None or isinstance(penalty, Builtin)
-    if ours and not together and A.splits_batch:
+    if traits(penalty).builtin and not together and A.batching.threaded:
         workers = min(thread_count(), batch)
-    parts, threads = inputs.parts(batch // workers), thread_count()
-    image, abandoned = np.empty(inputs.stack_shape, A.dtype), threading.Event()
+    parts, threads = batches(problem, batch // workers), thread_count()
+    image, abandoned = np.empty(problem.stack_shape, A.dtype), threading.Event()
     finished: list[slice] = []
 
     def solve(part: slice) -> tuple[list[tuple[float, float]], str]:

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors import Setup, Window
-from fastel._solvers.inputs import Inputs
+from fastel._projectors import Setup, System, Window
+from fastel._projectors.protocol import Analytic
+from fastel._solvers.driver import batch_size, batches
+from fastel._solvers.problem import Problem
 
 WINDOWS: dict[str, Window] = {
     "ramp": np.ones_like,
@@ -38,13 +40,41 @@ def fbp(sinogram: ArrayLike, A: Setup, *, filter: str = "ramp") -> Array:
     Returns
     -------
     (rows, columns) or (slices, rows, columns) ndarray
+
+    References
+    ----------
+    Kak and Slaney, Principles of Computerized Tomographic Imaging (1988), chapter 3. Parker, Med.
+    Phys. 9 (1982) 254. Feldkamp, Davis and Kress, J. Opt. Soc. Am. A 1 (1984) 612.
+
+    Examples
+    --------
+    >>> import fastel
+    >>> case = fastel.simulate.ct_case(64, views=40)
+    >>> image = fastel.fbp(case.sinogram, case.projector, filter="hann")
+    >>> fastel.simulate.rmse(image, case.area_truth) < 0.3
+    True
     """
-    window = WINDOWS[_checks.choice("filter", filter, WINDOWS)]
-    inputs = Inputs.of("sinogram", sinogram, A)
-    A, parts = inputs.A, inputs.parts(inputs.batch())
+    check(filter=filter)
+    window, problem = WINDOWS[filter], Problem.of("sinogram", sinogram, A)
+    A, parts = analytic(problem.A), batches(problem, batch_size(problem))
     if len(parts) == 1:
-        return np.ascontiguousarray(A.fbp(inputs.data, window)).reshape(inputs.image_shape)
-    images = np.empty(inputs.stack_shape, A.dtype)
+        return np.ascontiguousarray(A.fbp(problem.data, window)).reshape(problem.image_shape)
+    images = np.empty(problem.stack_shape, A.dtype)
     for part in parts:
-        images[part] = A.fbp(inputs.data[part], window)
-    return images.reshape(inputs.image_shape)
+        images[part] = A.fbp(problem.data[part], window)
+    return images.reshape(problem.image_shape)
+
+
+def check(*, filter: str) -> None:
+    """Refuse keywords that are wrong whatever the data."""
+    _checks.choice("filter", filter, WINDOWS)
+
+
+def analytic(A: System) -> Analytic:
+    """The system, if it has a filtered back-projection."""
+    if not isinstance(A, Analytic):
+        raise ValueError(
+            "fbp needs the geometry of a scan, which this operator does not have: "
+            "use reconstruct or cgls"
+        )
+    return A

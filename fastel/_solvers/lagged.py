@@ -9,15 +9,13 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import Frozen, Penalty, as_penalty, freeze
+from fastel._penalties import Penalty, resolve
+from fastel._penalties.base import Frozen, freeze
 from fastel._projectors import Setup
 from fastel._solvers import preconditioners
-from fastel._solvers.axial import for_system
-from fastel._solvers.cg import conjugate_gradients
-from fastel._solvers.curvature import Curvature
-from fastel._solvers.driver import Callback, Result, Step, drive
-from fastel._solvers.inputs import Inputs
-from fastel._solvers.vectors import combine, dot, ratio
+from fastel._solvers.driver import Callback, Result, Step, drive, is_coupled
+from fastel._solvers.problem import Problem, penalties_on
+from fastel._solvers.vectors import combine, conjugate_gradients, dot, ratio
 
 
 def lagged_diffusivity(
@@ -38,8 +36,7 @@ def lagged_diffusivity(
     """Regularised least squares by the lagged diffusivity fixed point method.
 
     Each outer step freezes the penalty's weights and runs conjugate gradients on
-    ``(A*A + alpha R) s = -(A*(A u - b) + alpha R u)``. It is Algorithm 1 of Kazantsev et al.,
-    arXiv 1509.04706.
+    ``(A*A + alpha R) s = -(A*(A u - b) + alpha R u)``.
 
     Parameters
     ----------
@@ -51,7 +48,7 @@ def lagged_diffusivity(
     outer, inner : int
         The most outer steps, and the most CG iterations in each.
     preconditioner : {"cholmod", "superlu", "fourier", "auto", None}
-        The first two factorise ``sigma^2 I + alpha R``; SuperLU stands in if CHOLMOD is missing.
+        The first two factorise ``sigma^2 I + alpha R``; SuperLU runs if CHOLMOD is missing.
     tolerance : float, optional
         Either loop ends when its step is at most this share of the image. By default 1e-6 in
         float32 and 1e-12 in float64; zero runs every iteration.
@@ -59,26 +56,41 @@ def lagged_diffusivity(
         The paper's rule instead: either loop ends when its step's squared norm is at most this.
     initial, callback, progress
         As in `cgls`; an iteration is an outer step.
+
+    Returns
+    -------
+    Result
+        The image, in the data's unit per unit of length, and how it was found.
+
+    References
+    ----------
+    Algorithm 1 of Kazantsev et al., arXiv 1509.04706 (2015). Vogel and Oman, SIAM J. Sci. Comput.
+    17 (1996) 227.
+
+    Examples
+    --------
+    >>> import fastel
+    >>> case = fastel.simulate.ct_case(64, views=40)
+    >>> result = fastel.lagged_diffusivity(case.sinogram, case.projector, alpha=10, outer=10)
+    >>> fastel.simulate.rmse(result.image, case.area_truth) < 0.2
+    True
     """
-    rule = as_penalty(penalty)
-    alpha = _checks.number("alpha", alpha, minimum=0)
-    outer, inner = _checks.integer("outer", outer), _checks.integer("inner", inner)
-    _checks.choice("preconditioner", preconditioner, preconditioners.NAMES)
-    if rho is not None and tolerance is not None:
-        raise ValueError("give tolerance or rho, not both: they are two stopping rules")
-    inputs = Inputs.of("sinogram", sinogram, A)
-    first, coupled, A = inputs.like_image("initial", initial), inputs.coupled(rule), inputs.A
-    rule = rule if rule is penalty else for_system(rule, A)
+    check(
+        penalty=penalty, alpha=alpha, outer=outer, inner=inner, preconditioner=preconditioner,
+        tolerance=tolerance, rho=rho, callback=callback,
+    )  # fmt: skip
+    problem, alpha = Problem.of("sinogram", sinogram, A), float(alpha)
+    first, A = problem.like_image("initial", initial), problem.A
+    (rule,) = penalties_on(A, penalty)
+    coupled = is_coupled(problem, rule)
     if tolerance is None:
         tolerance = 0 if rho is not None else 1e-6 if A.dtype == np.float32 else 1e-12
-    relative = _checks.number("tolerance", tolerance, minimum=0) ** 2
-    absolute = _checks.number("rho", rho or 0, minimum=0)
-    curvature = Curvature(A, np.ones(1))
-    name = preconditioners.resolve(preconditioner, curvature, rule, alpha)
+    relative, absolute = float(tolerance) ** 2, float(rho or 0)
+    name = preconditioners.resolve(preconditioner, problem, rule, alpha)
 
     def steps(part: slice) -> Iterator[Step]:
-        data, images = inputs.data[part], inputs.start(first, part)
-        helper = preconditioners.create(name, curvature, rule, alpha)
+        data, images = problem.data[part], problem.start(first, part)
+        helper = preconditioners.create(name, problem.part(part), rule, alpha)
         residual, size = data - A.forward(images), dot(images, images, coupled)
         running = np.ones(len(size), bool)
 
@@ -105,7 +117,7 @@ def lagged_diffusivity(
 
     return drive(
         steps,
-        inputs,
+        problem,
         iterations=outer,
         callback=callback,
         progress=progress,
@@ -113,3 +125,28 @@ def lagged_diffusivity(
         preconditioner=name,
         penalty=rule,
     )
+
+
+def check(
+    *,
+    penalty: str | Penalty,
+    alpha: float,
+    outer: int,
+    inner: int,
+    preconditioner: str | None,
+    tolerance: float | None,
+    rho: float | None,
+    callback: Callback | None,
+    **_: object,
+) -> None:
+    """Refuse keywords that are wrong whatever the data."""
+    resolve(penalty)
+    _checks.number("alpha", alpha, minimum=0)
+    _checks.integer("outer", outer)
+    _checks.integer("inner", inner)
+    _checks.choice("preconditioner", preconditioner, preconditioners.NAMES)
+    if rho is not None and tolerance is not None:
+        raise ValueError("give tolerance or rho, not both: they are two stopping rules")
+    _checks.number("tolerance", tolerance or 0, minimum=0)
+    _checks.number("rho", rho or 0, minimum=0)
+    _checks.function("callback", callback)

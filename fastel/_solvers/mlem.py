@@ -10,15 +10,13 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import Penalty, as_penalty, couples_slices, freeze
+from fastel._penalties import Penalty, resolve
+from fastel._penalties.base import freeze, traits
 from fastel._projectors import Setup, System
 from fastel._projectors.response import FWHM
-from fastel._solvers.axial import for_system
-from fastel._solvers.cg import conjugate_gradients
 from fastel._solvers.driver import Callback, Result, Step, drive
-from fastel._solvers.emission import Model, check_counts
-from fastel._solvers.inputs import Inputs
-from fastel._solvers.vectors import dot, ratio
+from fastel._solvers.problem import Problem, penalties_on
+from fastel._solvers.vectors import conjugate_gradients, dot, ratio
 
 _UNSEEN = 1e-6  # a sensitivity below this share of the largest is rounding
 _FLOOR = 1e-10  # of the mean level: keeps pixels off zero, which they could never leave
@@ -44,8 +42,7 @@ def mlem(
     """Maximum likelihood for Poisson counts, with a denoising step after each update.
 
     The counts' mean is ``factors * blur(A u) + background``. After each MLEM update ``f0``, the
-    penalty's weights are frozen and conjugate gradients run on ``(I + alpha R) f = f0``. It is
-    Algorithm 2 of Kazantsev et al., arXiv 1509.04706, with its denoising step mended.
+    penalty's weights are frozen and conjugate gradients run on ``(I + alpha R) f = f0``.
 
     Parameters
     ----------
@@ -73,35 +70,49 @@ def mlem(
         The first image, not negative; uniform by default.
     callback, progress
         As in `cgls`.
+
+    Returns
+    -------
+    Result
+        The image, in counts per unit of length, and how it was found.
+
+    References
+    ----------
+    Algorithm 2 of Kazantsev et al., arXiv 1509.04706 (2015), with its denoising step corrected.
+    Shepp and Vardi, IEEE Trans. Med. Imaging 1 (1982) 113. Hudson and Larkin, same journal, 13
+    (1994) 601.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> A = fastel.Projector(fastel.ParallelBeam(np.arange(40) * np.pi / 40, 32))
+    >>> counts = np.random.default_rng(0).poisson(A.forward(fastel.simulate.shepp_logan(32) + 1))
+    >>> image = fastel.mlem(counts, A, iterations=10).image
+    >>> round(float(A.forward(image).sum() / counts.sum()), 3)
+    1.0
     """
-    rule = None if penalty is None else as_penalty(penalty)
-    alpha = _checks.number("alpha", alpha, minimum=0)
-    if alpha and rule is None:
-        raise ValueError(f"alpha is {alpha:g}, but there is no penalty: give one, such as 'el'")
-    iterations, inner = _checks.integer("iterations", iterations), _checks.integer("inner", inner)
-    width = 0.0 if post_filter is None else _checks.number("post_filter", post_filter, minimum=0)
-    inputs = Inputs.of("counts", counts, A, check_values=factors is None)
-    model, data = Model.of(inputs, psf, factors, background), inputs.data
-    if model.factors is not None:
-        ignored = model.factors == 0
-        if np.ma.is_masked(counts) and not ignored.flat[np.ma.getmask(counts).ravel()].all():
-            raise ValueError("counts has masked values: give those bins factors of zero")
-        data = _checks.finite("counts", np.where(ignored, 0, data))
-    check_counts("counts", data, inputs.A)
-    if rule is not None and rule is not penalty:
-        rule = for_system(rule, inputs.A)
-    subsets = _checks.integer("subsets", subsets, maximum=data.shape[1])
-    first = inputs.like_image("initial", initial)
+    check(
+        penalty=penalty, alpha=alpha, iterations=iterations, inner=inner, psf=psf, subsets=subsets,
+        post_filter=post_filter, callback=callback,
+    )  # fmt: skip
+    problem = Problem.of(
+        "counts", counts, A, poisson=True, psf=psf, factors=factors, background=background,
+        ignore=None if factors is None else "factors",
+    )  # fmt: skip
+    rule = None if penalty is None else penalties_on(problem.A, penalty)[0]
+    alpha, width = float(alpha), float(post_filter or 0)
+    subsets = _checks.integer("subsets", subsets, maximum=problem.A.n_views)
+    first = problem.like_image("initial", initial)
     if first is not None:
         _checks.non_negative("initial", first)
 
     def steps(part: slice) -> Iterator[Step]:
-        images = None if first is None else inputs.start(first, part)
-        return mlem_steps(model.part(part), data[part], images, subsets, rule, alpha, inner)
+        images = None if first is None else problem.start(first, part)
+        return mlem_steps(problem.part(part), images, subsets, rule, alpha, inner)
 
     result = drive(
         steps,
-        inputs,
+        problem,
         iterations=iterations,
         callback=callback,
         progress=progress,
@@ -109,7 +120,31 @@ def mlem(
         preconditioner="jacobi" if alpha else None,
         penalty=rule,
     )
-    return replace(result, image=_smoothed(result.image, width, inputs.A)) if width else result
+    return replace(result, image=_smoothed(result.image, width, problem.A)) if width else result
+
+
+def check(
+    *,
+    penalty: str | Penalty | None,
+    alpha: float,
+    iterations: int,
+    inner: int,
+    psf: float | None,
+    subsets: int,
+    post_filter: float | None,
+    callback: Callback | None,
+    **_: object,
+) -> None:
+    """Refuse keywords that are wrong whatever the data."""
+    if penalty is not None:
+        resolve(penalty)
+    if _checks.number("alpha", alpha, minimum=0) and penalty is None:
+        raise ValueError(f"alpha is {alpha:g}, but there is no penalty: give one, such as 'el'")
+    for name, count in (("iterations", iterations), ("inner", inner), ("subsets", subsets)):
+        _checks.integer(name, count)
+    _checks.number("psf", psf or 0, minimum=0)
+    _checks.number("post_filter", post_filter or 0, minimum=0)
+    _checks.function("callback", callback)
 
 
 def _smoothed(image: Array, fwhm: float, A: System) -> Array:
@@ -120,13 +155,13 @@ def _smoothed(image: Array, fwhm: float, A: System) -> Array:
     return gaussian_filter(image, sigmas, axes=range(-len(sigmas), 0))
 
 
-class _Subset:
+class _OrderedSubset:
     """Some of the views, and the MLEM update that they give."""
 
-    def __init__(self, model: Model, counts: Array) -> None:
-        self.model, self.counts = model, np.ascontiguousarray(counts)
-        sensitivity = model.adjoint(np.ones_like(self.counts))
-        axes = model.A.problem_axes
+    def __init__(self, problem: Problem) -> None:
+        self._problem, counts = problem, np.ascontiguousarray(problem.data)
+        self.counts, sensitivity = counts, problem.adjoint(np.ones_like(counts))
+        axes = problem.A.problem_axes
         self.total = sensitivity.sum(axis=axes, dtype=float, keepdims=True)
         self.seen = sensitivity > _UNSEEN * sensitivity.max(axis=axes, keepdims=True)
         self._inverse = np.divide(1, sensitivity, out=np.zeros_like(sensitivity), where=self.seen)
@@ -136,9 +171,9 @@ class _Subset:
 
     def update(self, images: Array) -> tuple[Array, Array]:
         """The updated images, and the deviance of those before."""
-        mean = np.maximum(self.model.mean(images), self._least)
+        mean = np.maximum(self._problem.mean(images), self._least)
         quotient = self.counts / mean
-        gain = self.model.adjoint(quotient)
+        gain = self._problem.adjoint(quotient)
         gain *= self._inverse
         gain += self._kept
         gain *= images
@@ -148,8 +183,7 @@ class _Subset:
 
 
 def mlem_steps(
-    model: Model,
-    counts: Array,
+    problem: Problem,
     images: Array | None,
     subsets: int = 1,
     penalty: Penalty | None = None,
@@ -159,13 +193,13 @@ def mlem_steps(
     """Yield the images after each pass through the data, without end."""
     # Stepping by the golden ratio keeps each subset far in angle from the last.
     turns = np.argsort(np.argsort(np.arange(subsets) * 0.6180339887 % 1))
-    views = [slice(turn, None, subsets) for turn in turns]
+    counts, views = problem.data, np.arange(problem.A.n_views)
     parts = [
-        _Subset(model.part(slice(None), v) if subsets > 1 else model, counts[:, v]) for v in views
+        _OrderedSubset(problem.subset(views[k::subsets]) if subsets > 1 else problem) for k in turns
     ]
     seen = np.logical_or.reduce([part.seen for part in parts]).astype(counts.dtype)
     totals = np.sum([part.total for part in parts], axis=0).reshape(-1)
-    measured = counts.sum(axis=model.A.problem_axes, dtype=float).reshape(-1)
+    measured = counts.sum(axis=problem.A.problem_axes, dtype=float).reshape(-1)
     level = ratio(measured, totals).astype(counts.dtype)[:, None, None]
     # Without a background, any uniform start gives the iterates of the paper's image of ones.
     floor = _FLOOR * level * seen
@@ -179,7 +213,7 @@ def mlem_steps(
                 images = _denoise(images, penalty, alpha, inner) * seen
             np.maximum(images, floor, out=images)
         moved = images - before
-        change = ratio(*(dot(stack, stack, model.A.whole) for stack in (moved, images)))
+        change = ratio(*(dot(stack, stack, problem.A.whole) for stack in (moved, images)))
         yield Step(images, deviance, np.sqrt(change), False)
 
 
@@ -197,7 +231,7 @@ def _denoise(images: Array, penalty: Penalty, alpha: float, inner: int) -> Array
         frozen.apply(images, -alpha * own),
         lambda residual: residual * scaling,
         inner,
-        couples_slices(penalty),
+        traits(penalty).couples,
     )
     smoothed += images
     # A pixel that undershoots keeps a little, so that the next update can bring it back.

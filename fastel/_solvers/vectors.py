@@ -1,10 +1,12 @@
-"""Vector algebra on stacks, with one scalar for each slice, or one for all if they are coupled.
+"""Vector algebra and conjugate gradients on stacks, with one scalar for each slice or for all.
 
-These stand in for BLAS, whose idle threads would spin against ours. Sums are taken in float64 over
+These replace BLAS, whose idle threads would spin against ours. Sums are taken in float64 over
 pieces of a fixed length, so they do not depend on the number of threads.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from fastel._runtime.jit import Worker, parallel, split, split_elements
 from fastel._runtime.pool import empty_like
 from fastel._runtime.threads import by_rows
 
+Map = Callable[[Array], Array]
 _PIECE = 4096
 
 
@@ -90,3 +93,43 @@ def combine(y: Array, keep: Array | float, x: Array, add: Array | float) -> None
 def ratio(a: Array | float, b: Array) -> Array:
     """``a / b``, and zero where ``b`` is not positive."""
     return np.divide(a, b, out=np.zeros(len(b)), where=b > 0)
+
+
+def conjugate_gradients(
+    apply: Map,
+    residual: Array,
+    precondition: Map | None,
+    iterations: int,
+    coupled: bool,
+    small: Callable[[Array, Array], Array] | None = None,
+) -> Array:
+    """Solve ``apply(x) = residual`` from zero, using up ``residual``.
+
+    ``small`` gets the squared norms of the last step and of the solution so far, and tells which
+    slices may stop.
+    """
+    # At unit norm, no choice of the user's units can overflow or underflow float32.
+    size = np.sqrt(dot(residual, residual, coupled))
+    running = size > 1e-36
+    combine(residual, ratio(1, size * running), residual, 0)
+    solution, direction = np.zeros_like(residual), np.zeros_like(residual)
+    previous, floor = np.zeros(len(size)), None
+    for remaining in reversed(range(iterations)):
+        preconditioned = residual if precondition is None else precondition(residual)
+        norm = dot(residual, preconditioned, coupled)
+        floor = norm * np.finfo(residual.dtype).eps ** 2 if floor is None else floor
+        running &= norm > floor
+        if not running.any():
+            break
+        combine(direction, ratio(norm * running, previous), preconditioned, running)
+        image = apply(direction)
+        step, previous = ratio(norm * running, dot(direction, image, coupled)), norm
+        combine(solution, 1, direction, step)
+        if not remaining:
+            break
+        combine(residual, 1, image, -step)
+        if small is not None:
+            moved = (size * step) ** 2 * dot(direction, direction, coupled)
+            running &= ~small(moved, size**2 * dot(solution, solution, coupled))
+    combine(solution, size, solution, 0)
+    return solution

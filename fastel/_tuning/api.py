@@ -1,26 +1,25 @@
-"""The call that most users need."""
+"""The call that most users need, and its choices for a volume that is solved in parts."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
-from fastel._penalties import Penalty
+from fastel._checks import Array
+from fastel._penalties import Penalty, resolve
 from fastel._progress import progress_bar
-from fastel._projectors import Setup
+from fastel._projectors import Setup, as_system
 from fastel._solvers import preconditioners
 from fastel._solvers.descent import Descent
-from fastel._solvers.driver import Callback, Result, Step, drive
-from fastel._tuning import constants
-from fastel._tuning import margin as margins
-from fastel._tuning.measured import Measured
-from fastel._tuning.samples import choose_samples
-from fastel._tuning.settings import Settings
-from fastel._tuning.start import feasible, first_images
-from fastel._tuning.survey import Survey
-from fastel._tuning.tuning import Tuning
+from fastel._solvers.driver import Callback, Result, Step, batch_size, batches, drive, is_coupled
+from fastel._solvers.problem import Problem
+from fastel._tuning import constants, padding
+from fastel._tuning.start import feasible, first_images, osem_images
+from fastel._tuning.tuning import Settings, Tuning, choose_samples
 
 
 def reconstruct(
@@ -87,70 +86,79 @@ def reconstruct(
     initial, callback, progress
         As in `cgls`.
 
+    Returns
+    -------
+    Result
+        The image, in the data's unit per unit of length, and how it was found.
+
+    References
+    ----------
+    Kazantsev et al., arXiv 1509.04706 (2015), for the penalty.
+
     Examples
     --------
-    >>> import numpy as np, fastel
+    >>> import fastel
     >>> case = fastel.simulate.ct_case(64, views=40)
     >>> image = fastel.reconstruct(case.sinogram, case.projector).image
     >>> fastel.simulate.rmse(image, case.area_truth) < 0.1
     True
     """
-    settings = Settings.of(penalty, alpha, sharpness, margin, nonnegative)
-    _checks.choice("preconditioner", preconditioner, preconditioners.NAMES)
-    iterations = _checks.integer("iterations", iterations)
-    if tolerance is not None:
-        tolerance = _checks.number("tolerance", tolerance, minimum=0)
-    _checks.function("callback", callback)
-    measured = Measured.of(sinogram, A, noise, weights, mask, psf, factors, background)
-    inputs = measured.inputs
-    if measured.weights is not None and not measured.weights.any() and inputs.single:
+    check(
+        penalty=penalty, alpha=alpha, sharpness=sharpness, noise=noise, weights=weights,
+        nonnegative=nonnegative, margin=margin, psf=psf, subsets=subsets,
+        preconditioner=preconditioner, iterations=iterations, tolerance=tolerance,
+        callback=callback,
+    )  # fmt: skip
+    problem = Problem.of(
+        "sinogram", sinogram, A, weights=weights, mask=mask, poisson=noise == "poisson", psf=psf,
+        factors=factors, background=background, ignore="weights",
+    )  # fmt: skip
+    system = problem.A
+    if problem.weights is not None and not problem.weights.any() and problem.single:
         raise ValueError("all weights are zero, so there are no data to reconstruct from")
     if subsets is not None:
-        subsets = _checks.integer("subsets", subsets, maximum=inputs.data.shape[1])
-        if not measured.poisson:
-            raise ValueError("subsets is for counts: it needs noise='poisson'")
-    first = inputs.like_image("initial", initial)
-    settings, system = settings.on(inputs.A), inputs.A
-    inputs.batch(callback is not None or inputs.coupled(settings.penalty))  # refuses too much
+        _checks.integer("subsets", subsets, maximum=system.n_views)
+    first = problem.like_image("initial", initial)
+    settings = Settings.of(system, penalty, alpha, sharpness, margin, nonnegative)
+    batch_size(problem, callback is not None or is_coupled(problem, settings.penalty))  # or refuse
 
-    leading = start = None  # the first problem's data term and image, if the tuning has them
+    leading, start = problem.part(batches(problem, 1)[0]), None
     if not settings.complete:
-        samples = choose_samples(system, inputs.data.__getitem__, len(inputs.data))
+        samples = choose_samples(system, problem.data.__getitem__, len(problem.data))
         with progress_bar(progress and settings.alpha is None, "choosing alpha") as advance:
-            tuning = Tuning(settings, measured, samples, advance)
+            tuning = Tuning(
+                settings, problem.part(samples) if problem.count > 1 else leading, advance
+            )
             settings = tuning.settle()
-        if inputs.problems == 1:
-            leading, start = tuning.misfit, tuning.start
+        if problem.count == 1 and subsets is None:
+            start = tuning.start
         del tuning
     assert settings.alpha is not None and settings.margin is not None
-    wide = system.enlarged(settings.margin)
-    if leading is None or wide is not system:
-        leading, start = measured.misfit(inputs.parts(1)[0], wide), None
-    curvature = leading.curvature
-    name = preconditioners.resolve(preconditioner, curvature, settings.penalty, settings.alpha)
+    wide = padding.enlarged(system, settings.margin)
+    if wide is not system:
+        leading, start = padding.padded(leading, wide), None
+    name = preconditioners.resolve(preconditioner, leading, settings.penalty, settings.alpha)
     if tolerance is None:
-        tolerance = margins.loosened(constants.TOLERANCE, system, settings.margin)
-    watched = wide.field_of_view() if settings.margin else None
+        tolerance = padding.loosened(constants.TOLERANCE, system, settings.margin)
+    watched = padding.field_of_view(wide) if settings.margin else None
     descent = Descent(
         settings.penalty, settings.alpha, name, nonnegative, tolerance, watched, first is None
     )
 
-    def steps(part: slice) -> Iterator[Step]:
-        misfit = leading if inputs.problems == 1 else measured.misfit(part, wide)
-        support = None if measured.mask is None else measured.mask[part]
-        support = margins.pad_mask(support, system, wide)
+    def steps(slices: slice) -> Iterator[Step]:
+        part = leading if problem.count == 1 else padding.padded(problem.part(slices), wide)
         if first is not None:
-            images = margins.pad(first[part], system, wide)
-        elif start is not None and subsets is None:
-            images = start
+            images = padding.pad(first[slices], system, wide)
+        elif subsets is not None:
+            images = osem_images(part, subsets)
         else:
-            images = first_images(Survey(misfit), subsets)
-        for step in descent.steps(misfit, feasible(images, nonnegative, support), support):
-            yield Step(margins.crop(step.images, system, wide), *step[1:])
+            images = first_images(part) if start is None else start
+        for step in descent.steps(part, feasible(images, nonnegative, part.mask)):
+            yield Step(padding.crop(step.images, system, wide), *step[1:])
 
     return drive(
         steps,
-        inputs,
+        problem,
         iterations=iterations,
         callback=callback,
         progress=progress,
@@ -158,3 +166,96 @@ def reconstruct(
         preconditioner=name,
         penalty=settings.penalty,
     )
+
+
+def check(
+    *,
+    penalty: str | Penalty,
+    alpha: float | str,
+    sharpness: float,
+    noise: str,
+    weights: object,
+    nonnegative: bool,
+    margin: int | str,
+    psf: float | None,
+    subsets: int | None,
+    preconditioner: str | None,
+    iterations: int,
+    tolerance: float | None,
+    callback: Callback | None,
+    **_: object,
+) -> None:
+    """Refuse keywords that are wrong whatever the data."""
+    rivals = resolve(penalty, tuned=True)[1:]
+    if abs(_checks.number("sharpness", sharpness)) > 20:
+        raise ValueError(f"sharpness must lie between -20 and 20, not {sharpness:g}")
+    if not _is_auto("alpha", alpha):
+        _checks.number("alpha", alpha, minimum=0)
+        if sharpness:
+            raise ValueError(
+                "give alpha or sharpness, not both: sharpness moves the automatic alpha"
+            )
+        if rivals:
+            raise ValueError(
+                "penalty='auto' chooses alpha too, as each penalty needs its own: pass sharpness "
+                "instead, or both the penalty and the alpha of an earlier result"
+            )
+    if not _is_auto("margin", margin):
+        _checks.integer("margin", margin, 0)
+    if not isinstance(nonnegative, bool | np.bool_):
+        raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
+    _checks.choice("preconditioner", preconditioner, preconditioners.NAMES)
+    _checks.integer("iterations", iterations)
+    _checks.number("tolerance", tolerance or 0, minimum=0)
+    _checks.number("psf", psf or 0, minimum=0)
+    _checks.function("callback", callback)
+    poisson = _checks.choice("noise", noise, ("gaussian", "poisson")) == "poisson"
+    if (
+        isinstance(weights, str)
+        and _checks.choice("weights", weights, ["transmission"])
+        and poisson
+    ):
+        raise ValueError("weights='transmission' is for line integrals, not noise='poisson'")
+    if subsets is not None and _checks.integer("subsets", subsets) and not poisson:
+        raise ValueError("subsets is for counts: it needs noise='poisson'")
+
+
+def _is_auto(name: str, value: float | str) -> bool:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f"{name} must be a number or 'auto', not {value!r}")
+    return isinstance(value, str)
+
+
+def calibrate(
+    read: Callable[[int], tuple[Array, Array | None]], n_slices: int, A: Setup, **keywords: Any
+) -> dict[str, object]:
+    """The keywords with which `reconstruct` gives a chunk of a volume what it gives the whole.
+
+    ``read`` gives a slice's sinogram and its weights or None. ``keywords`` are all of
+    `reconstruct`'s. A whole system's data are all read.
+    """
+    system = as_system(A, ())
+    names = ("penalty", "alpha", "sharpness", "margin", "nonnegative")
+    settings = Settings.of(system, *(keywords[name] for name in names))
+
+    def problem(indices: list[int]) -> Problem:
+        def part(value: ArrayLike | None) -> Any:
+            if value is None or system.whole or np.ndim(value) != 3:
+                return value
+            stack = cast(Array, value)  # or a lazy array, of which only these slices are read
+            return np.stack([stack[i % len(stack)] for i in indices])
+
+        sinograms, own = zip(*map(read, indices), strict=True)
+        given = {
+            name: part(keywords[name]) for name in ("weights", "mask", "factors", "background")
+        }
+        if own[0] is not None:
+            given["weights"] = np.stack(own)
+        given |= {"poisson": keywords["noise"] == "poisson", "psf": keywords["psf"]}
+        checked = Problem.of("sinogram", np.ma.stack(sinograms), system, ignore="weights", **given)
+        return checked.part(slice(None))
+
+    if not settings.complete:
+        samples = choose_samples(system, lambda index: problem([index]).data[0], n_slices)
+        settings = Tuning(settings, problem(np.arange(n_slices)[samples].tolist())).settle()
+    return {name: getattr(settings, name) for name in names[:-1]}

@@ -2,29 +2,45 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors import System
 from fastel._projectors.response import Rings
 from fastel._runtime.threads import by_rows, transform_threads
+from fastel._solvers.problem import Problem
 
 _NARROWEST = 3  # cosines across the detector
 _NOISE_PARTS = 5  # the finest of so many parts of the band is taken for noise
 
 
-def resolved_band(A: System, data: Array, shares: Array) -> Array:
-    """By problem, the share of the band in which the signal outweighs its `noise_shares`."""
+class Band(NamedTuple):
+    """What the spectrum of the data shows, by problem."""
+
+    width: Array
+    """The share of the detector's frequencies at which signal outweighs noise."""
+    noise: Array
+    """For each cosine along the detector, the share of the power that is noise."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Band:
+        noise = _noise_shares(problem.A, problem.integrals)
+        return cls(_resolved(problem.A, problem.integrals, noise), noise)
+
+
+def _resolved(A: System, data: Array, shares: Array) -> Array:
     in_views = np.array([_band(share) for share in shares])
     if A.directions is not None:
         return in_views
     # Other data may look like noise along their last axis, and still show the image.
     problems = [data] if A.whole else data[:, None]
-    bands = [_band(_noise_share_in_image(A, problem)) / A.bins_per_pixel for problem in problems]
-    return np.clip(bands, in_views, 1)
+    bands = np.array([_band(_noise_share_in_image(A, problem)) for problem in problems])
+    return np.clip(bands / A.response.bins_per_pixel, in_views, 1)
 
 
-def noise_shares(A: System, sinograms: Array) -> Array:
+def _noise_shares(A: System, sinograms: Array) -> Array:
     """By problem and cosine along the detector, the share of a scan's power that is noise.
 
     Neighbouring views agree on coarse detail, so many noisy views count as a few clean ones.

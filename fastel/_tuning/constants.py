@@ -26,9 +26,7 @@ For a Wiener filter on second differences the band's power would be -5."""
 GUESS_FOR_COUNTS = 1.8
 """The factor on that for counts, whose noise lies on the object rather than around it."""
 GUESS_FOR_FIRST_DIFFERENCES = 4.3
-"""The factor on their weight. They let go at edges, so they can be stiffer in between."""
-GUESS_PATCH_EDGE = 0.02
-"""The patch penalty's edge for which that holds. Its pull on an edge goes as alpha times this."""
+"""The factor on their weight. They are down-weighted at edges, so can be stiffer in between."""
 GUESS_MATCHED_BAND = (0.1, 0.5)
 """The range of frequencies, over the highest, at which other penalties are matched to that law."""
 GUESS_IN_VIEWS = 3.0

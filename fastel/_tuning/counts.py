@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._penalties import EL, RDP, Penalty
+from fastel._penalties import Penalty
+from fastel._penalties.base import completed, traits
 from fastel._projectors.response import FWHM
-from fastel._solvers.axial import axial_share
-from fastel._solvers.misfit import Misfit
+from fastel._solvers.problem import Problem
 
 # These leave a little less noise than OSEM with a filter as wide as the scanner's blur.
 # `python -m asv_benchmarks.peers lesions` shows that, and what it costs in squared error.
@@ -23,7 +23,7 @@ _STRENGTH = 5.3  # alpha over the data's curvature, per resolved element
 _SCALE = 2.0  # the edge scale over the tissue's activity
 _FLATTEN = 16.0  # EL's first differences, at a strength of one
 _RELATIVE = 1.1  # the first differences of RDP that leave as much noise as EL of strength one
-_CLEAR = 2.9  # the signal-to-noise ratio from which the penalty's pull follows the noise down
+_CLEAR = 2.9  # the signal-to-noise ratio from which the penalty's gradient follows the noise down
 _NOISY = 0.44  # the ratio under which the edge scale follows the noise, lest that pass for edges
 _FAINT = 0.65  # the ratio under which a lesion of 4 to 1 is lost in noise anyway, and alpha rises
 _STEEP = 2.5  # of that rise: a little over the 2 that would hold the noise constant
@@ -43,38 +43,37 @@ class Tissue:
     blur: float  # the scanner's sigma, in pixels
 
     @classmethod
-    def of(cls, misfit: Misfit, penalty: Penalty, images: Array) -> Tissue | None:
+    def of(cls, problem: Problem, penalty: Penalty, images: Array) -> Tissue | None:
         """The tissue in first images that still have their negative noise.
 
         None if the rule does not apply: to other data or penalties, or to sources on a cold ground.
         """
-        adaptive = isinstance(penalty, EL) and penalty.flatten is None
-        if not (misfit.poisson and (adaptive or isinstance(penalty, RDP))):
+        if not (problem.poisson and traits(penalty).order_for_counts):
             return None
         from scipy.ndimage import gaussian_filter
 
         smooth = gaussian_filter(images, _SMOOTHING, axes=(1, 2))
         if _is_sparse(smooth):
             return None
-        model, A = misfit.model, misfit.model.A
-        mean = model.mean(np.maximum(smooth, 0))
-        _, precision = replace(misfit, data=mean).derivatives(np.zeros_like(mean))
+        A, response = problem.A, problem.A.response
+        mean = problem.mean(np.maximum(smooth, 0))
+        _, precision = replace(problem, data=mean).derivatives(np.zeros_like(mean))
         assert precision is not None
-        if model.factors is not None:
-            precision *= np.square(model.factors)
+        if problem.factors is not None:
+            precision *= np.square(problem.factors)
         rays = A.adjoint(np.ones_like(mean))
         weight = np.divide(A.adjoint(precision), rays, out=np.zeros_like(rays), where=rays > 0)
         activity = typical(np.abs(smooth), smooth)
-        curvature = typical(weight, smooth * (weight > 0)) * A.diagonal
-        blur = float(np.hypot(A.blur, model.psf / FWHM / A.bins_per_pixel))
+        curvature = typical(weight, smooth * (weight > 0)) * response.diagonal
+        blur = float(np.hypot(response.blur, problem.psf / FWHM / response.bins_per_pixel))
         return cls(activity, curvature, blur) if activity * curvature > 0 else None
 
     def alpha(self, penalty: Penalty) -> float:
         """The penalty's strength."""
         strength = _STRENGTH * self._rise / (1 + (self._visibility / _CLEAR) ** 2)
         # In a volume, noise averages out along a third direction, and a lesion spreads along it.
-        share = axial_share(penalty)
-        if isinstance(penalty, RDP):
+        share = traits(penalty).axial_share
+        if traits(penalty).order_for_counts == 1:
             # The width over which they smooth goes as alpha, and as the cube root of EL's.
             width = _RELATIVE * strength ** (2 / 3) * self._element
             return width * self.curvature * self.activity / share**2
@@ -82,14 +81,12 @@ class Tissue:
 
     def filled(self, penalty: Penalty, alpha: float) -> Penalty:
         """The penalty with its open parameters set, for any alpha."""
-        assert isinstance(penalty, EL | RDP)
-        share = axial_share(penalty)  # a volume's weak penalty would take noise for edges
+        share = traits(penalty).axial_share  # a volume's weak penalty would take noise for edges
         noisy = max(_NOISY / self._ratio(self._element) / self._rise**0.5, 1)
-        penalty = replace(penalty, scale=penalty.scale or _SCALE * share * noisy * self.activity)
-        if isinstance(penalty, RDP):
-            return penalty
         flatten = _FLATTEN * (self._element * self.curvature / alpha) ** 0.5 if alpha else 0.0
-        return replace(penalty, flatten=flatten / share)
+        return completed(
+            penalty, scale=_SCALE * share * noisy * self.activity, flatten=flatten / share
+        )
 
     @property
     def _element(self) -> float:

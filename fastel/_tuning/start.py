@@ -9,36 +9,40 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors import System, Window
+from fastel._projectors.protocol import Analytic
 from fastel._projectors.response import Rings
-from fastel._solvers.cg import conjugate_gradients
 from fastel._solvers.fbp import WINDOWS
 from fastel._solvers.mlem import mlem_steps
+from fastel._solvers.problem import Problem
+from fastel._solvers.vectors import conjugate_gradients
 from fastel._tuning import constants
-from fastel._tuning.survey import Survey
+from fastel._tuning.band import Band
 
 _OSEM_UPDATES = 16
 _LEAST_SQUARES_STEPS = 8
 
 
-def first_images(survey: Survey, subsets: int | None = None) -> Array:
-    """A smooth FBP or, given ``subsets``, a few passes of MLEM with as many ordered subsets."""
-    misfit, A = survey.misfit, survey.misfit.model.A
-    if subsets is not None:
-        subsets = min(subsets, A.n_views)
-        model = misfit.model
-        if misfit.weights is not None:
-            gains = 1 if model.factors is None else model.factors
-            model = replace(model, factors=(misfit.weights > 0).astype(A.dtype) * gains)
-        passes = mlem_steps(model, misfit.data, None, subsets)
-        return next(itertools.islice(passes, (_OSEM_UPDATES - 1) // subsets, None)).images
+def osem_images(problem: Problem, subsets: int) -> Array:
+    """A few passes of MLEM with ordered subsets."""
+    subsets = min(subsets, problem.A.n_views)
+    if problem.weights is not None:
+        gains = 1 if problem.factors is None else problem.factors
+        problem = replace(problem, factors=(problem.weights > 0).astype(problem.A.dtype) * gains)
+    passes = mlem_steps(problem, None, subsets)
+    return next(itertools.islice(passes, (_OSEM_UPDATES - 1) // subsets, None)).images
+
+
+def first_images(problem: Problem, band: Band | None = None) -> Array:
+    """A smooth FBP, or what stands for one."""
+    A, data, width = problem.A, problem.integrals, (band or Band.of(problem)).width
     # Noise that is left in the start passes for edges, which the penalty is slow to remove.
-    reach = np.minimum(constants.START_REACH * survey.band, 1)[:, None, None]
+    reach = np.minimum(constants.START_REACH * width, 1)[:, None, None]
 
     def window(frequency: Array) -> Array:
         return WINDOWS["hann"](np.minimum(frequency / reach, 0.5))
 
-    images = A.first_image(survey.integrals, window)
-    return _filtered_least_squares(A, survey.integrals, window) if images is None else images
+    images = A.first_image(data, window) if isinstance(A, Analytic) else None
+    return _filtered_least_squares(A, data, window) if images is None else images
 
 
 def _filtered_least_squares(A: System, data: Array, window: Window) -> Array:
@@ -47,8 +51,8 @@ def _filtered_least_squares(A: System, data: Array, window: Window) -> Array:
 
     axes = A.problem_axes
     frequency = Rings(A.stack_shape()).frequency
-    gain = window(frequency / A.bins_per_pixel)
-    inverse = gain / A.spectrum(frequency)
+    gain = window(frequency / A.response.bins_per_pixel)
+    inverse = gain / A.response.spectrum(frequency, 0.0)
 
     def convolve(images: Array, response: Array) -> Array:
         return fft.idctn(fft.dctn(images, axes=axes) * response, axes=axes).astype(images.dtype)

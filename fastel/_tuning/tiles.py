@@ -12,12 +12,12 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors import System
+from fastel._projectors.protocol import Analytic, Reducible
 from fastel._runtime.threads import each
-from fastel._solvers.emission import Model
-from fastel._solvers.misfit import Misfit
-from fastel._tuning.band import along_the_arc
+from fastel._solvers.problem import Problem
+from fastel._tuning.band import Band, along_the_arc
 from fastel._tuning.holdout import frequencies
-from fastel._tuning.survey import Survey
+from fastel._tuning.padding import field_of_view
 
 _SIDE, _TILES = 128, 12  # together several of the broad set's images, on which the rule is sound
 _VIEWS = 0.6  # in a half turn, for each pixel across: else streaks would pass for noise
@@ -28,28 +28,28 @@ _TRENDS = 3  # the slowest waves along a shadow, which come from the rest of the
 _LEAST_SAVING = 4  # in pixels
 
 
-def sample_tiles(survey: Survey, images: Array) -> tuple[Misfit, Array] | None:
+def sample_tiles(problem: Problem, band: Band, images: Array) -> tuple[Problem, Array] | None:
     """Some tiles of ``images`` after their data term, or None if they cannot stand for them."""
-    misfit, A, side = survey.misfit, survey.misfit.model.A, _SIDE
-    if not misfit.plain or A.whole or A.directions is None:
+    A, side = problem.A, _SIDE
+    if not (problem.plain and isinstance(A, Reducible)):
         return None
     if images.size < _LEAST_SAVING * _TILES * side**2:
         return None
     if A.n_views / max(along_the_arc(A)[1] / np.pi, 1) < _VIEWS * max(A.image_shape):
         return None
-    corners = _representative(images, A.field_of_view(), side)
+    corners = _representative(images, field_of_view(A), side)
     if not len(corners) or (local := A.tiles(side, corners[:, 1:])) is None:
         return None
     small, centres = local
     # A merged view is blurred by a few percent of a pixel's own blur, at most.
     groups = _neighbours(A, 2 / side)
     small = small.subset(groups[:, groups.shape[1] // 2])
-    rest = _whitening_image(survey)
-    residual = misfit.rough.residual(rest)
+    rest = _whitening_image(problem, band)
+    residual = problem.gridded.residual(rest)
 
     def merged(tile: int) -> Array:
         index = corners[tile, 0]
-        weights = None if misfit.weights is None else misfit.weights[index]
+        weights = None if problem.weights is None else problem.weights[index]
         values, given = _along_shadow(residual[index], weights, centres[tile], small.data_shape[1])
         total = given[groups].sum(axis=1)
         return np.array([(given * values)[groups].sum(axis=1) / np.where(total, total, 1), total])
@@ -60,17 +60,18 @@ def sample_tiles(survey: Survey, images: Array) -> tuple[Misfit, Array] | None:
         return np.array([stack[k, r : r + side, c : c + side] for k, r, c in corners])
 
     data = (small.forward(parts(rest)) - unexplained) * (weights > 0)
-    return Misfit(Model(small), data, weights, False), parts(images)
+    return Problem(small, data, weights), parts(images)
 
 
-def _whitening_image(survey: Survey) -> Array:
+def _whitening_image(problem: Problem, band: Band) -> Array:
     """The FBP that leaves a residual with the spectrum of the noise.
 
     Only then are the views along a tile's shadow independent, as holding some out needs. A sharper
     image would take noise from them and halve alpha, and a smoother one would double it.
     """
-    A, data = survey.misfit.model.A, survey.integrals
-    gains, known = 1 - np.sqrt(survey.noise_shares), frequencies(data.shape[-1])
+    A, data = problem.A, problem.integrals
+    assert isinstance(A, Analytic)
+    gains, known = 1 - np.sqrt(band.noise), frequencies(data.shape[-1])
     images = A.first_image(data, lambda f: np.array([np.interp(f, known, g)[None] for g in gains]))
     assert images is not None
     return images

@@ -17,7 +17,7 @@ from fastel._checks import Array
 from fastel._projectors import Setup
 from fastel._runtime.threads import Found, Item, each, limited, thread_limit
 from fastel._solvers.driver import Result
-from fastel._tuning import sample_indices
+from fastel._tuning.tuning import sample_indices
 from fastel._volume import plan
 from fastel._volume.methods import Keywords, Method, image_of, is_per_slice
 from fastel._volume.slabs import method_for

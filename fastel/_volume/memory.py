@@ -10,24 +10,21 @@ import ctypes
 import math
 from collections.abc import Mapping
 from numbers import Integral
+from typing import cast
 
 import numpy as np
 
-from fastel._penalties import Patch
+from fastel._methods import BY_NAME
+from fastel._penalties import Penalty
+from fastel._penalties.base import traits
 from fastel._projectors import System
 from fastel._runtime.libc import linux_function
+from fastel._solvers.problem import penalties_on
+from fastel._tuning.padding import enlarged, margin_for
 
 _TABLES, _FBP_TABLES = (10, 36), (6, 16)  # of a projector of slices, and of its FBP alone
 _STORED = (1, 2)  # for each slice of the chunk
-_SOLVING = {  # for each slice that is being worked on
-    "fbp": (2, 6),
-    "cgls": (12, 3),
-    "lagged_diffusivity": (16, 3),
-    "mlem": (26, 4),
-    "reconstruct": (24, 8),
-}
 _FACTORISING, _FACTOR = 280, 110  # images: once, and for each slice
-_PATCH, _PATCH_ACROSS = 26, 80  # images of the patch penalty's weights: in a slice, and across
 SMALL_THINGS = 2**21
 """Bytes that any method may need beside its arrays."""
 _SAMPLES = 3
@@ -39,8 +36,8 @@ def solving_bytes(
     """Return the memory for a chunk, apart from its input. An "auto" margin counts as none."""
     fixed = _FBP_TABLES if name == "fbp" else _TABLES
     images, sinograms = (
-        tables + n_slices * stored + at_once * solving + A.scratch(at_once)
-        for tables, stored, solving in zip(fixed, _STORED, _SOLVING[name], strict=True)
+        tables + n_slices * stored + at_once * solving + A.batching.scratch_for(at_once)
+        for tables, stored, solving in zip(fixed, _STORED, BY_NAME[name].arrays, strict=True)
     )
     pixels = math.prod(side + 2 * _count(options, "margin") for side in A.image_shape)
     return _bytes(
@@ -60,9 +57,10 @@ def volume_bytes(name: str, A: System, options: Mapping[str, object]) -> int:
     """Return the memory for a volume that is solved in one piece, apart from its input."""
     rays, voxels = A.shape
     if name == "reconstruct":
-        voxels = A.enlarged(_count(widest_margin(A, options), "margin")).shape[1]
+        voxels = enlarged(A, _count(widest_margin(A, options), "margin")).shape[1]
     images, data = (
-        sum(counts) + A.scratch(1) for counts in zip(_STORED, _SOLVING[name], strict=True)
+        sum(counts) + A.batching.scratch_for(1)
+        for counts in zip(_STORED, BY_NAME[name].arrays, strict=True)
     )
     return _bytes(A, (images + _extra_images(A, options, 1)) * voxels + data * rays)
 
@@ -71,7 +69,7 @@ def widest_margin(A: System, options: Mapping[str, object]) -> Mapping[str, obje
     """Return the options with an "auto" margin as wide as it gets: for a shadow on every bin."""
     if options.get("margin") != "auto":
         return options
-    return {**options, "margin": A.margin_for(np.ones((1, *A.data_shape[-2:]), A.dtype))}
+    return {**options, "margin": margin_for(A, np.ones((1, *A.data_shape[-2:]), A.dtype))}
 
 
 def _extra_images(A: System, options: Mapping[str, object], at_once: int) -> int:
@@ -79,10 +77,9 @@ def _extra_images(A: System, options: Mapping[str, object], at_once: int) -> int
     images = _count(options, "subsets") * (at_once + 3)
     if options.get("preconditioner") in ("cholmod", "superlu"):
         images += _FACTORISING + at_once * _FACTOR
-    penalty = options.get("penalty")
-    if isinstance(penalty, Patch) or penalty in ("patch", "auto"):
-        across = penalty.axial > 0 if isinstance(penalty, Patch) else len(A.image_shape) == 3
-        images += at_once * (_PATCH + across * _PATCH_ACROSS)
+    if (penalty := options.get("penalty")) is not None:
+        held = map(traits, penalties_on(A, cast(str | Penalty, penalty), tuned=True))
+        images += at_once * max(one.images[0] + one.couples * one.images[1] for one in held)
     return images
 
 

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NoReturn, Self, TypeGuard
+from typing import Self, TypeGuard, cast
 
 import numpy as np
 
 import fastel
 from fastel._checks import Array
-from fastel._penalties import Builtin, couples_slices
+from fastel._methods import BY_NAME
+from fastel._penalties import Penalty, restore
+from fastel._penalties.base import traits
 from fastel._projectors import Linear, Projector, System, system_of
 from fastel._runtime.threads import each, thread_count
 from fastel._solvers.driver import Result
-from fastel._tuning import calibrate, sample_indices
+from fastel._tuning.api import calibrate
+from fastel._tuning.tuning import sample_indices
 from fastel._volume import memory, plan
 from fastel._volume.source import Json, Source, Stack, describe
-
-NAMES = ("reconstruct", "fbp", "cgls", "lagged_diffusivity", "mlem")
 
 Keywords = Mapping[str, object]
 """A method's keywords, as the caller of ``reconstruct_volume(**options)`` wrote them."""
@@ -42,17 +42,6 @@ def is_per_slice(value: object) -> TypeGuard[Stack]:
     return getattr(value, "ndim", 0) == 3
 
 
-class _Reached(Exception):
-    pass
-
-
-class _Tripwire:
-    """Data that stop a solver when it first reads them."""
-
-    def __array__(self, dtype: object = None, copy: object = None) -> NoReturn:
-        raise _Reached
-
-
 @dataclass(frozen=True)
 class Method:
     """A method with its operator and keywords, for a stack of independent sinograms."""
@@ -64,17 +53,13 @@ class Method:
 
     def check(self) -> None:
         """Refuse keywords that the method cannot run with, without reading any data."""
+        BY_NAME[self.name].check(self.options)
         for key, value in self.options.items():
-            if key not in self._defaults():
-                raise TypeError(f"{self.name} has no option {key!r}")
             if key in _WATCHING and value:
                 raise ValueError(f"{key} is not available when a volume is solved in chunks")
             count = len(self.span(key, range(self.n_slices)))
             if is_per_slice(value) and value.shape[0] not in (1, count):
                 raise ValueError(f"{key} has {value.shape[0]} slices, but there are {count}")
-        # A solver checks its other options before its data, so this refuses bad ones at no cost.
-        with contextlib.suppress(_Reached):
-            getattr(fastel, self.name)(_Tripwire(), self.A, **self.options)
 
     @property
     def system(self) -> System:
@@ -88,17 +73,15 @@ class Method:
     @property
     def halo(self) -> int:
         """The slices that are solved and thrown away on each side of a chunk."""
-        penalty = self.options.get("penalty")
-        if not couples_slices(penalty):
-            return 0
+        penalty = traits(cast(Penalty | None, self.options.get("penalty")))
         # A stronger coupling of the slices carries the effect of a chunk's end further in.
-        axial, spacing = getattr(penalty, "axial", 1.0), getattr(penalty, "slice_spacing", 1.0)
-        return math.ceil(HALO * min(max(math.sqrt(axial) / spacing, 1), 8))
+        reach = min(max(math.sqrt(penalty.axial_weights[0]), 1), 8)
+        return math.ceil(HALO * reach) if penalty.couples else 0
 
     @property
     def longest(self) -> int:
         """The most slices worth solving at once: more go no faster, and a kill would lose more."""
-        return _HALOS_IN_A_CHUNK * self.halo or max(_FEWEST, self.system.batch)
+        return _HALOS_IN_A_CHUNK * self.halo or max(_FEWEST, self.system.batching.slices)
 
     @property
     def reads_by_views(self) -> bool:
@@ -113,7 +96,7 @@ class Method:
 
     def peak_bytes(self, source: Source, n_slices: int) -> int:
         """Return the memory for a chunk of so many slices, and for calibrating."""
-        at_once = n_slices if self.halo else min(n_slices, self.system.batch)
+        at_once = n_slices if self.halo else min(n_slices, self.system.batching.slices)
         working = memory.solving_bytes(self.name, self.system, self.settings(), n_slices, at_once)
         tuning = memory.tuning_bytes(self.system, self.settings(), self.n_slices)
         # What reading frees, the allocator may keep, so the two are added.
@@ -140,8 +123,7 @@ class Method:
     # What is stored of it.
 
     def _defaults(self) -> Keywords:
-        # The header lists every keyword, and a second list of them could only fall out of step.
-        return getattr(fastel, self.name).__wrapped__.__kwdefaults__
+        return BY_NAME[self.name].defaults
 
     def settings(self) -> Keywords:
         """Return the keywords, defaults included."""
@@ -164,10 +146,9 @@ class Method:
         given = self.parameters()
         chosen: dict[str, object] = {key: one for key, one in stored.items() if one != given[key]}
         if isinstance(fields := chosen.get("penalty"), dict):
-            kind = getattr(fastel, fields["type"], None)
-            if not (isinstance(kind, type) and issubclass(kind, Builtin)):  # a user's subclass
+            chosen["penalty"] = restore(fields)
+            if chosen["penalty"] is None:
                 return None
-            chosen["penalty"] = kind(**{key: fields[key] for key in fields if key != "type"})
         return chosen | {"sharpness": 0.0}
 
     # Running it.
@@ -188,7 +169,7 @@ class Method:
             sinograms, weights = held[index]
             return sinograms[0], None if weights is None else weights[0]
 
-        chosen = calibrate(one, count, self.A, **self.settings())  # type: ignore[arg-type]
+        chosen = calibrate(one, count, self.A, **self.settings())
         return {key: value for key, value in chosen.items() if value is not self.options.get(key)}
 
     def showing_progress(self) -> Self:

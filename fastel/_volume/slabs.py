@@ -9,39 +9,29 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import NoReturn, Protocol, Self, runtime_checkable
+from typing import NoReturn, Self
 
 import numpy as np
 
-from fastel import _checks
+from fastel import _methods
 from fastel._checks import Array
 from fastel._projectors import Linear, Setup, System, as_projector, data_stack, system_of
+from fastel._projectors.protocol import Divisible
 from fastel._solvers.driver import Result
-from fastel._solvers.fbp import WINDOWS
+from fastel._solvers.fbp import WINDOWS, analytic
 from fastel._spelling import option
-from fastel._tuning import sample_indices
+from fastel._tuning.tuning import sample_indices
 from fastel._volume import memory, plan
-from fastel._volume.methods import HALO, NAMES, Keywords, Method, Read, is_per_slice
+from fastel._volume.methods import HALO, Keywords, Method, Read, is_per_slice
 from fastel._volume.source import Source, Stack
 
 # Thicker slabs of FDK go no faster, as filtering a row twice is then a small part of the work.
 _THICKEST = 128
 
 
-@runtime_checkable
-class Divisible(Protocol):
-    """A system that can be cut across its axis. Its `fbp` reads a few views at a time."""
-
-    def rows_of(self, slices: range) -> range: ...
-
-    def slab(self, slices: range, rows: range) -> System: ...
-
-    def fbp_bytes(self) -> int: ...
-
-
 def method_for(name: str, A: Setup, shape: tuple[int, ...], options: Keywords) -> Method:
     """Return the method for data of this shape, or refuse what cannot run on them."""
-    _checks.choice("method", name, NAMES)
+    _methods.named(name)
     if len(shape) != 3 or 0 in shape:
         raise ValueError(f"sinograms must have shape (slices, views, detectors), not {shape}")
     operator = Linear(A) if isinstance(A, System) else as_projector(A, shape)
@@ -61,7 +51,7 @@ class Slabs(Method):
         super().check()
         A = self.system
         if self.name == "fbp" and A.directions is None:  # it says why, before data are read
-            A.fbp(np.broadcast_to(A.dtype.type(0), A.data_shape), np.ones_like)
+            analytic(A).fbp(np.broadcast_to(A.dtype.type(0), A.data_shape), np.ones_like)
 
     @property
     def _obstacle(self) -> str | None:
@@ -171,7 +161,7 @@ class Slabs(Method):
     def solve(self, sinograms: Stack, weights: Array | None, slices: range) -> Result | Array:
         if not isinstance(sinograms, np.ndarray):  # on disk, and checked on their way there
             window = WINDOWS[str(self.settings()["filter"])]
-            return self._slab(slices).fbp(sinograms, window)  # type: ignore[arg-type]
+            return analytic(self._slab(slices)).fbp(sinograms, window)  # type: ignore[arg-type]
         if len(self.system.data_shape) == 2:
             sinograms, weights = sinograms[0], None if weights is None else weights[0]
         return super().solve(sinograms, weights, slices)

@@ -9,19 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fastel
-from fastel import _checks
+from fastel import _checks, _methods
 from fastel._checks import Array
 
 __all__ = ["algorithm"]
-
-# Each method, and its name for TomoPy's `num_iter`.
-_METHODS = {
-    "reconstruct": None,
-    "fbp": None,
-    "cgls": "iterations",
-    "mlem": "iterations",
-    "lagged_diffusivity": "outer",
-}
 
 
 def algorithm(
@@ -52,21 +43,21 @@ def algorithm(
     grid = options.pop("num_gridx", recon.shape[1]), options.pop("num_gridy", recon.shape[2])
     if recon.shape != (len(tomo), *grid):
         raise ValueError(f"recon has shape {recon.shape}, but must have {(len(tomo), *grid)}")
-    method = _checks.choice("method", options.pop("method", "reconstruct"), _METHODS)
+    method = _methods.named(options.pop("method", "reconstruct"))
     kernel = str(options.pop("kernel", "linear"))
     if "num_iter" in options:
-        if (name := _METHODS[method]) is None:
-            raise ValueError(f"num_iter does not apply to the method {method!r}")
-        options[name] = options.pop("num_iter")
+        if method.steps is None:
+            raise ValueError(f"num_iter does not apply to the method {method.name!r}")
+        options[method.steps] = options.pop("num_iter")
     center = tomo.shape[2] / 2 if center is None else center
     centers = _checks.broadcast("center", _checks.real_array("center", center), (len(tomo),))
 
-    solve, images = getattr(fastel, method), np.empty_like(recon)
+    solve, images = getattr(fastel, method.name), np.empty_like(recon)
     for value in np.unique(centers):
         chosen = centers == value
         geometry = fastel.ParallelBeam(theta, tomo.shape[2], center=value - 0.5)
         A = fastel.Projector(geometry, images.shape[1:], kernel=kernel)
-        if method == "fbp":
+        if method.name == "fbp":
             images[chosen] = solve(tomo[chosen], A, **options)
         else:
             start = {"initial": recon[chosen]} if np.ptp(recon[chosen]) > 0 else {}

@@ -16,8 +16,8 @@ from fastel._geometry.planar import ParallelBeam
 from fastel._projectors import Linear, Projector, system_of
 from fastel._projectors.spect.projector import SpectProjector, checked_camera, projector_of
 from fastel._projectors.spect.system import Spect
-from fastel._solvers.emission import Model
 from fastel._solvers.mlem import mlem
+from fastel._solvers.problem import Problem
 from fastel.preprocess import fill_missing
 
 EnergyRange = tuple[float, float]  # the limits of an energy window, in keV
@@ -114,8 +114,14 @@ def _deviances(terms: Terms, A: Linear, images: Array, psf: float | None) -> tup
     """Each bin's deviance, and its expected counts."""
     from scipy.special import kl_div
 
-    model = Model(system_of(A), psf or 0.0, terms.factors, terms.background)
-    mean = model.mean(np.ascontiguousarray(images, A.dtype))
+    known = Problem(
+        system_of(A),
+        terms.counts,
+        psf=psf or 0.0,
+        factors=terms.factors,
+        background=terms.background,
+    )
+    mean = known.mean(np.ascontiguousarray(images, A.dtype))
     return 2 * kl_div(terms.counts, np.maximum(mean, 1e-3 * _FEWEST)), mean
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fastel
-from fastel import simulate
-from fastel._penalties import Patch, freeze
+from fastel import Patch, simulate
+from fastel._penalties.base import freeze
 from fastel._runtime.threads import thread_limit
 from fastel.simulate import rmse
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import fastel
-from fastel._penalties import freeze
+from fastel._penalties.base import freeze
 
 SHAPES = [(1, 1), (1, 7), (6, 1), (2, 2), (3, 4), (19, 37)]
 diag = sparse.diags

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from fastel._penalties import freeze
+from fastel._penalties.base import freeze
 from fastel._penalties.relative import RDP
 
 

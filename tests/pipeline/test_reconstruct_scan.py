@@ -6,7 +6,6 @@ import pytest
 import fastel
 from fastel._cli import main
 from fastel._penalties import NAMES
-from fastel._pipeline.flags import AXIAL, PENALTIES
 
 HALF = np.arange(120) * 1.5
 
@@ -98,6 +97,21 @@ def test_bad_sources_are_refused(path):
         fastel.reconstruct_scan(fastel.load(path), dataset="data")
 
 
-def test_every_penalty_is_offered():
-    assert set(PENALTIES) == set(NAMES)
-    assert set(AXIAL) == {name for name, kind in NAMES.items() if hasattr(kind(), "axial")}
+def test_the_table_of_penalties_knows_which_cross_the_slices():
+    assert all(entry.axial == hasattr(entry.kind(), "axial") for entry in NAMES.values())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"penalty": "tv"}, {"method": "lagged-diffusivity", "iterations": 1}],
+    ids=str,
+)
+def test_axial_changes_nothing_else_of_the_penalty(path, tmp_path, options):
+    def used(name, **more):
+        result = fastel.reconstruct_scan(path, tmp_path / name, alpha=30, **options, **more)
+        return result.image.header["parameters"]["penalty"]
+
+    plain, coupled = used("plain.h5"), used("axial.h5", axial=2)
+    if isinstance(plain, str):
+        plain = vars(fastel.EL()) | {"type": "EL"}
+    assert coupled == plain | {"axial": 2}

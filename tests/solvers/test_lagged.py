@@ -9,9 +9,9 @@ from scipy.sparse import linalg
 
 import fastel
 from fastel import simulate
-from fastel._penalties import freeze
-from fastel._solvers import cholesky
-from fastel._solvers.factorised import SHIFT, Factorised
+from fastel._penalties.base import freeze
+from fastel._solvers.preconditioners import cholesky
+from fastel._solvers.preconditioners.factorised import SHIFT, Factorised
 
 
 @pytest.fixture(params=["cholmod", "superlu"])

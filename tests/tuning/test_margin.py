@@ -3,8 +3,9 @@ import pytest
 
 import fastel
 from fastel._projectors import system_of
-from fastel._tuning import calibrate, tuning
-from fastel._tuning.measured import Measured
+from fastel._solvers.problem import Problem
+from fastel._tuning import tuning
+from fastel._tuning.api import calibrate
 
 ANGLES = np.arange(90) * np.pi / 45
 
@@ -16,10 +17,10 @@ def test_binned_data_are_those_of_the_coarser_system(bench, focus):
         geometry = fastel.FanBeam(ANGLES, 96, focus, 0, center=49.5)
     data = bench.project(np.rad2deg(ANGLES), shifts=2, focus=focus)
     A = fastel.Projector(geometry, 95, kernel="strip")
-    small = Measured.binned(Measured.of(data, A).misfit(slice(None), system_of(A)), 5)
+    small = Problem.of("sinogram", data, A).binned(5)
     bench.x, bench.y = bench.x[:95, :95] + 0.5, bench.y[:95, :95] - 0.5
     image = bench.truth().reshape(1, 19, 5, 19, 5).mean(axis=(2, 4), dtype="f4")
-    assert fastel.simulate.rmse(small.inputs.A.forward(image), small.inputs.data) < 0.04
+    assert fastel.simulate.rmse(small.A.forward(image), small.data) < 0.04
 
 
 @pytest.mark.parametrize(("shape", "wanted"), [((0, 0, 60, 0.01), True), (None, False)])

@@ -4,7 +4,7 @@ from scipy import optimize
 
 import fastel
 from fastel import simulate
-from fastel._tuning import calibrate
+from fastel._tuning.api import calibrate
 from fastel.simulate import rmse
 
 DEFAULTS = fastel.reconstruct.__wrapped__.__kwdefaults__
@@ -28,7 +28,7 @@ def dense():
 def test_the_ct_case_beats_tuned_svmbir():
     data, A, truth, _ = simulate.ct_case()
     result = fastel.reconstruct(data, A)
-    assert rmse(result.image, truth) <= 0.0191
+    assert rmse(result.image, truth) < 0.0183  # svmbir's, tuned by the truth
     assert result.stop_reason == "converged"
     np.testing.assert_array_equal(
         fastel.reconstruct(data, A, alpha=result.alpha).image, result.image

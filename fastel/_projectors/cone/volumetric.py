@@ -18,8 +18,14 @@ from fastel._projectors.cone.sliced import Sliced
 from fastel._projectors.cone.upright import Upright
 from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
 from fastel._projectors.grid import Grid, field_of_view, margin_for
-from fastel._projectors.protocol import System, Window
-from fastel._projectors.response import RAY_OVERLAP, scan_spectrum
+from fastel._projectors.protocol import (
+    Analytic,
+    Batching,
+    Divisible,
+    Extensible,
+    Window,
+)
+from fastel._projectors.response import RAY_OVERLAP, Response, probe, scan_spectrum
 
 _AXIAL_OVERLAP = 2 / 3  # the mean sum of the two squared weights of linear interpolation
 _CUBIC_REACH = 2  # rows
@@ -29,7 +35,7 @@ _FULL_ROW = 0.5  # of the fullest row's signal
 
 
 @dataclass(eq=False)
-class Volumetric(System):
+class Volumetric(Analytic, Extensible, Divisible):
     """Joseph's line integrals through voxels. Whatever it needs is built at first use."""
 
     views: Views
@@ -64,7 +70,6 @@ class Volumetric(System):
         return matrix(self.views, self.grid, self.dtype)
 
     def rows_of(self, slices: range) -> range:
-        """The detector rows that projecting these slices, or their `fbp`, can reach."""
         rows, columns = self.views.shape
         part = self.slab(slices, range(rows))
         shadow = part.views.shadow(part.grid)
@@ -78,33 +83,30 @@ class Volumetric(System):
         return range(first, int(np.clip(shadow[1, 0] + reach + 2, first + 1, rows)))
 
     def slab(self, slices: range, rows: range) -> Volumetric:
-        """The system of some slices, where they lie, as some detector rows see them."""
         height = (slices.start + slices.stop - self.image_shape[0]) / 2 * self.voxel[0]
         views = self.views.cropped(rows, range(self.views.shape[1]))
         grid = Voxels((len(slices), *self.image_shape[1:]), self.voxel)
         return replace(self, views=views.seen_from(np.array([0, 0, height])), grid=grid)
 
     @functools.cached_property
-    def norm(self) -> float:
-        return self._power_iteration(np.ones(self.image_shape))
+    def response(self) -> Response:
+        views, side = self._seeing, float(np.mean(self.image_shape[1:]))
+        rows, bins = self.voxel[0] / self._pitches[0], self.pixel_size / self._pitches[1]
+        diagonal = RAY_OVERLAP * views * self.pixel_size**2 * bins * _AXIAL_OVERLAP * rows
 
-    @property
-    def diagonal(self) -> float:
-        rows_per_slice = self.voxel[0] / self._pitches[0]
-        in_plane = RAY_OVERLAP * self._seeing * self.pixel_size**2 * self.bins_per_pixel
-        return in_plane * _AXIAL_OVERLAP * rows_per_slice
+        def spectrum(in_plane: Array, axial: Array | float) -> Array:
+            if not self._side_on:
+                return self._probed.spectrum(in_plane, axial)
+            # Rays run nearly along the slices. Inverting their blur along z only slows the solver.
+            gains = scan_spectrum(in_plane, views, side)
+            return np.broadcast_to(gains, np.broadcast(in_plane, axial).shape)
 
-    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
-        if not self._side_on:
-            return super().spectrum(in_plane, axial)
-        side = float(np.mean(self.image_shape[1:]))
-        # Rays run nearly along the slices. Inverting their blur along z only slows the solver.
-        response = scan_spectrum(in_plane, self._seeing, side)
-        return np.broadcast_to(response, np.broadcast(in_plane, axial).shape)
+        incomplete = self.views.divergent or not self._side_on
+        return Response(diagonal, spectrum, bins, incomplete=incomplete)
 
-    @property
-    def bins_per_pixel(self) -> float:
-        return self.pixel_size / self._pitches[1]
+    @functools.cached_property
+    def _probed(self) -> Response:
+        return probe(self.forward, self.adjoint, self.image_shape, self.dtype)
 
     @functools.cached_property
     def directions(self) -> Array | None:
@@ -112,10 +114,6 @@ class Volumetric(System):
             return None
         x, y, _ = self.views.seen_from(orbit.axis(self.views)).parts[0].T
         return np.round(np.arctan2(x, -y), 6) % (2 * np.pi)
-
-    @property
-    def incomplete(self) -> bool:
-        return self.views.divergent or not self._side_on
 
     def fbp(self, data: Projections, window: Window) -> Array:
         if self._objection:
@@ -126,7 +124,6 @@ class Volumetric(System):
         return fdk.fdk(self.views, self.grid, data, window, self.dtype)
 
     def fbp_bytes(self) -> int:
-        """The peak memory of `fbp`, apart from its data."""
         return 0 if self._objection else fdk.peak_bytes(self.views, self.grid, self.dtype)
 
     def first_image(self, data: Array, window: Window) -> Array | None:
@@ -181,8 +178,9 @@ class Volumetric(System):
         inside = field_of_view(orbit.mid_plane(self.views), self._slice_grid)
         return inside.astype(self.dtype)
 
-    def scratch(self, slices: int) -> int:
-        return 2 * slices  # a copy stood on end, with its padding
+    @property
+    def batching(self) -> Batching:
+        return Batching(scratch=2)  # a copy stood on end, with its padding
 
     @functools.cached_property
     def _engine(self) -> Sliced | Upright | Oblique:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors.linear import pixel_width, system_of
+from fastel._projectors.planar import Planar
 from fastel._projectors.projector import Projector
-from fastel._projectors.protocol import System, Window
-from fastel._projectors.response import blur_gain
+from fastel._projectors.protocol import Analytic, Batching, Window
+from fastel._projectors.response import Response, blur_gain
 from fastel._projectors.spect.sweeps import Camera, Sweeps, interleaved
 from fastel._runtime.simd import lanes
 
@@ -19,14 +21,14 @@ _CHANG_VIEWS = 16  # the mean transmission is smooth in angle
 
 
 @dataclass(eq=False)
-class Spect(System):
+class Spect(Analytic):
     """Attenuated and blurred parallel rays.
 
     ``plain`` is one slice's system without either, and ``mu`` the `interleaved` attenuation per
     pixel, which is empty if there is none. Subsets share it.
     """
 
-    plain: System
+    plain: Planar
     camera: Camera
     image_shape: tuple[int, ...]
     pixel_size: float
@@ -53,7 +55,7 @@ class Spect(System):
             if planes.ndim == 2:  # one group serves them all
                 planes = np.broadcast_to(planes, (lanes(plain.dtype), *planes.shape))
             mu = interleaved(planes)
-        return cls(system_of(plain), camera, image_shape, size, mu)
+        return cls(cast(Planar, system_of(plain)), camera, image_shape, size, mu)
 
     def forward(self, images: Array) -> Array:
         return self._sweeps.forward(images, self.mu, self.pixel_size)
@@ -65,26 +67,21 @@ class Spect(System):
         return replace(self, plain=self.plain.subset(views), camera=self.camera.subset(views))
 
     @functools.cached_property
-    def norm(self) -> float:
-        return self._power_iteration(np.ones(self.stack_shape()))
+    def response(self) -> Response:
+        plain, passed = self.plain.response, self._transmission
+        blur, spacing = self.blur, self.camera.slice_spacing
 
-    @functools.cached_property
-    def diagonal(self) -> float:
+        def spectrum(in_plane: Array, axial: Array | float) -> Array:
+            frequency = np.hypot(in_plane, axial / spacing)
+            return plain.spectrum(in_plane, 0.0) * blur_gain(frequency, blur)
+
         # Deep voxels are the many, and the slowest to converge.
-        passed = self._transmission
-        return self.plain.diagonal * float(np.quantile(passed[passed > 0], 0.1)) ** 2
-
-    def spectrum(self, in_plane: Array, axial: Array | float = 0.0) -> Array:
-        frequency = np.hypot(in_plane, axial / self.camera.slice_spacing)
-        return self.plain.spectrum(in_plane) * blur_gain(frequency, self.blur)
+        diagonal = plain.diagonal * float(np.quantile(passed[passed > 0], 0.1)) ** 2
+        return Response(diagonal, spectrum, 1.0, blur)
 
     @property
     def blur(self) -> float:
         return self.camera.intercept + self.camera.slope * float(self.camera.radii.mean())
-
-    @property
-    def bins_per_pixel(self) -> float:
-        return 1.0
 
     @property
     def directions(self) -> Array | None:
@@ -93,13 +90,12 @@ class Spect(System):
     def fbp(self, data: Array, window: Window) -> Array:
         return self.plain.fbp(data, window) / self._transmission
 
-    def first_image(self, data: Array, window: Window) -> Array | None:
-        images = self.plain.first_image(data, window)
-        return None if images is None else images / self._transmission
+    def first_image(self, data: Array, window: Window) -> Array:
+        return self.plain.first_image(data, window) / self._transmission
 
     @property
-    def batch(self) -> int:
-        return lanes(self.dtype)
+    def batching(self) -> Batching:
+        return Batching(lanes(self.dtype))
 
     @functools.cached_property
     def _sweeps(self) -> Sweeps:

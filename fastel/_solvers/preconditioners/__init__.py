@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from fastel._penalties import Builtin, Frozen, Penalty, freeze
-from fastel._solvers import cholesky
-from fastel._solvers.axial import axial_weights
-from fastel._solvers.cg import Map
-from fastel._solvers.curvature import Curvature
-from fastel._solvers.factorised import Factorised, cost
-from fastel._solvers.fourier import Fourier
+from fastel._penalties import Penalty
+from fastel._penalties.base import Frozen, freeze, traits
+from fastel._solvers.preconditioners import cholesky
+from fastel._solvers.preconditioners.factorised import Factorised, cost
+from fastel._solvers.preconditioners.fourier import Fourier
+from fastel._solvers.problem import Problem
+from fastel._solvers.vectors import Map
 
 NAMES = ("auto", "cholmod", "superlu", "fourier", None)
 
@@ -22,11 +22,11 @@ class Preconditioner(Protocol):
         """The approximate inverse for the ``coming`` iterations, of at most ``left`` in all."""
 
 
-def _cheapest(curvature: Curvature, penalty: Penalty, alpha: float) -> str | None:
+def _cheapest(problem: Problem, penalty: Penalty, alpha: float) -> str | None:
     """The one that saves the most for what it costs."""
-    A, diagonal = curvature.A, curvature.diagonal.mean()
+    A, diagonal = problem.A, problem.diagonal.mean()
     views, side = A.n_views, np.sqrt(np.prod(A.image_shape[-2:]))
-    if not isinstance(penalty, Builtin) or A.directions is None:
+    if not traits(penalty).builtin or A.directions is None:
         return "fourier"
     stiffness = (
         alpha * np.dot([1, 4, 12], freeze(penalty, np.ones((1, 2, 2), A.dtype)).typical())[0]
@@ -37,17 +37,17 @@ def _cheapest(curvature: Curvature, penalty: Penalty, alpha: float) -> str | Non
         return None
     # Nor can it follow weights that span many decades. A factor can, and beside many views it is
     # cheap enough to renew.
-    uneven = getattr(penalty, "eps", 1) <= 1e-4 and stiffness > 100 * diagonal * side
+    uneven = traits(penalty).uneven and stiffness > 100 * diagonal * side
     cheap = cost(views, second_order=False) <= 10 and side <= 1024 and not A.whole
     if uneven and cheap and cholesky.has_cholmod():
         return "cholmod"
     return "fourier"
 
 
-def resolve(name: str | None, curvature: Curvature, penalty: Penalty, alpha: float) -> str | None:
+def resolve(name: str | None, problem: Problem, penalty: Penalty, alpha: float) -> str | None:
     """The name of the one that will really run."""
     if name == "auto":
-        return _cheapest(curvature, penalty, alpha)
+        return _cheapest(problem, penalty, alpha)
     if name == "cholmod" and not cholesky.has_cholmod():
         cholesky.warn_of_superlu()
         return "superlu"
@@ -55,12 +55,12 @@ def resolve(name: str | None, curvature: Curvature, penalty: Penalty, alpha: flo
 
 
 def create(
-    name: str | None, curvature: Curvature, penalty: Penalty, alpha: float
+    name: str | None, problem: Problem, penalty: Penalty, alpha: float
 ) -> Preconditioner | None:
     """The preconditioner of a resolved name, for a batch of problems."""
     if name is None:
         return None
     if name == "fourier":
-        return Fourier(curvature, alpha, axial_weights(penalty))
-    A = curvature.A
-    return Factorised(name, (A.norm or 1.0) ** 2 * curvature.weight, alpha, A.n_views)
+        return Fourier(problem, alpha, traits(penalty).axial_weights)
+    A = problem.A
+    return Factorised(name, (A.norm or 1.0) ** 2 * problem.typical_weight, alpha, A.n_views)

@@ -1,8 +1,9 @@
-"""The data term along a solver's path, on a cheap stand-in where the system has one.
+"""Defect correction: most steps run on the gridding projector, where the system has one.
 
-The exact system still defines the answer. At a correction its residual and gradient replace the
-stand-in's, which from there only has to tell how they change. So the stand-in's error shrinks with
-the distance that is left to go, and one correction near the end is usually enough.
+The ray tracer still defines the answer. At a correction its residual and gradient replace the
+gridded ones, which from there only have to tell how they change. So their error shrinks with the
+distance that is left to go, and one correction near the end is usually enough. The method is in
+Stetter, Numer. Math. 29 (1978) 425.
 """
 
 from __future__ import annotations
@@ -10,30 +11,30 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._penalties import Frozen
-from fastel._solvers.misfit import Misfit
+from fastel._penalties.base import Frozen
+from fastel._solvers.problem import Problem
 from fastel._solvers.vectors import combine, dot
 
-# The stand-in's error, over the distance moved since a correction. It lacks the finest detail,
+# The gridding error, over the distance moved since a correction. It lacks the finest detail,
 # which only the penalty keeps from being amplified.
 _MISMATCH = 0.2  # where the penalty and the data are equally stiff there
-_CONTRACTION = (0.05, 0.3)  # the least that is assumed, and the most at which a stand-in pays
+_CONTRACTION = (0.05, 0.3)  # the least that is assumed, and the most at which gridding pays
 _FIRST_DISTANCE = 0.1  # what counts as moved before the first correction, over the image's norm
 _SETTLING = 3  # the fewest steps in which a correction's effect shows
 
 
-class DataTerm:
-    """The residual and the gradient of a `Misfit`, kept up to date as the images move."""
+class DefectCorrection:
+    """The residual and the gradient of a `Problem`, kept up to date as the images move."""
 
-    def __init__(self, misfit: Misfit, images: Array, frozen: Frozen, alpha: float) -> None:
-        self._exact, self._misfit = misfit, misfit.rough
-        if self._misfit is not misfit:
-            self._contraction = _contraction(misfit, frozen, alpha)
+    def __init__(self, problem: Problem, images: Array, frozen: Frozen, alpha: float) -> None:
+        self._exact, self._stepping = problem, problem.gridded
+        if self._stepping is not problem:
+            self._contraction = _contraction(problem, frozen, alpha)
             if self._contraction > _CONTRACTION[1]:
-                self._misfit = misfit
-        self._residual = self._misfit.residual(images)
+                self._stepping = problem
+        self._residual = self._stepping.residual(images)
         self._offset: Array | None = None  # what the exact system adds to the gradient
-        self._fresh = False  # the stand-in's gradient has yet to be taken from it
+        self._fresh = False  # the gridded gradient has yet to be taken from it
         self._moved, self._last_error = 0.0, np.inf  # since the last correction, and before it
         self._steps = self._settled_at = 0
         self.weights: Array | None = None
@@ -41,24 +42,24 @@ class DataTerm:
 
     def gradient(self) -> tuple[Array, Array]:
         """``A* W (A u - b)``, and the squared misfit."""
-        force, self.weights = self._misfit.derivatives(self._residual)
-        gradient = self._misfit.model.adjoint(force)
+        weighted, self.weights = self._stepping.derivatives(self._residual)
+        gradient = self._stepping.adjoint(weighted)
         if self._offset is not None:
             if self._fresh:
                 combine(self._offset, 1, gradient, -1)
                 self._fresh = False
             combine(gradient, 1, self._offset, 1)
-        return gradient, dot(force, self._residual)
+        return gradient, dot(weighted, self._residual)
 
     def project(self, step: Array) -> Array:
-        return self._misfit.model.forward(step)
+        return self._stepping.forward(step)
 
     def move(self, projected: Array, share: Array) -> None:
         """Follow the images by a share of a step that was projected."""
         combine(self._residual, 1, projected, share)
 
     def review(self, images: Array, change: float, left: float, tolerance: float) -> bool:
-        """Correct the stand-in once its error outweighs the distance that is ``left`` to go.
+        """Correct once the gridding error outweighs the distance that is ``left`` to go.
 
         Tells whether the path is known to end within the tolerance of the exact solution.
         """
@@ -66,7 +67,7 @@ class DataTerm:
         self._moved += change
         if self._steps < self._settled_at:
             return False
-        if self._misfit is self._exact:
+        if self._stepping is self._exact:
             return True
         if self._offset is None:
             error = max(self._contraction * _FIRST_DISTANCE, _SETTLING * tolerance)
@@ -80,17 +81,17 @@ class DataTerm:
         self._residual, self._moved = self._exact.residual(images), 0.0
         # It upsets the conjugate directions, after which small steps prove nothing for a while.
         self._settled_at = self._steps + max(_SETTLING, self._steps // 3)
-        if error > self._last_error / 2:  # the stand-in does not help here
-            self._misfit, self._offset = self._exact, None
+        if error > self._last_error / 2:  # gridding does not help here
+            self._stepping, self._offset = self._exact, None
             return
         if self._offset is not None:
             self._last_error = error
-        force, _ = self._exact.derivatives(self._residual)
-        self._offset = self._exact.model.adjoint(force)
+        weighted, _ = self._exact.derivatives(self._residual)
+        self._offset = self._exact.adjoint(weighted)
         self._fresh = True
 
 
-def _contraction(misfit: Misfit, frozen: Frozen, alpha: float) -> float:
-    data = misfit.curvature.diagonal * misfit.model.A.spectrum(np.array(0.25))
+def _contraction(problem: Problem, frozen: Frozen, alpha: float) -> float:
+    data = problem.diagonal * problem.A.response.spectrum(np.array(0.25), 0.0)
     stiffness = (alpha * np.dot([1, 4, 16], frozen.typical()) / data).min()
     return max(_MISMATCH / np.sqrt(stiffness), _CONTRACTION[0]) if stiffness else np.inf

@@ -1,21 +1,22 @@
-"""The choice of alpha: a guess from the data's spectrum, then a short search on held-out views."""
+"""The choice of alpha and of the penalty: a guess from the spectrum, then held-out views."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel._penalties import Patch, Penalty, freeze
+from fastel._penalties import Penalty
+from fastel._penalties.base import freeze, traits
 from fastel._solvers.descent import Descent
+from fastel._solvers.problem import Problem
 from fastel._tuning import constants
-from fastel._tuning.holdout import Holdout
-from fastel._tuning.risk import Risk, Trial, extent, inverse_crime
-from fastel._tuning.survey import Survey
+from fastel._tuning.holdout import Holdout, Risk, Trial, extent, inverse_crime
 
 _FINEST = 8  # parts of a step: whole ones keep rounding in the data from moving the result
+_LINES, _SHARP_EDGES, _TEXTURE = 1, 2, 3  # what each rival of ``penalty="auto"`` suits
 
 
 class Search(NamedTuple):
@@ -25,20 +26,18 @@ class Search(NamedTuple):
     trials: list[Trial]
 
 
-def guess(survey: Survey, penalty: Penalty, images: Array) -> float:
+def guess(problem: Problem, band: float, penalty: Penalty, images: Array) -> float:
     """A scaling law, from the share of the band in which the signal stands above the noise."""
-    misfit, band = survey.misfit, survey.band.mean()
-    _, views, bins = misfit.data.shape
+    _, views, bins = problem.data.shape
     relative = constants.GUESS_FACTOR * band**constants.GUESS_BAND_POWER
     relative *= (views / bins) ** constants.GUESS_VIEWS_POWER
-    relative *= constants.GUESS_FOR_COUNTS if misfit.poisson else 1
-    if isinstance(penalty, Patch):
-        relative *= constants.GUESS_PATCH_EDGE / penalty.edge
+    relative *= constants.GUESS_FOR_COUNTS if problem.poisson else 1
+    relative /= traits(penalty).edge_force
     # The law is for plain second differences; other penalties are matched at that band's edge.
     wave = (2 * np.sin(np.pi / 2 * np.clip(band, *constants.GUESS_MATCHED_BAND))) ** 2
     matched = [wave**-2, 1 / wave / constants.GUESS_FOR_FIRST_DIFFERENCES, 1]
     stiffness = np.dot(matched, freeze(penalty, images).typical()).mean()
-    return float(misfit.curvature.diagonal.mean() * relative / (stiffness or 1))
+    return float(problem.diagonal.mean() * relative / (stiffness or 1))
 
 
 def minimise_risk(
@@ -91,3 +90,30 @@ def _bracket(
         if end == 0 and spent and _trust_in_guess(trials) == 1:
             return trials
         alpha = trials[end].alpha * constants.SEARCH_STEP ** (1 if end else -1)
+
+
+def choose(risk: Risk, searches: Sequence[Callable[[], Search]]) -> tuple[int, float]:
+    """The index and the alpha of the best, given a search for one penalty or for each candidate."""
+    found = {0: searches[0]()}
+    if len(searches) == 1:
+        return 0, found[0].alpha
+    # Where the data resolve edges to a pixel, `Patch()` rings there, yet predicts them well.
+    sharp = min(trial.at_edges for trial in found[0].trials) < constants.SHARP_EDGES
+    for index in (_SHARP_EDGES if sharp else _LINES, _TEXTURE):
+        found[index] = searches[index]()
+    best = list(found)[_sure_gains(risk, [search.trials for search in found.values()]).argmax()]
+    return best, found[best].alpha
+
+
+def _sure_gains(risk: Risk, groups: list[list[Trial]]) -> Array:
+    """How far each group's best trial beats the first group's, or zero if that may be chance."""
+    scores = risk.scores([trial for group in groups for trial in group])
+    parts = np.split(scores, np.cumsum([len(group) for group in groups[:-1]]))
+    least = np.array([part.min() for part in parts])
+    by_view = np.array([g[part.argmin()].by_view for g, part in zip(groups, parts, strict=True)])
+    plain = by_view[0] - by_view
+    if (views := plain.shape[1]) == 1:
+        return np.zeros(len(groups))
+    # The risk's corrections are made for comparing alphas; between penalties they are half right.
+    gains = (plain.mean(axis=1) + least[0] - least) / 2
+    return np.where(gains > plain.std(axis=1, ddof=1) / np.sqrt(views), gains, 0)

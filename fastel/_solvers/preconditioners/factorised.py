@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastel._checks import Array
-from fastel._penalties import Frozen
-from fastel._solvers.cg import Map
-from fastel._solvers.cholesky import Cholesky
-from fastel._solvers.tiling import Tiling
+from fastel._penalties.base import Frozen
+from fastel._solvers.preconditioners.cholesky import Cholesky
+from fastel._solvers.preconditioners.tiling import Tiling
+from fastel._solvers.vectors import Map
 
 SHIFT = 0.1
 """``sigma^2`` over the largest eigenvalue of ``A*A``, most of whose spectrum lies far lower."""
@@ -68,7 +68,7 @@ class Factorised:
             penalty.indices - np.repeat(np.arange(diagonal.size), np.diff(penalty.indptr)), 0
         )
         # The identity grows where rounding in a very stiff penalty could outweigh it.
-        identity = sparse.diags(np.maximum(1, 1e-12 * diagonal.ravel()))
+        identity = sparse.diags_array(np.maximum(1, 1e-12 * diagonal.ravel()))
         matrix = identity + self._gain[index] * penalty
         if diagonal.size <= _SMALL or len(offsets) > _MOST_DIAGONALS:
             whole = Cholesky(self._backend, reorder=True)

@@ -14,7 +14,7 @@ from fastel._checks import Array
 from fastel._runtime.threads import blas_limit
 
 if TYPE_CHECKING:
-    from scipy.sparse import csc_matrix
+    from scipy.sparse import csc_array
     from scipy.sparse.linalg import SuperLU
 
 
@@ -56,8 +56,13 @@ class Cholesky:
     def _new_api(self) -> bool:
         return hasattr(self._module, "cho_factor")
 
-    def factorise(self, matrix: csc_matrix) -> None:
+    def factorise(self, matrix: csc_array) -> None:
+        from scipy import sparse
+
         order = "default" if self._reorder else "natural"
+        matrix.indices, matrix.indptr = (
+            a.astype(np.int32, copy=False) for a in (matrix.indices, matrix.indptr)
+        )
         try:
             if self._module is None:
                 self._factor = _superlu(matrix, self._reorder)
@@ -68,6 +73,7 @@ class Cholesky:
             elif self._new_api:
                 self._factor.factorize(matrix, ldl=False)
             else:
+                matrix = sparse.csc_matrix(matrix)  # this API takes no sparse array
                 if self._factor is None:
                     self._factor = self._module.analyze(matrix, "simplicial", order)
                 self._factor.cholesky_inplace(matrix)
@@ -78,7 +84,7 @@ class Cholesky:
         old_api = self._module is not None and not self._new_api
         return (self._factor if old_api else self._factor.solve)(vector)
 
-    def lower(self) -> csc_matrix:
+    def lower(self) -> csc_array:
         """``L`` of ``L L*`` with sorted indices, if nothing was reordered. Zeros may be missing."""
         if self._module is None:
             lower = self._factor.L
@@ -91,7 +97,7 @@ class Cholesky:
         return lower
 
 
-def _superlu(matrix: csc_matrix, reorder: bool) -> SuperLU:
+def _superlu(matrix: csc_array, reorder: bool) -> SuperLU:
     from scipy.sparse.linalg import splu
 
     order = "MMD_AT_PLUS_A" if reorder else "NATURAL"

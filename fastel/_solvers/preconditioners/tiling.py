@@ -17,10 +17,10 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._runtime import simd as v
 from fastel._runtime.jit import Kernel, Worker, parallel, split
-from fastel._solvers.cholesky import Cholesky
+from fastel._solvers.preconditioners.cholesky import Cholesky
 
 if TYPE_CHECKING:
-    from scipy.sparse import csc_matrix, spmatrix
+    from scipy.sparse import csc_array, sparray
 
 _TILES_AT_ONCE = 8
 
@@ -127,7 +127,7 @@ class Tiling:
         column, band = np.nonzero(partner >= 0)
         by_row = np.lexsort((partner[column, band], column))
         self._column, self._band = column[by_row], band[by_row]
-        tile = sparse.csc_matrix(
+        tile = sparse.csc_array(
             (-np.ones(len(band)), (partner[column, band], column)), (size, size)
         )
         self._several = sparse.block_diag([tile] * _TILES_AT_ONCE, "csc")
@@ -162,7 +162,7 @@ class Tiling:
         self._sources = used[np.argsort(owner, kind="stable")].astype(np.uint32)
         self._source_starts = np.append(0, np.cumsum(np.bincount(owner))).astype(np.uint32)
 
-    def factorise(self, matrix: spmatrix) -> Array:
+    def factorise(self, matrix: sparray) -> Array:
         """The tiles' factors as the kernel takes them: inverse pivots, and the rest negated."""
         count = matrix.shape[0]
         bands = np.zeros((count, len(self._offsets)))
@@ -196,7 +196,7 @@ class Tiling:
         _collect(x.reshape(-1), self._source_starts, self._sources, out.reshape(-1))
 
 
-def _keys(lower: csc_matrix) -> Array:
+def _keys(lower: csc_array) -> Array:
     """One ascending number for each entry of a sorted CSC matrix."""
     columns = np.repeat(np.arange(lower.shape[1]), np.diff(lower.indptr))
     return columns * lower.shape[0] + lower.indices

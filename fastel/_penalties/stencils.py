@@ -1,63 +1,77 @@
-"""The penalties that come with the library."""
+"""Penalties of weighted first and second differences: the paper's EL and its rivals."""
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, fields
-from typing import TYPE_CHECKING
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fastel import _checks
 from fastel._checks import Array
-from fastel._penalties import kernels
-from fastel._penalties.frozen import Banded, Stencil
+from fastel._penalties import NAMES, kernels
+from fastel._penalties.base import Banded, Builtin, Offset, Traits, geometric_mean, slice_scales
 from fastel._runtime import pool
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_matrix
-
-_POSITIVE = ("scale", "slice_spacing", "eps", "delta", "edge")
+_STEPS: tuple[Offset, ...] = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
 TYPICAL_FLATTEN = 5.0
 _FLAT = 0.01  # the step, over the scale, below which EL's first differences act quadratically
 
 
-@dataclass(frozen=True)
-class Builtin:
-    """A penalty that runs on fused stencils."""
+class Stencil(Banded):
+    """``identity I + D* first D + L* second L``, summed over the axes."""
 
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
-            if name == "power":
-                _checks.integer(name, value, maximum=2)
-            elif value is not None or "None" not in str(field.type):
-                check = _checks.positive if name in _POSITIVE else _checks.number
-                object.__setattr__(self, name, _checks.number(name, check(name, value), 0))
+    def __init__(
+        self,
+        like: Array,
+        first: Array | None = None,
+        second: Array | None = None,
+        identity: float = 0.0,
+    ) -> None:
+        self._shape, self._dtype, self._identity = like.shape, like.dtype, identity
+        off = np.empty(0, like.dtype)
+        self._weights = tuple(off if w is None else w.reshape(-1) for w in (first, second))
 
-    def matrix(self, image: ArrayLike) -> csr_matrix:
-        """``R(image)`` as a SciPy CSR matrix, whose pattern depends on the image's shape alone."""
-        array = _checks.real_array("image", image)
-        if array.ndim not in (2, 3):
-            raise ValueError(f"image must be a slice or a stack, but has shape {array.shape}")
-        return self._freeze(array.reshape(-1, *array.shape[-2:])).matrix()
+    def apply(self, x: Array, alpha: float = 1.0, own: float = 0.0) -> Array:
+        out, own = pool.empty_like(x), float(own + alpha * self._identity)
+        kernels.apply(x.reshape(-1), *self._weights, x.shape, own, float(alpha), out.reshape(-1))
+        return out
 
-    def _freeze(self, images: Array) -> Banded:
-        raise NotImplementedError
+    def diagonal(self) -> Array:
+        out = pool.empty(self._shape, self._dtype)
+        kernels.diagonal(*self._weights, self._shape, out.reshape(-1))
+        return out + self._identity if self._identity else out
 
+    def typical(self) -> Array:
+        orders = np.zeros((3, self._shape[0]))
+        orders[0] = self._identity
+        for order, weights in zip(orders[1:], self._weights, strict=True):
+            if weights.size:
+                order[:] = geometric_mean(weights.reshape(-1, *self._shape)[0])
+        return orders
 
-def slice_scales(images: Array, scale: float | None, coupled: bool = False) -> Array:
-    """What stands for the paper's ``max(u)`` in each slice.
+    def _terms(self) -> Iterator[tuple[Array, dict[Offset, Array]]]:
+        """Each difference operator's weights, and its coefficients by offset."""
+        first, second = (w.reshape(-1, *self._shape) for w in self._weights)
+        grids = np.ix_(*map(np.arange, self._shape))[::-1]
+        ahead = [(grid < grid.size - 1).astype(float) for grid in grids]
+        for step, inside, weight in zip(_STEPS, ahead, first, strict=False):
+            yield weight, {(0, 0, 0): -inside, step: inside}
+        for (z, y, x), inside, weight in zip(_STEPS, ahead, second, strict=False):
+            behind = np.flip(inside)
+            yield weight, {(-z, -y, -x): behind, (0, 0, 0): -behind - inside, (z, y, x): inside}
 
-    It is infinite for an image of zeros, which gives EL unit weights and switches the TVs off. Any
-    finite stand-in would make the first step depend on the unit of the data.
-    """
-    if scale is not None:
-        return np.full(len(images), scale)
-    peaks = np.maximum(images.max(axis=(1, 2)), -images.min(axis=(1, 2))).astype(float)
-    if coupled:
-        peaks[:] = peaks.max()
-    return np.where(peaks > 1e-30, peaks, np.inf)
+    @functools.cached_property
+    def bands(self) -> dict[Offset, Array]:
+        bands: dict[Offset, Array] = defaultdict(lambda: np.zeros(self._shape))
+        bands[0, 0, 0] += self._identity
+        for weight, taps in self._terms():
+            for (row, a), (column, b) in itertools.product(taps.items(), repeat=2):
+                z, y, x = (j - i for i, j in zip(row, column, strict=True))
+                bands[z, y, x] += np.roll(weight * (a * b), row, (0, 1, 2))
+        return bands
 
 
 def _strengths(images: Array, axial: float) -> Array:
@@ -86,7 +100,7 @@ def _gradient_weights(
 
 @dataclass(frozen=True)
 class EL(Builtin):
-    """The edge-preserving Laplacian: second differences, let go across edges.
+    """The edge-preserving Laplacian: second differences, down-weighted at edges.
 
     ``R = Lx* Wx^2 Lx + Ly* Wy^2 Ly`` with ``wx = 1 / (1 + beta (ux / ax)^2)``, where ``ux`` is the
     centred difference and ``ax = 2 scale / width``. The defaults are the paper's; `EL.adaptive`
@@ -103,7 +117,7 @@ class EL(Builtin):
         In place of ``beta``, and whatever the width: the step per pixel, as a share of ``scale``,
         at which ``wx`` is one half.
     power : {2, 1}
-        The power of ``Wx`` and ``Wy`` in ``R``. With 1, edges are let go more gently.
+        The power of ``Wx`` and ``Wy`` in ``R``. With 1, edges are down-weighted more gently.
     flatten : float or None
         The weight of an added term ``D* P D``, ``P = 1 / sqrt(1 + |grad u|^2 / (0.01 scale)^2)``,
         which damps slow ripples in flat regions. None lets `reconstruct` set it from alpha,
@@ -112,6 +126,16 @@ class EL(Builtin):
         The weight of the same terms across slices. Zero leaves slices independent.
     slice_spacing : float
         The distance between slices, in pixels.
+
+    References
+    ----------
+    Kazantsev et al., arXiv 1509.04706 (2015).
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> fastel.EL().matrix(np.ones((4, 4))).shape
+    (16, 16)
     """
 
     beta: float = 0.03
@@ -126,7 +150,10 @@ class EL(Builtin):
     @classmethod
     def adaptive(cls, *, axial: float = 0.0, slice_spacing: float = 1.0) -> EL:
         """What ``penalty="el"`` means to `reconstruct`, which sets ``flatten`` from alpha."""
-        return cls(edge=0.06, power=1, flatten=None, axial=axial, slice_spacing=slice_spacing)
+        return cls(**NAMES["el"].tuned, axial=axial, slice_spacing=slice_spacing)  # type: ignore[arg-type]
+
+    def _traits(self, common: Traits) -> Traits:
+        return common._replace(cycles=True, order_for_counts=2 if self.flatten is None else 0)
 
     def _freeze(self, images: Array) -> Stencil:
         rows, columns = images.shape[1:]
@@ -156,6 +183,16 @@ class TV(Builtin):
         The rounding of the norm at zero, as a share of ``scale``.
     scale, axial, slice_spacing
         As in `EL`.
+
+    References
+    ----------
+    Rudin, Osher and Fatemi, Physica D 60 (1992) 259.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> fastel.TV(eps=1e-3).matrix(np.eye(4)).shape
+    (16, 16)
     """
 
     eps: float = 1e-5
@@ -179,6 +216,16 @@ class TVL2(Builtin):
         The paper's ``mu / alpha``, in the image's unit squared. By default ``0.3 scale^2``.
     eps, scale
         As in `TV`.
+
+    References
+    ----------
+    Kazantsev et al., arXiv 1509.04706 (2015).
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> fastel.TVL2(ratio=0.1).matrix(np.eye(4)).shape
+    (16, 16)
     """
 
     ratio: float | None = None
@@ -202,6 +249,16 @@ class Huber(Builtin):
         The step between pixels from which it acts like TV, as a share of ``scale``.
     scale
         As in `EL`.
+
+    References
+    ----------
+    Huber, Ann. Math. Statist. 35 (1964) 73.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> fastel.Huber(delta=0.05).matrix(np.eye(4)).shape
+    (16, 16)
     """
 
     delta: float = 0.01
@@ -214,7 +271,18 @@ class Huber(Builtin):
 
 @dataclass(frozen=True)
 class Tikhonov(Builtin):
-    """The squared norm of the image: ``R = I``."""
+    """The squared norm of the image: ``R = I``.
+
+    References
+    ----------
+    Tikhonov, Soviet Math. Dokl. 4 (1963) 1035.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> fastel.Tikhonov().matrix(np.ones((2, 2))).diagonal().tolist()
+    [1.0, 1.0, 1.0, 1.0]
+    """
 
     def _freeze(self, images: Array) -> Stencil:
         return Stencil(images, identity=1.0)

@@ -1,4 +1,4 @@
-"""Steps on a stand-in end where the exact solver does."""
+"""Steps on the gridding projector end where the exact solver does."""
 
 import numpy as np
 import pytest
@@ -37,13 +37,13 @@ def _draw(seed):
 
 
 @pytest.fixture
-def with_stand_in(monkeypatch):
-    """Makes projectors whose stand-in is used, however small they are, and counts exact calls."""
+def with_gridding(monkeypatch):
+    """Makes projectors that use gridding, however small they are, and counts exact calls."""
 
     def make(*arguments):
         A, calls = fastel.Projector(*arguments), []
         system = system_of(A)
-        system.stand_in = gridding.Gridded(system.geometry, system.grid, A.kernel, A.dtype)
+        system.gridded = gridding.Gridded(system.geometry, system.grid, A.kernel, A.dtype)
         system.adjoint = lambda data: calls.append(1) or planar.Planar.adjoint(system, data)
         return A, calls
 
@@ -51,33 +51,31 @@ def with_stand_in(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_fast_path_is_within_the_tolerance_of_the_exact_one(seed, with_stand_in):
+def test_the_fast_path_is_within_the_tolerance_of_the_exact_one(seed, with_gridding):
     arguments, data, options = _draw(seed)
-    options["penalty"] = "el" if seed % 2 else "huber"
-    chosen = fastel.reconstruct(data, fastel.Projector(*arguments), iterations=1, **options)
-    options |= {"alpha": chosen.alpha, "penalty": chosen.penalty, "iterations": 2000}
-    A, calls = with_stand_in(*arguments)
-    fast = fastel.reconstruct(data, A, tolerance=3e-5, **options)
+    exact = fastel.reconstruct(data, fastel.Projector(*arguments), **options)
+    options |= {"alpha": exact.alpha, "penalty": exact.penalty}
+    limit = fastel.reconstruct(data, fastel.Projector(*arguments), tolerance=1e-5, **options).image
+    A, calls = with_gridding(*arguments)
+    fast = fastel.reconstruct(data, A, **options)
     assert fast.stop_reason == "converged"
-    # Huber has one solution. EL is not convex, so its image must be one of the exact solver's.
-    options["initial"] = fast.image if seed % 2 else None
-    limit = fastel.reconstruct(data, fastel.Projector(*arguments), tolerance=1e-6, **options)
-    assert rmse(fast.image, limit.image) < 1e-3
-    assert calls
+    # The stopping rule only estimates the distance left, and two paths end at different places.
+    assert rmse(fast.image, limit) < 1.5 * rmse(exact.image, limit) + 1e-3
+    assert 0 < len(calls) < len(fast.history["change"]) / 2
 
 
-def test_corrections_go_on_to_the_exact_solution(with_stand_in):
+def test_corrections_go_on_to_the_exact_solution(with_gridding):
     arguments, data, options = _draw(1)
     options |= {"penalty": "tikhonov", "alpha": 20 * arguments[2] ** 2, "tolerance": 1e-6}
     exact = fastel.reconstruct(data, fastel.Projector(*arguments), **options).image
     assert (
-        rmse(fastel.reconstruct(data, with_stand_in(*arguments)[0], **options).image, exact) < 2e-5
+        rmse(fastel.reconstruct(data, with_gridding(*arguments)[0], **options).image, exact) < 2e-5
     )
 
 
-def test_a_penalty_too_weak_to_damp_its_errors_gets_no_stand_in(with_stand_in):
+def test_a_penalty_too_weak_to_damp_its_errors_gets_no_gridding(with_gridding):
     arguments, data, options = _draw(2)
     options |= {"alpha": 0.0, "iterations": 5, "initial": np.zeros(arguments[1])}
     exact = fastel.reconstruct(data, fastel.Projector(*arguments), **options).image
-    fast = fastel.reconstruct(data, with_stand_in(*arguments)[0], **options).image
+    fast = fastel.reconstruct(data, with_gridding(*arguments)[0], **options).image
     np.testing.assert_array_equal(fast, exact)

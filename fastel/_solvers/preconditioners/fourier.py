@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._penalties import Frozen
+from fastel._penalties.base import Frozen
 from fastel._runtime import simd
 from fastel._runtime.jit import Worker, parallel, split
 from fastel._runtime.pool import empty, empty_like, in_place
 from fastel._runtime.threads import by_rows, transform_threads
-from fastel._solvers.cg import Map
-from fastel._solvers.curvature import Curvature
+from fastel._solvers.problem import Problem
+from fastel._solvers.vectors import Map
 
 _SOFTEN = 0.3  # the penalty is weakest at edges, where convergence matters most
 _STRIPES = 6 / 16  # the diagonal of squared second differences, over their response to stripes
@@ -22,18 +22,18 @@ _RENEW = 5  # iterations
 class Fourier:
     """A cosine transform for the uniform part, and local terms for pixels that edges have freed.
 
-    One is a diagonal. The other two serve edges along a column or a row, where the penalty lets go
+    One is a diagonal. The other two serve edges along a column or a row, where the penalty is weak
     in one direction only: the slowest errors are sharp across such an edge, and smooth along it.
 
     ``axial`` holds the weights of a penalty's first and second differences across slices, relative
     to those within one. A volume that is solved whole is transformed along that axis too.
     """
 
-    def __init__(self, curvature: Curvature, alpha: float, axial: tuple[float, float]) -> None:
+    def __init__(self, problem: Problem, alpha: float, axial: tuple[float, float]) -> None:
         from scipy import fft
 
-        A, dtype = curvature.A, curvature.A.dtype
-        self._fft, self._gain = fft, (alpha / curvature.diagonal).astype(dtype)[:, None, None]
+        A, dtype = problem.A, problem.A.dtype
+        self._fft, self._gain = fft, (alpha / problem.diagonal).astype(dtype)[:, None, None]
         self._shape = tuple(fft.next_fast_len(n, real=True) for n in A.image_shape)
         self._axial = axial if len(self._shape) == 3 else (0.0, 0.0)
         sides = (1, *self._shape)[-3:]
@@ -41,7 +41,7 @@ class Fourier:
         self._waves = [4 * np.sin(np.pi * frequency) ** 2 for frequency in frequencies]
 
         def fill(data: Array, deep: Array, down: Array, across: Array) -> float:
-            data[...] = curvature.spectrum(np.sqrt(down**2 + across**2), deep)
+            data[...] = problem.spectrum(np.sqrt(down**2 + across**2), deep)
             return float(np.sum(1 / data))
 
         self._data = np.empty(sides, dtype)
