@@ -60,7 +60,27 @@ def _gaussian(squared_distance: Array, fwhm: float) -> Array:
 def ct_phantom(size: int = 250) -> Array:
     """The paper's CT phantom at the pixel centres: a rectangle, two Gaussians and two domes.
 
-    The shapes are those of model 9 of TomoPhantom (Kazantsev et al., 2018), each of height 1.
+    The shapes are those of model 9 of TomoPhantom [1]_, each of height 1.
+
+    Parameters
+    ----------
+    size : int
+        The pixels along each side.
+
+    Returns
+    -------
+    ndarray, shape (size, size)
+
+    References
+    ----------
+    .. [1] D. Kazantsev, V. Pickalov, S. Nagella, E. Pasca and P. J. Withers, "TomoPhantom",
+       SoftwareX 7, 150 (2018).
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> float(simulate.ct_phantom(64)[32, 32].round(3))  # in the rectangle
+    1.0
     """
     x, y = _centres(size)
     image = 1.0 * ((np.abs(x) <= 0.15) & (np.abs(y) <= 0.25))
@@ -71,7 +91,30 @@ def ct_phantom(size: int = 250) -> Array:
 
 
 def shepp_logan(size: int = 256) -> Array:
-    """The Shepp-Logan head at the pixel centres, in its high-contrast form with values 0 to 1."""
+    """The Shepp-Logan head at the pixel centres, in its high-contrast form with values 0 to 1.
+
+    Parameters
+    ----------
+    size : int
+        The pixels along each side.
+
+    Returns
+    -------
+    ndarray, shape (size, size)
+
+    References
+    ----------
+    .. [1] L. A. Shepp and B. F. Logan, "The Fourier reconstruction of a head section",
+       IEEE Trans. Nucl. Sci. 21, 21 (1974).
+    .. [2] P. Toft, The Radon Transform: Theory and Implementation, PhD thesis, Technical
+       University of Denmark (1996).
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> float(simulate.shepp_logan(64)[32, 32])  # in the brain
+    0.2
+    """
     x, y = _centres(size)
     image = np.zeros((size, size))
     for value, a, b, x0, y0, tilt in _HEAD:
@@ -81,7 +124,22 @@ def shepp_logan(size: int = 256) -> Array:
 
 
 class BonePhantom(NamedTuple):
-    """An emission phantom, and the masks of the two regions in which errors are measured."""
+    """An emission phantom, and the masks of the two regions in which errors are measured.
+
+    Attributes
+    ----------
+    image : ndarray, shape (size, size)
+        The activity.
+    bone, gaussians : ndarray of bool, shape (size, size)
+        The bone with its interior, and the spots around it.
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> image, bone, gaussians = simulate.bone_phantom(64)
+    >>> bool((bone & gaussians).any())
+    False
+    """
 
     image: Array
     bone: Array
@@ -92,7 +150,25 @@ def bone_phantom(size: int = 400, *, seed: int = 0) -> BonePhantom:
     """A generated substitute for the paper's mouse bone, whose scan is not available.
 
     It has a sharp rim, inner struts, a faint uneven background, one small dot near the centre, and
-    six Gaussians of different widths around the bone. ``seed`` varies the struts and background.
+    six Gaussians of different widths around the bone.
+
+    Parameters
+    ----------
+    size : int
+        The pixels along each side.
+    seed : int
+        It varies the struts and the background.
+
+    Returns
+    -------
+    BonePhantom
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> phantom = simulate.bone_phantom(64)
+    >>> float(phantom.image[phantom.bone].max().round(1))  # the rim
+    1.0
     """
     x, y = _centres(size)
     rng = np.random.default_rng(seed)
@@ -123,6 +199,28 @@ def transmission_noise(sinogram: ArrayLike, photons: float, *, seed: int = 0) ->
     """Line integrals as measured with ``photons`` per bin in the open beam.
 
     Counts are Poisson with mean ``photons * exp(-sinogram)``; a count of zero is taken as one.
+
+    Parameters
+    ----------
+    sinogram : array_like
+        Line integrals of the attenuation, which have no unit.
+    photons : float
+        The mean count of a bin without the object.
+    seed : int
+        Of the random numbers.
+
+    Returns
+    -------
+    ndarray
+        Noisy line integrals, in the same shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel import simulate
+    >>> noisy = simulate.transmission_noise(np.zeros((90, 64)), photons=1e4)
+    >>> float(noisy.std().round(3))  # one over the root of the count
+    0.01
     """
     clean, photons = _checks.real_array("sinogram", sinogram), _checks.positive("photons", photons)
     counts = np.random.default_rng(seed).poisson(photons * np.exp(-clean))
@@ -132,13 +230,33 @@ def transmission_noise(sinogram: ArrayLike, photons: float, *, seed: int = 0) ->
 def emission_noise(
     sinogram: ArrayLike, total: float, *, psf: float | None = None, seed: int = 0
 ) -> tuple[Array, float]:
-    """Poisson counts with an expected sum of ``total``, after a blur of FWHM ``psf`` bins.
+    """Poisson counts of an emission scan.
+
+    Parameters
+    ----------
+    sinogram : array_like, shape (..., views, detectors)
+        Line integrals of the activity.
+    total : float
+        The expected sum of the counts.
+    psf : float, optional
+        The FWHM, in bins, of a Gaussian blur that comes before the noise.
+    seed : int
+        Of the random numbers.
 
     Returns
     -------
-    counts : ndarray
+    counts : ndarray of int
+        In the same shape.
     scale : float
         Counts for each unit of ``sinogram``. Divide a reconstruction by it to get the phantom.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel import simulate
+    >>> counts, scale = simulate.emission_noise(np.ones((10, 10)), total=1e6)
+    >>> scale, round(counts.sum() / 1e6)
+    (10000.0, 1)
     """
     clean = _checks.non_negative("sinogram", _checks.real_array("sinogram", sinogram))
     clean = blur(clean, _checks.number("psf", psf or 0, minimum=0))
@@ -147,7 +265,26 @@ def emission_noise(
 
 
 def rmse(image: ArrayLike, truth: ArrayLike, *, mask: ArrayLike | None = None) -> float:
-    """The paper's relative error, ``|image - truth| / |truth|``, over ``mask`` if given."""
+    """The paper's relative error, ``|image - truth| / |truth|``, over ``mask`` if given.
+
+    Parameters
+    ----------
+    image, truth : array_like
+        Of one shape.
+    mask : array_like, optional
+        Where it is not zero, pixels count.
+
+    Returns
+    -------
+    float
+        The ratio of the 2-norms.
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> simulate.rmse([3, 5], [3, 4])
+    0.2
+    """
     found, exact = _checks.real_array("image", image), _checks.real_array("truth", truth)
     if found.shape != exact.shape:
         raise ValueError(f"image has shape {found.shape}, but truth has {exact.shape}")
@@ -164,7 +301,22 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True, eq=False)
 class Sweep(Generic[Value]):
-    """The values of a parameter that were tried, and the error of each."""
+    """The values of a parameter that were tried, and the error of each.
+
+    Attributes
+    ----------
+    values : tuple
+        In the order in which they were tried.
+    errors : ndarray
+        The `rmse` of each.
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> found = simulate.sweep(lambda gain: [3 * gain, 4 * gain], [0.5, 1, 2], truth=[3, 4])
+    >>> found.errors.tolist()
+    [0.5, 0.0, 1.0]
+    """
 
     values: tuple[Value, ...]
     errors: Array
@@ -182,7 +334,31 @@ def sweep(
     *,
     mask: ArrayLike | None = None,
 ) -> Sweep[Value]:
-    """The `rmse` of ``solve(value)``, an image or a `Result`, for each of the values."""
+    """Try values of a parameter against a known image.
+
+    Parameters
+    ----------
+    solve : callable
+        From a value to an image or a `Result`.
+    values : iterable
+        Those to try.
+    truth : array_like
+        The known image.
+    mask : array_like, optional
+        Where it is not zero, pixels count.
+
+    Returns
+    -------
+    Sweep
+        The `rmse` of each value, and the best.
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> found = simulate.sweep(lambda gain: [3 * gain, 4 * gain], [0.5, 1, 2], truth=[3, 4])
+    >>> found.best
+    1
+    """
     tried = tuple(values)
     if not tried:
         raise ValueError("values is empty")
@@ -192,7 +368,24 @@ def sweep(
 
 
 class CTCase(NamedTuple):
-    """Noisy data in unit pixels, their projector, and the phantom sampled in two ways."""
+    """Noisy data in unit pixels, their projector, and the phantom sampled in two ways.
+
+    Attributes
+    ----------
+    sinogram : ndarray, shape (views, detectors)
+        Noisy line integrals.
+    projector : Projector
+        The one to reconstruct them with.
+    area_truth, point_truth : ndarray, shape (size, size)
+        The phantom's mean over each pixel, and its value at each centre.
+
+    Examples
+    --------
+    >>> from fastel import simulate
+    >>> sinogram, projector, truth, _ = simulate.ct_case(64, views=30)
+    >>> sinogram.shape, projector.image_shape
+    ((30, 91), (64, 64))
+    """
 
     sinogram: Array
     projector: Projector
@@ -206,6 +399,29 @@ def ct_case(size: int = 250, *, views: int = 90, photons: float = 3e5, seed: int
     The phantom is projected with the strip kernel from a grid twice as fine, so the data do not
     come from the model that reconstructs them. The area truth averages that grid two by two; the
     point truth samples the phantom at the pixel centres.
+
+    Parameters
+    ----------
+    size : int
+        The pixels along each side.
+    views : int
+        Spread evenly over half a turn.
+    photons : float
+        The mean count of a bin without the object.
+    seed : int
+        Of the random numbers.
+
+    Returns
+    -------
+    CTCase
+
+    Examples
+    --------
+    >>> import fastel
+    >>> case = fastel.simulate.ct_case(64)
+    >>> image = fastel.fbp(case.sinogram, case.projector)
+    >>> fastel.simulate.rmse(image, case.area_truth) < 0.2
+    True
     """
     point, fine = ct_phantom(size), ct_phantom(2 * size)
     angles = np.linspace(0, np.pi, _checks.integer("views", views), endpoint=False)

@@ -142,6 +142,13 @@ class ParallelBeam(CircularScan):
         The width of a bin, in the unit of the image's pixel size.
     center : float, optional
         The 0-based detector index of the rotation axis; ``(n_detectors - 1) / 2`` by default.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> geometry = fastel.ParallelBeam(np.deg2rad(np.arange(180)), n_detectors=64)
+    >>> geometry.n_views, geometry.center
+    (180, 31.5)
     """
 
     angles: Array
@@ -186,6 +193,14 @@ class FanBeam(CircularScan):
         The width of a bin on the detector itself, in the same unit.
     center : float, optional
         The 0-based detector index on which the axis falls; ``(n_detectors - 1) / 2`` by default.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> angles = np.deg2rad(np.arange(360))
+    >>> geometry = fastel.FanBeam(angles, 64, source_origin=200, origin_detector=200)
+    >>> fastel.Projector(geometry).pixel_size  # a bin, as seen at the axis
+    0.5
     """
 
     angles: Array
@@ -264,6 +279,13 @@ class ParallelVectors(_VectorScan):
         The x and y of the ray direction, of the detector's middle, and of the step to the next bin.
     n_detectors : int
         The number of detector bins.
+
+    Examples
+    --------
+    >>> import fastel
+    >>> upwards, rightwards = [0, 1, 0, 0, 1, 0], [1, 0, 0, 0, 0, 1]
+    >>> fastel.Projector(fastel.ParallelVectors([upwards, rightwards], 8)).sinogram_shape
+    (2, 8)
     """
 
     _divergent: ClassVar[bool] = False
@@ -278,6 +300,13 @@ class FanVectors(_VectorScan):
         The x and y of the source, of the detector's middle, and of the step to the next bin.
     n_detectors : int
         The number of detector bins.
+
+    Examples
+    --------
+    >>> import fastel
+    >>> geometry = fastel.FanVectors([[0, -30, 0, 10, 1, 0]], 8)  # the source is below
+    >>> fastel.Projector(geometry).pixel_size
+    0.75
     """
 
     _divergent: ClassVar[bool] = True

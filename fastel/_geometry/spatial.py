@@ -60,6 +60,13 @@ class ConeBeam(Geometry3D):
     roll : float
         The detector's turn about the central ray, in radians. A positive one raises the last
         column.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> geometry = fastel.ConeBeam(np.deg2rad(np.arange(360)), (16, 32), 200, 100)
+    >>> fastel.Projector(geometry).sinogram_shape  # rows, views, columns
+    (16, 360, 32)
     """
 
     angles: Array
@@ -140,6 +147,16 @@ class ConeVectors(_VectorScan3D):
         The x, y and z of the source, of the detector's middle, of the step to the next column, and
         of the step to the next row. The image is centred on the origin.
     detector_shape : (rows, columns)
+
+    Examples
+    --------
+    >>> import numpy as np, fastel
+    >>> circle = fastel.ConeBeam(np.deg2rad(np.arange(0, 720, 4)), (16, 32), 200, 100)
+    >>> vectors = circle.vectors.copy()
+    >>> vectors[:, [2, 5]] += np.linspace(-8, 8, 180)[:, None]  # source and detector rise
+    >>> helix = fastel.ConeVectors(vectors, (16, 32))
+    >>> helix.n_views
+    180
     """
 
     _divergent: ClassVar[bool] = True
@@ -154,6 +171,14 @@ class ParallelVectors3D(_VectorScan3D):
         The x, y and z of the ray direction, of the detector's middle, of the step to the next
         column, and of the step to the next row. The image is centred on the origin.
     detector_shape : (rows, columns)
+
+    Examples
+    --------
+    >>> import fastel
+    >>> view = [0, 1, 0.2, 0, 0, 0, 1, 0, 0, 0, 0, 1]  # rays that climb through the slices
+    >>> geometry = fastel.ParallelVectors3D([view], (4, 8))
+    >>> fastel.Projector(geometry, (4, 8, 8)).sinogram_shape
+    (4, 1, 8)
     """
 
     _divergent: ClassVar[bool] = False

@@ -136,6 +136,15 @@ def accelerate(*, use_cuda: bool = False) -> Iterator[dict[str, int]]:
     dict
         Empty until the block ends; then the number of calls of each thing that ran on fastel in
         this process.
+
+    Examples
+    --------
+    >>> import numpy as np, fastel.compat
+    >>> with fastel.compat.accelerate() as calls:
+    ...     from skimage.transform import radon
+    ...     sinogram = radon(np.ones((8, 8)), circle=False)
+    >>> calls
+    {'skimage.transform.radon': 1}
     """
     before, report, outer = _usage.calls.copy(), dict[str, int](), _usage.use_cuda
     swaps = start()

@@ -35,6 +35,20 @@ def algorithm(
         TomoPy's ``num_gridx`` and ``num_gridy``, and options, by themselves or in the dictionary
         ``options``: ``method`` ("reconstruct", the default, "fbp", "cgls", "mlem" or
         "lagged_diffusivity"), the projector's ``kernel``, ``num_iter``, and the method's keywords.
+
+    Examples
+    --------
+    As TomoPy calls it:
+
+    >>> import numpy as np, fastel
+    >>> from fastel.compat.tomopy import algorithm
+    >>> theta = np.deg2rad(np.arange(180))
+    >>> square = np.pad(np.ones((16, 16)), 8)
+    >>> tomo = fastel.Projector(fastel.ParallelBeam(theta, 32)).forward([square])
+    >>> recon = np.zeros((1, 32, 32), np.float32)
+    >>> algorithm(tomo, [16.0], recon, theta, method="fbp")
+    >>> round(float(recon[0, 16, 16]), 1)
+    1.0
     """
     tomo, nested = np.asarray(tomo), cast(Mapping[str, object], kwargs.pop("options", None) or {})
     options = {**nested, **kwargs}

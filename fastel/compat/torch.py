@@ -19,6 +19,11 @@ class Projection(torch.nn.Module):
     Gradients of every order are exact, as the adjoint is. The work is done on the CPU, in the
     operator's precision; the result has the input's type and device.
 
+    Parameters
+    ----------
+    A : Projector, SpectProjector or Operator
+        The linear map.
+
     Examples
     --------
     >>> import torch, fastel, fastel.compat.torch

@@ -39,6 +39,7 @@ class SpectProjector(Linear):
         A Gaussian of ``sigma = slope * depth + intercept`` along bins and slices, where the depth
         is from the collimator. What it carries beyond the detector's edges is lost.
     dtype : {"float32", "float64"}
+        The precision of the work and of its results.
 
     Examples
     --------

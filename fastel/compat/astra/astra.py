@@ -15,22 +15,34 @@ def credits() -> None:
 
 
 def use_cuda() -> bool:
-    """False, unless ``accelerate`` or ``fastel run`` was told otherwise. No GPU is used."""
+    """False, unless ``accelerate`` or ``fastel run`` was told otherwise. No GPU is used.
+
+    See ASTRA's documentation of ``astra.use_cuda``.
+    """
     return _usage.use_cuda
 
 
 def set_gpu_index(idx: int | Sequence[int], memory: int = 0) -> None:
-    """Warn that there is no GPU to choose."""
+    """Warn that there is no GPU to choose.
+
+    See ASTRA's documentation of ``astra.set_gpu_index``.
+    """
     warn_once()
 
 
 def get_gpu_info(idx: int = -1) -> str:
-    """Say that no GPU is used."""
+    """Say that no GPU is used.
+
+    See ASTRA's documentation of ``astra.get_gpu_info``.
+    """
     return "No GPU: fastel runs on the CPU"
 
 
 def has_feature(feature: str) -> bool:
-    """Whether one of ASTRA's feature flags holds here."""
+    """Whether one of ASTRA's feature flags holds here.
+
+    See ASTRA's documentation of ``astra.has_feature``.
+    """
     return feature in (
         "projectors_scaled_as_line_integrals",
         "fan_cone_BP_density_weighting_by_default",

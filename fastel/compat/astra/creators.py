@@ -29,7 +29,10 @@ _Made: TypeAlias = int | tuple[int, Array]
 
 
 def astra_dict(intype: str) -> Entries:
-    """Start the configuration of an algorithm or a projector."""
+    """Start the configuration of an algorithm or a projector.
+
+    See ASTRA's documentation of ``astra.astra_dict``.
+    """
     return {"type": intype}
 
 
@@ -38,6 +41,8 @@ def create_vol_geom(*varargin: float | Sequence[int]) -> Entries:
 
     The counts may come as a tuple, or go on with ``min_x, max_x, min_y, max_y`` and, for a volume,
     ``min_z, max_z``. Otherwise pixels have size 1.
+
+    See ASTRA's documentation of ``astra.create_vol_geom``.
     """
     values = list(varargin)
     if len(values) == 1:
@@ -61,6 +66,8 @@ def create_proj_geom(intype: str, *args: ArrayLike) -> Entries:
     - ``"parallel3d", width, height, rows, columns, angles``
     - ``"cone", width, height, rows, columns, angles, source_origin, origin_detector``
     - ``"parallel3d_vec"`` or ``"cone_vec"``, ``rows, columns, vectors``
+
+    See ASTRA's documentation of ``astra.create_proj_geom``.
     """
     names = fields_of(intype)
     if len(args) < len(names):
@@ -76,7 +83,10 @@ def create_proj_geom(intype: str, *args: ArrayLike) -> Entries:
 def create_projector(
     proj_type: str, proj_geom: Entries, vol_geom: Entries, options: Entries | None = None
 ) -> int:
-    """Make a projector, such as ``"line"``, ``"linear"``, ``"line_fanflat"`` or ``"cuda3d"``."""
+    """Make a projector, such as ``"line"``, ``"linear"``, ``"line_fanflat"`` or ``"cuda3d"``.
+
+    See ASTRA's documentation of ``astra.create_projector``.
+    """
     geometries = {"ProjectionGeometry": proj_geom, "VolumeGeometry": vol_geom}
     held = PROJECTORS[3 if proj_type == "cuda3d" else 2]
     return held.create({"type": proj_type, **geometries, "options": options})
@@ -85,14 +95,20 @@ def create_projector(
 def create_sino(
     data: ArrayLike, proj_id: int, returnData: bool = True, gpuIndex: int | None = None
 ) -> _Made:
-    """Project an array or an id. Returns the sinogram's id, and its values if ``returnData``."""
+    """Project an array or an id. Returns the sinogram's id, and its values if ``returnData``.
+
+    See ASTRA's documentation of ``astra.create_sino``.
+    """
     if gpuIndex is not None:
         warn_once()
     return with_projector(astra_dict("FP"), proj_id, data, returnData)
 
 
 def create_backprojection(data: ArrayLike, proj_id: int, returnData: bool = True) -> _Made:
-    """Back-project an array or an id. Returns the image's id, and its values if ``returnData``."""
+    """Back-project an array or an id. Returns the image's id, and its values if ``returnData``.
+
+    See ASTRA's documentation of ``astra.create_backprojection``.
+    """
     return with_projector(astra_dict("BP"), proj_id, data, returnData)
 
 
@@ -103,7 +119,10 @@ def create_sino3d_gpu(
     returnData: bool = True,
     gpuIndex: int | None = None,
 ) -> _Made:
-    """Project a volume or an id. Returns the result's id, and its values if ``returnData``."""
+    """Project a volume or an id. Returns the result's id, and its values if ``returnData``.
+
+    See ASTRA's documentation of ``astra.create_sino3d_gpu``.
+    """
     geometries = ProjGeom.read(proj_geom), VolGeom.read(vol_geom)
     return compute(astra_dict("FP3D_CUDA"), *geometries, data, returnData)
 
@@ -111,7 +130,10 @@ def create_sino3d_gpu(
 def create_backprojection3d_gpu(
     data: ArrayLike, proj_geom: Entries, vol_geom: Entries, returnData: bool = True
 ) -> _Made:
-    """Back-project an array or an id. Returns the volume's id, and its values if ``returnData``."""
+    """Back-project an array or an id. Returns the volume's id, and its values if ``returnData``.
+
+    See ASTRA's documentation of ``astra.create_backprojection3d_gpu``.
+    """
     geometries = ProjGeom.read(proj_geom), VolGeom.read(vol_geom)
     return compute(astra_dict("BP3D_CUDA"), *geometries, data, returnData)
 
@@ -134,6 +156,8 @@ def create_reconstruction(
     """Reconstruct an array or an id. Returns the image's id, and its values if ``returnData``.
 
     The ``use_`` switches are ``"yes"`` or ``"no"``. SART takes its views in random order.
+
+    See ASTRA's documentation of ``astra.create_reconstruction``.
     """
     options: Entries = {"ProjectionOrder": "random"} if rec_type.startswith("SART") else {}
     for side, switch, value in (("Min", use_minc, minc), ("Max", use_maxc, maxc)):

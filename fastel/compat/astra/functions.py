@@ -14,7 +14,10 @@ from fastel.compat.astra.log import AstraError
 
 
 def clear() -> None:
-    """Free all data, projectors and algorithms."""
+    """Free all data, projectors and algorithms.
+
+    See ASTRA's documentation of ``astra.clear``.
+    """
     for module in (data2d, data3d, projector, projector3d, algorithm):
         module.clear()
 
@@ -28,12 +31,18 @@ def _shape(geom: Entries) -> tuple[int, ...]:
 
 
 def geom_size(geom: Entries, dim: int | None = None) -> tuple[int, ...] | int:
-    """The shape of the arrays that fit a geometry, or its entry ``dim``."""
+    """The shape of the arrays that fit a geometry, or its entry ``dim``.
+
+    See ASTRA's documentation of ``astra.geom_size``.
+    """
     return _shape(geom) if dim is None else _shape(geom)[dim]
 
 
 def geom_2vec(proj_geom: Entries) -> Entries:
-    """A new vector geometry with the same rays."""
+    """A new vector geometry with the same rays.
+
+    See ASTRA's documentation of ``astra.geom_2vec``.
+    """
     if "Vectors" in fields_of(proj_geom["type"]):
         return copy.deepcopy(proj_geom)
     if proj_geom["type"] == "sparse_matrix":
@@ -45,7 +54,10 @@ def geom_2vec(proj_geom: Entries) -> Entries:
 
 
 def geom_postalignment(proj_geom: Entries, factor: float | Sequence[float]) -> Entries:
-    """A new vector geometry whose detector has moved by so many columns, or (columns, rows)."""
+    """A new vector geometry whose detector has moved by so many columns, or (columns, rows).
+
+    See ASTRA's documentation of ``astra.geom_postalignment``.
+    """
     moved, ndim = geom_2vec(proj_geom), len(_shape(proj_geom))
     vectors = moved["Vectors"] = np.asarray(moved["Vectors"], np.float64)
     if len(shifts := np.ravel(factor)) >= ndim:
@@ -56,7 +68,10 @@ def geom_postalignment(proj_geom: Entries, factor: float | Sequence[float]) -> E
 
 
 def move_vol_geom(geom: Entries, pos: Sequence[float], is_relative: bool = False) -> Entries:
-    """A volume geometry moved by ``(x, y[, z])``, or else one of unit pixels centred there."""
+    """A volume geometry moved by ``(x, y[, z])``, or else one of unit pixels centred there.
+
+    See ASTRA's documentation of ``astra.move_vol_geom``.
+    """
     if not 2 <= len(pos) <= len(_shape(geom)):
         raise AstraError("pos must be (x, y), or (x, y, z) for a volume")
     window = geom["option"] if is_relative else centred_window(_shape(geom))
@@ -68,6 +83,8 @@ def add_noise_to_sino(sinogram_in: Array | int, I0: float, seed: int | None = No
     """Add the noise of ``I0`` photons a ray, the largest value counting as an attenuation of 1.
 
     Given an id, the object is overwritten too. Without a seed, NumPy's global generator is used.
+
+    See ASTRA's documentation of ``astra.add_noise_to_sino``.
     """
     clean = sinogram_in if isinstance(sinogram_in, np.ndarray) else data2d.get(sinogram_in)
     poisson = (np.random if seed is None else np.random.RandomState(seed)).poisson

@@ -60,6 +60,16 @@ class OpTomo(_Direction):
     ----------
     proj_id : int
         The projector, 2D or 3D.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastel.compat.astra as astra
+    >>> scan = astra.create_proj_geom("parallel", 1.0, 4, [0.0])
+    >>> W = astra.OpTomo(astra.create_projector("linear", scan, astra.create_vol_geom(4)))
+    >>> (W * np.ones((4, 4))).tolist()
+    [4.0, 4.0, 4.0, 4.0]
+    >>> astra.projector.delete(W.proj_id)
     """
 
     def __init__(self, proj_id: int) -> None:

@@ -53,6 +53,18 @@ def iradon(
     -------
     ndarray, shape (output_size, output_size)
         float32 for a float16 or float32 sinogram, else float64.
+
+    References
+    ----------
+    .. [1] A. C. Kak and M. Slaney, Principles of Computerized Tomographic Imaging (1988).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.compat.skimage import iradon, radon
+    >>> square = np.pad(np.ones((16, 16)), 8)
+    >>> float(iradon(radon(square))[16, 16].round(1))
+    1.0
     """
     if radon_image.ndim != 2:
         raise ValueError("The input image must be 2-D")

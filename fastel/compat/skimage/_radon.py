@@ -40,6 +40,13 @@ def radon(
     -------
     ndarray, shape (detectors, views)
         float32 for a float16 or float32 image, else float64.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.compat.skimage import radon
+    >>> radon(np.pad(np.ones((3, 3)), 2), theta=[0]).ravel().round(6).tolist()
+    [0.0, 0.0, 3.0, 3.0, 3.0, 0.0, 0.0]
     """
     if image.ndim != 2:
         raise ValueError("The input image must be 2-D")

@@ -31,6 +31,18 @@ def order_angles_golden_ratio(theta: Array) -> Iterator[int]:
     ------
     int
         Each index of ``theta`` once, in the order that `iradon_sart` uses.
+
+    References
+    ----------
+    .. [1] T. Koehler, "A projection access scheme for iterative reconstruction based on the golden
+       section", IEEE Nuclear Science Symposium (2004).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.compat.skimage import order_angles_golden_ratio
+    >>> [int(view) for view in order_angles_golden_ratio(np.arange(0.0, 180, 36))]
+    [0, 2, 4, 1, 3]
     """
     indices = list(np.argsort(theta))
     angles = [theta[index] for index in indices]
@@ -78,6 +90,19 @@ def iradon_sart(
     Returns
     -------
     ndarray, shape (detectors, detectors)
+
+    References
+    ----------
+    .. [1] A. H. Andersen and A. C. Kak, "Simultaneous algebraic reconstruction technique (SART)",
+       Ultrasonic Imaging 6, 81 (1984).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.compat.skimage import iradon_sart, radon
+    >>> square = np.pad(np.ones((16, 16)), 8)
+    >>> float(iradon_sart(radon(square))[12:20, 12:20].mean().round(1))
+    1.0
     """
     if radon_image.ndim != 2:
         raise ValueError("radon_image must be two dimensional")
