@@ -304,7 +304,7 @@ TRANSMISSION = (
     "roll",
     "rotation",
 )
-OFF = {
+OFF: dict[str, ArrayLike] = {
     "stripes": 0, "no_air": True, "no_zingers": True, "no_scatter": True, "attenuation": 0,
     "blur": (0, 0), "roll": 0, "rotation": "given", "cone": False,
 }  # fmt: skip

@@ -20,7 +20,7 @@ from fastel._runtime.threads import each, thread_count
 from fastel._solvers.driver import Result
 from fastel._tuning.api import calibrate
 from fastel._tuning.tuning import sample_indices
-from fastel._volume import memory, plan
+from fastel._volume import plan
 from fastel._volume.source import Json, Source, Stack, describe
 
 Keywords = Mapping[str, object]
@@ -97,8 +97,8 @@ class Method:
     def peak_bytes(self, source: Source, n_slices: int) -> int:
         """Return the memory for a chunk of so many slices, and for calibrating."""
         at_once = n_slices if self.halo else min(n_slices, self.system.batching.slices)
-        working = memory.solving_bytes(self.name, self.system, self.settings(), n_slices, at_once)
-        tuning = memory.tuning_bytes(self.system, self.settings(), self.n_slices)
+        working = plan.solving_bytes(self.name, self.system, self.settings(), n_slices, at_once)
+        tuning = plan.tuning_bytes(self.system, self.settings(), self.n_slices)
         # What reading frees, the allocator may keep, so the two are added.
         return source.read_bytes(n_slices) + max(working, tuning)
 

@@ -27,11 +27,10 @@ from fastel._projectors import Projector, Setup
 from fastel._runtime.threads import limited, overlapped, thread_count
 from fastel._solvers.driver import Result
 from fastel._version import __version__
-from fastel._volume import memory, plan
+from fastel._volume import plan
 from fastel._volume.dask import Cluster, Local
-from fastel._volume.memory import release_freed
 from fastel._volume.methods import Keywords, Method, image_of, is_per_slice
-from fastel._volume.plan import Chunk
+from fastel._volume.plan import Chunk, release_freed
 from fastel._volume.slabs import method_for
 from fastel._volume.source import ArraySource, Frames, Json, Source, Stack, as_stack, describe
 from fastel._volume.workspace import (
@@ -338,7 +337,7 @@ class _Steps:
         method = self.method
         if self.length < self.n_slices or method.system.whole:
             return self.length == self.n_slices
-        widest = method.replace(memory.widest_margin(method.system, method.settings()))
+        widest = method.replace(plan.widest_margin(method.system, method.settings()))
         return plan.fits(widest.peak_bytes(self.source, self.n_slices), self.budget)
 
     def _solve(self, task: Solve, chunks: list[plan.Chunk], resumed: int) -> None:

@@ -21,7 +21,7 @@ from fastel._solvers.driver import Result
 from fastel._solvers.fbp import WINDOWS, analytic
 from fastel._spelling import option
 from fastel._tuning.tuning import sample_indices
-from fastel._volume import memory, plan
+from fastel._volume import plan
 from fastel._volume.methods import HALO, Keywords, Method, Read, is_per_slice
 from fastel._volume.source import Source, Stack
 
@@ -112,8 +112,8 @@ class Slabs(Method):
         def cost(slices: range) -> int:
             A, reading = self._slab(slices), source.read_bytes(len(self.rows(slices)))
             if self.name == "fbp" and isinstance(A, Divisible):
-                return memory.SMALL_THINGS + A.fbp_bytes() + reading * (n_slices == self.n_slices)
-            return memory.volume_bytes(self.name, A, self.settings()) + reading
+                return plan.SMALL_THINGS + A.fbp_bytes() + reading * (n_slices == self.n_slices)
+            return plan.volume_bytes(self.name, A, self.settings()) + reading
 
         # Rays are steepest, and cross the most slices, at one end or the other.
         ends = {range(n_slices), range(self.n_slices - n_slices, self.n_slices)}
