@@ -101,7 +101,7 @@ def serial_share(size=2048, views=1800, rows=4):
 
 def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
     """The time that the checks take, as a share of a default run."""
-    from fastel._pipeline.transmission import slices
+    from fastel._pipeline.transmission import prepare
 
     lines = []
     for size, views, rows in cases:
@@ -109,16 +109,16 @@ def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
             path, spent, shares = raw_file(folder, size, views, rows), [], []
 
             def timed(function, spent=spent):
-                def call(*args):
+                def call(*args, **keywords):
                     start = time.perf_counter()
-                    result = function(*args)
+                    result = function(*args, **keywords)
                     spent.append(time.perf_counter() - start)
                     return result
 
                 return call
 
-            names = ("checked", "review", "_turned")
-            with mock.patch.multiple(slices, **{n: timed(getattr(slices, n)) for n in names}):
+            names = ("_checked", "_review", "_turned")
+            with mock.patch.multiple(prepare, **{n: timed(getattr(prepare, n)) for n in names}):
                 for _ in range(rounds + 1):
                     spent.clear()
                     start = time.perf_counter()

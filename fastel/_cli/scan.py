@@ -131,7 +131,7 @@ def _add_info(subparsers: Commands) -> None:
 def _info(args: argparse.Namespace) -> int:
     from fastel._io.errors import NeedsOption
     from fastel._pipeline import job
-    from fastel._pipeline.report import lines, table, voice
+    from fastel._pipeline.report import lines, table, warn_or_refuse
 
     options = _options_of(args)
     scan = job.open_scan(args.input, options)
@@ -142,5 +142,5 @@ def _info(args: argparse.Namespace) -> int:
         needed = [("needed", str(question))]
     finally:  # what was found helps with an error too
         print(table([("input", args.input), *lines(report), *needed]), flush=True)
-    voice(report.doubted, strict=False)
+    warn_or_refuse(report.doubted, strict=False)
     return 0

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastel import preprocess
 from fastel._checks import Array
-from fastel._geometry.planar import FanBeam, ParallelBeam
+from fastel._geometry.planar import FanBeam, ParallelBeam, binned_index
 from fastel._io.errors import ScanError
+from fastel._pipeline import messages
 from fastel._pipeline.request import Prepared, Request
 from fastel._projectors import Projector
 from fastel._projectors.linear import pixel_width
-from fastel._spelling import option
 from fastel._volume.source import Source
+from fastel.preprocess._axis.estimate import AxisEstimate
+from fastel.preprocess._axis.policy import decide
+from fastel.preprocess._axis.symmetry import locate
+from fastel.preprocess._bins import resample_bins
+from fastel.preprocess._coarse import field_width
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,12 @@ class Detector:
         count, axis = scan.projections.shape[2], None
         columns, spacing = np.arange(count, dtype=float), scan.pixel_size or 1.0
         if scan.positions is not None:
-            even = preprocess.resample_bins(np.ones(count), scan.positions)
+            even = resample_bins(np.ones(count), scan.positions)
             count, spacing = len(even.counts), even.spacing
             columns = even.center + scan.positions / spacing
             if scan.positions.min() < 0 < scan.positions.max():
-                axis = (even.center + 0.5) / binning - 0.5
-        columns = (columns + 0.5) / binning - 0.5
+                axis = binned_index(even.center, binning)
+        columns = binned_index(columns, binning)
         return cls(request, count // binning, spacing * binning, columns, axis)
 
     def geometry(self, angles: Array, center: float | None = None) -> ParallelBeam | FanBeam:
@@ -66,19 +69,24 @@ class Detector:
         """The bin index at a stored column."""
         return float(np.interp(column, range(len(self.columns)), self.columns))
 
-    def center(self, sample: Array, angles: Array) -> float:
-        """The bin index of the axis: as given, as the file has it, or as the data show it."""
+    def center(self, sinogram: Array, angles: Array) -> float:
+        """The bin index of the axis: as given, as the file has it, or as one slice shows it."""
         if self.given_axis is not None:
             return self.given_axis
         geometry = self.geometry(angles)
-        try:
-            # Rounded, so that a run resumed on another machine finds the same.
-            return round(preprocess.find_center(sample, geometry), 2)
-        except ValueError:
-            self.request.report.doubted.append(
-                f"the data do not show the axis, so the middle is assumed: give {option('center')}"
-            )
-            return geometry.center
+        axis = decide(locate(sinogram, angles, geometry._source_detector_bins), geometry).rounded()
+        self.request.report.doubted.extend(self.warnings(axis))
+        return axis.center
+
+    def warnings(self, axis: AxisEstimate) -> list[str]:
+        """The reason to distrust an axis that was decided on, if there is one."""
+        center = self.column(axis.center)
+        if axis.seen is not None:
+            return [messages.AXIS_WRONG.text(seen=self.column(axis.seen), given=center)]
+        if not axis.score:
+            return [messages.AXIS_UNSEEN.text()]
+        pixels = axis.uncertainty(self.count) * self.request.options.bin
+        return [messages.AXIS_ROUGH.text(center=center, pixels=pixels)] if pixels else []
 
     def column(self, index: float) -> float:
         """The stored column at a bin index."""
@@ -102,27 +110,3 @@ class Detector:
             slice_spacing=pixel_width(A) / options.bin * request.row_step * aspect,
             steps=steps,
         )
-
-
-def widest_gap(angles: Array, period: float) -> float:
-    """The largest angle without a view, on a circle of this period."""
-    wrapped = np.sort(angles % period)
-    return float(np.diff(wrapped, append=wrapped[0] + period).max())
-
-
-def is_full_turn(angles: Array) -> bool:
-    """Whether the views surround the object, with no gap of 60 degrees."""
-    return widest_gap(angles, 2 * np.pi) < np.pi / 3
-
-
-def is_half_turn(angles: Array) -> bool:
-    """Whether rays run in all directions, with no gap of 15 degrees."""
-    return widest_gap(angles, np.pi) < np.pi / 12
-
-
-def field_width(geometry: ParallelBeam | FanBeam) -> int:
-    """In bins: the detector's width, or the larger field of a full turn about an offset axis."""
-    bins = geometry.n_detectors
-    offset = abs(geometry.center - (bins - 1) / 2)
-    wider = is_full_turn(geometry.angles) and offset > 0.05 * bins
-    return bins + 2 * math.ceil(offset) * wider

@@ -127,7 +127,7 @@ class Job:
         prepared = plan(scan, options, report)
         _check_outputs(output, options, prepared.inputs)
         method.choose(options, prepared)
-        reports.voice(report.doubted, options.strict)
+        reports.warn_or_refuse(report.doubted, options.strict)
         path = next(iter(scan.files), None) if isinstance(source, Scan) else Path(source)
         # A gamma camera's file is often named after the patient.
         name = None if path is None or scan.setup.windows else path.absolute().name
@@ -186,5 +186,5 @@ class Job:
         # FBP does not seek to fit the data, so its residual tells of nothing new.
         if self.prepared.review is not None and self.options.method != "fbp":
             self.prepared.review(summary)
-        reports.voice(report.doubted[known:], self.options.strict)
+        reports.warn_or_refuse(report.doubted[known:], self.options.strict)
         return reports.stored(report)

@@ -7,10 +7,9 @@ from dataclasses import fields
 from typing import NamedTuple
 
 from fastel._pipeline import flags
-from fastel._pipeline.cone.scan import prepare_cone
 from fastel._pipeline.emission import pet, spect
 from fastel._pipeline.request import Prepared, Request
-from fastel._pipeline.transmission.slices import prepare_slices
+from fastel._pipeline.transmission.prepare import prepare_cone, prepare_slices
 from fastel._spelling import option
 
 
@@ -27,23 +26,19 @@ def _is_cone(request: Request) -> bool:
     return request.scan.setup.cone if request.options.cone is None else request.options.cone
 
 
-def _transmission(request: Request) -> Prepared:
-    return prepare_cone(request) or prepare_slices(request)
-
-
 KINDS = (  # the first that matches counts
     Kind("SPECT", spect.matches, spect.prepare, spect.OPTIONS),
     Kind(
         "transmission in a cone beam",
         _is_cone,
-        _transmission,
+        prepare_cone,
         (*flags.TRANSMISSION, "cone", "center_row"),
     ),
     Kind("PET", pet.matches, pet.prepare, pet.OPTIONS),
     Kind(
         "transmission in a parallel or fan beam",
         lambda request: True,
-        _transmission,
+        prepare_slices,
         flags.TRANSMISSION,
     ),
 )

@@ -1,8 +1,7 @@
-"""What was assumed, mended and doubted on the way from a scan to its image."""
+"""What was assumed, corrected and warned of on the way from a scan to its image."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 
 from fastel import _checks
@@ -10,7 +9,6 @@ from fastel._io.errors import ScanError
 from fastel._spelling import option
 
 VERSION = 1  # of the stored form
-
 Lines = list[tuple[str, str]]
 
 
@@ -43,7 +41,7 @@ class Report:
 
 
 def lines(report: Report) -> Lines:
-    """All but the doubts, which are told as warnings."""
+    """All but the warnings, which are raised."""
     notes = [("assumed", text) for text in report.assumed]
     return [*report.facts.items(), *notes, *(("mended", text) for text in report.mended)]
 
@@ -58,21 +56,9 @@ def stored(report: Report) -> dict[str, object]:
     return {"version": VERSION, **asdict(report)}
 
 
-def voice(doubts: list[str], strict: bool) -> None:
-    """Warn of each doubt, or refuse to go on."""
-    if doubts and strict:
-        raise ScanError(f"{'; '.join(doubts)} (an error because of {option('strict', True)})")
-    for doubt in doubts:
-        _checks.warn(doubt)
-
-
-def spans(indices: Iterable[int], most: int = 8) -> str:
-    """Indices as a selection takes them, such as ``3,10:20``; cut short after `most` runs."""
-    runs: list[list[int]] = []
-    for index in sorted(map(int, indices)):
-        if runs and runs[-1][1] == index:
-            runs[-1][1] += 1
-        else:
-            runs.append([index, index + 1])
-    words = [f"{start}:{stop}" if stop > start + 1 else str(start) for start, stop in runs]
-    return ",".join(words[:most] + ["..."] * (len(words) > most))
+def warn_or_refuse(warnings: list[str], strict: bool) -> None:
+    """Raise each warning, or if `strict`, refuse to go on."""
+    if warnings and strict:
+        raise ScanError(f"{'; '.join(warnings)} (an error because of {option('strict', True)})")
+    for warning in warnings:
+        _checks.warn(warning)

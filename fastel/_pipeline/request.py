@@ -11,6 +11,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._io import LazyFrames, Scan
 from fastel._io.errors import NeedsOption, ScanError
+from fastel._pipeline import messages
 from fastel._pipeline.options import Options
 from fastel._pipeline.report import Report
 from fastel._pipeline.values import Indices, picked
@@ -20,8 +21,7 @@ from fastel._projectors.spect.projector import SpectProjector
 from fastel._spelling import option
 from fastel._volume.run import Summary
 from fastel._volume.source import Source
-
-_SAMPLES = 7  # slices from which each decision is made
+from fastel.preprocess._axis.policy import SAMPLES
 
 
 @dataclass(frozen=True)
@@ -91,13 +91,17 @@ class Request:
         """The detector rows of each slice: (slices, rows binned into one)."""
         return self._rows(self.options.slices or slice(None))
 
+    def binned_rows(self) -> Array:
+        """As `rows`, for the whole detector."""
+        return self._rows(slice(None))
+
     def sample_rows(self) -> Array:
         """The rows of a few slices spread over the detector, whichever are asked for.
 
         So a slice is the same however the volume is cut, and whichever others are asked for.
         """
-        every = self._rows(slice(None))
-        return every[np.unique(((np.arange(_SAMPLES) + 0.5) * len(every) / _SAMPLES).astype(int))]
+        every = self.binned_rows()
+        return every[np.unique(((np.arange(SAMPLES) + 0.5) * len(every) / SAMPLES).astype(int))]
 
     def _rows(self, slices: slice) -> Array:
         count = self.scan.projections.shape[1]
@@ -107,7 +111,9 @@ class Request:
                 f"{option('slices')} selects nothing: the scan has rows 0 to {count - 1}"
             )
         down = min(self.options.bin, stop - start)
-        return np.arange(start, stop - down + 1, step * down)[:, None] + np.arange(down)
+        # The step counts detector rows too, but no row goes into two slices.
+        end = min(stop, (count if step > 1 else stop) - down + 1)
+        return np.arange(start, end, max(step, down))[:, None] + np.arange(down)
 
     def mask(self) -> LazyFrames | None:
         """The scan's mask, unless it seems to mark the bad bins rather than the good."""
@@ -119,7 +125,7 @@ class Request:
             raise ScanError(
                 f"the file's mask keeps only {share:.0%} of the bins: it must be 0 in gaps"
             )
-        self.report.assumed.append(f"{1 - share:.0%} of the bins are masked")
+        messages.MASKED.tell(self.report, share=1 - share)
         return mask
 
 

@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._runtime.threads import each
-from fastel.preprocess._frames import sinograms
+from fastel.preprocess._counts import local_noise
+from fastel.preprocess._frames import bin_pixels, sinograms
 from fastel.preprocess._pixels import each_slice, require_finite
 
 _SHARES = (0.2, 0.1, 0.05, 0.02)  # of the detector: the bands that are tested for air
+FLICKER = 0.03  # of the beam: a smaller jump may be the object's
 
 
 def remove_air_level(sinogram: ArrayLike, *, width: int | None = None) -> Array:
-    """Subtract from each view the level of the air at the detector's ends.
+    """Subtract from each view the level of the air at the detector's ends [1]_.
 
-    This mends a drifting beam, and flats taken at another intensity. An end that the object
+    This corrects for a drifting beam, and flats taken at another intensity. An end that the object
     covers is not used, so a sinogram truncated on both sides is returned unchanged. In a stack,
     slices that show no air get the level of those that do.
 
@@ -33,7 +35,21 @@ def remove_air_level(sinogram: ArrayLike, *, width: int | None = None) -> Array:
     Returns
     -------
     ndarray
-        Of the same shape.
+        Line integrals, of the same shape.
+
+    References
+    ----------
+    .. [1] M. Rivers, "Tutorial Introduction to X-ray Computed Microtomography Data Processing",
+       University of Chicago (1998).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.preprocess import remove_air_level
+    >>> disc = np.sqrt(np.maximum(1 - np.linspace(-2, 2, 64) ** 2, 0))
+    >>> drift = np.linspace(0.1, 0.3, 40)[:, None]
+    >>> np.allclose(remove_air_level(disc + drift), disc, atol=1e-3)
+    True
     """
     stack = sinograms("sinogram", sinogram)
     require_finite(stack)
@@ -45,7 +61,7 @@ def remove_air_level(sinogram: ArrayLike, *, width: int | None = None) -> Array:
 
 @dataclass(frozen=True)
 class Air:
-    """What all slices of a scan share, so that each can be mended on its own."""
+    """What all slices of a scan share, so that each can be corrected on its own."""
 
     contrast: float
     usual: Array  # the level of each view, for a slice that shows no air
@@ -60,7 +76,7 @@ class Air:
         return cls(contrast, np.median(levels, axis=0), width) if levels else None
 
     def remove(self, sinogram: Array) -> None:
-        """Mend one slice in place."""
+        """Correct one slice in place."""
         background = _background(sinogram, self.contrast, self.width)
         amounts, shapes = background or (self.usual[:, None], np.ones((1, sinogram.shape[1])))
         sinogram -= amounts.astype(sinogram.dtype) @ shapes.astype(sinogram.dtype)
@@ -126,8 +142,8 @@ def _is_still(band: Array, profile: Array, contrast: float) -> bool:
     rest -= rest.mean(axis=1, keepdims=True)
     # Noise does not last from view to view.
     shared = np.einsum("ij,ij->i", rest[1:], rest[:-1]) / len(profile)
-    doubt = 3 * shared.std() / np.sqrt(len(shared))
-    return bool(shared.mean() - doubt <= (0.005 * contrast) ** 2)
+    chance = 3 * shared.std() / np.sqrt(len(shared))
+    return bool(shared.mean() - chance <= (0.005 * contrast) ** 2)
 
 
 def _background(sinogram: Array, contrast: float, width: int | None) -> tuple[Array, Array] | None:
@@ -169,3 +185,35 @@ def _denoised(levels: Array, noise: Array) -> Array:
         for part, share in parts
     ]
     return kept[0] + kept[1] + kept[2]
+
+
+def find_air(stack: Array) -> Air | None:
+    """As `Air.of`, but what leaves the rest of a view below zero is more of the object."""
+    air = Air.of(stack)
+    dense = air is not None and np.median(air.usual) > air.contrast
+    return None if air and dense and falls_below_zero(each_slice(stack, air.remove)) else air
+
+
+def flicker(stack: Array) -> Array | None:
+    """Without air, the beam shows only by sudden jumps of whole views. The level of each view."""
+    from scipy.ndimage import median_filter
+
+    if stack.shape[1] < 16:
+        return None
+    steps = np.diff(stack, axis=1).mean(axis=(0, 2))
+    jumps = steps - median_filter(steps, 7, mode="mirror")
+    jumps[np.abs(jumps) < max(FLICKER, 10 * np.median(np.abs(np.diff(steps))))] = 0
+    levels = np.append(0, np.cumsum(jumps))
+    return levels - np.median(levels) if jumps.any() else None
+
+
+def falls_below_zero(sample: Array) -> bool:
+    """Whether line integrals are clearly negative, as those of a positive image never are."""
+    _, views, bins = sample.shape
+    some = sample[:, :: 1 + views // 400]
+    blocks = bin_pixels(some, max(1, bins // 64))
+    blocks = bin_pixels(blocks, max(1, some.shape[1] // 45), axis=1)
+    noise = np.sqrt(max(np.median(local_noise(one)[1]) for one in blocks))
+    # Air that is uneven by a twentieth of the object is common, and better cut away.
+    below = blocks < -(4 * noise + 0.05 * np.ptp(blocks))
+    return bool(below.mean(axis=(1, 2)).max() > 0.01)

@@ -1,4 +1,4 @@
-"""Unevenly spaced detector bins, as a ring of PET crystals has them."""
+"""Resampling on the detector: uneven bins made even, and shifts by fractions of a pixel."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._runtime.jit import Worker, parallel, split
 from fastel.preprocess._frames import floats
+
+CUBIC_REACH = 2  # the samples on each side that an interpolated value depends on
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +47,36 @@ def resample_bins(
 ) -> EvenBins:
     """Share the counts of uneven bins among even ones, by the lengths that they overlap.
 
+    For a ring of PET crystals, this is the arc correction [1]_.
+
     Parameters
     ----------
     counts : (..., detectors) array_like
         Resample a background, such as randoms, with the same arguments.
     positions : (detectors,) array_like
-        The signed distance of each bin's centre from the axis, in rising or falling order.
-    mask : array_like of bool, optional
+        The signed distance of each bin's centre from the axis, in any unit of length, and in
+        rising or falling order.
+    mask : (..., detectors) array_like of bool, optional
         True where a bin measures, False in the gaps between detector blocks.
     spacing : float, optional
-        The new width. By default that of the bin nearest the axis.
+        The new width, in the unit of `positions`. By default that of the bin nearest the axis.
 
     Returns
     -------
     EvenBins
         In rising order of position.
+
+    References
+    ----------
+    .. [1] F. H. Fahey, "Data acquisition in PET imaging", Journal of Nuclear Medicine Technology
+       30 (2002) 39.
+
+    Examples
+    --------
+    >>> from fastel.preprocess import resample_bins
+    >>> even = resample_bins([4, 6, 8], positions=[-2, 0, 2], spacing=2 / 3)
+    >>> even.counts.shape, round(float(even.counts.sum())), even.center
+    ((9,), 18, 4.0)
     """
     from scipy.sparse import csr_array
 
@@ -109,3 +127,35 @@ def smooth_randoms(randoms: Array, mask: Array) -> Array:
         for part in (np.where(mask, randoms, 0), mask)
     )
     return np.where(mask, total / np.maximum(share, 1e-6), 0)
+
+
+@parallel
+def _interpolate(worker: Worker, lines: Array, places: Array, shifts: Array, out: Array) -> None:
+    last = lines.shape[1] - 1
+    for line in split(worker, len(lines)):
+        values = lines[line]
+        for at in range(len(places)):
+            place = min(max(places[at] + shifts[line], 0.0), last)
+            below = int(place)
+            x = place - below
+            a, b = values[max(below - 1, 0)], values[below]
+            c, d = values[min(below + 1, last)], values[min(below + 2, last)]
+            cubic = 2 * a - 5 * b + 4 * c - d + x * (3 * (b - c) + d - a)
+            out[line, at] = b + 0.5 * x * (c - a + x * cubic)
+
+
+def shifted(values: Array, shifts: Array, places: Array | None = None, axis: int = -1) -> Array:
+    """The values at ``places + shifts`` along an axis, by Keys's cubic; the ends go on level.
+
+    `shifts` is broadcast over the other axes. By default `places` is every index.
+
+    R. Keys, "Cubic convolution interpolation for digital image processing", IEEE Transactions on
+    Acoustics, Speech, and Signal Processing 29 (1981) 1153.
+    """
+    lines = np.require(np.moveaxis(values, axis, -1), np.float32, ("C", "W"))
+    *others, length = lines.shape
+    wanted = np.arange(length, dtype=float) if places is None else places.astype(float)
+    moves = np.broadcast_to(shifts, others).astype(float, order="C").ravel()
+    out = np.empty((len(moves), len(wanted)), np.float32)
+    _interpolate(lines.reshape(-1, length), wanted, moves, out)
+    return np.moveaxis(out.reshape(*others, -1), -1, axis)

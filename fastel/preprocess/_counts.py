@@ -90,3 +90,9 @@ def _local_mean(counts: Array) -> Array:
         mean = narrow
     assert mean is not None
     return mean
+
+
+def has_few_photons(transmitted: Array, photons: float) -> bool:
+    """Whether the log would be biased in the darkest tenth of the darkest finite sinogram."""
+    darkest = local_noise(min(transmitted, key=np.mean))[0]
+    return bool(photons * np.percentile(darkest, 10) < _ENOUGH)

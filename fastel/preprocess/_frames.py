@@ -1,14 +1,17 @@
-"""From detector frames to line integrals."""
+"""From detector frames to line integrals: flat and dark correction, binning and the log."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+
+_PARTS = 16  # of a row, each wide enough to average the noise away
 
 
 def floats(name: str, value: ArrayLike) -> Array:
@@ -36,14 +39,15 @@ def normalize(
     *,
     flat_views: ArrayLike | None = None,
 ) -> Array:
-    """Flat and dark correction: ``(projections - dark) / (flat - dark)``.
+    """Flat and dark correction [1]_: ``(projections - dark) / (flat - dark)``.
 
     Parameters
     ----------
     projections : (views, rows, columns) or (views, columns) array_like
         Intensities, in the order of `fastel.load`.
-    flats, darks : array_like
-        One frame, or a stack of them. A stack is averaged, without its outliers.
+    flats, darks : (rows, columns) or (frames, rows, columns) array_like
+        In the unit of the projections, and without the axis of rows if those have none.
+        A stack is averaged, without its outliers.
     flat_views : (frames,) array_like, optional
         For each flat, how many projections were taken before it. The flat of a view is then
         interpolated between the groups before and after, which follows a drifting beam.
@@ -51,7 +55,19 @@ def normalize(
     Returns
     -------
     ndarray
-        The transmitted fraction. NaN marks a dead pixel, whose flat is no brighter than its dark.
+        The transmitted fraction, in the shape of `projections`.
+        NaN marks a dead pixel, whose flat is no brighter than its dark.
+
+    References
+    ----------
+    .. [1] A. C. Kak and M. Slaney, "Principles of Computerized Tomographic Imaging", IEEE Press
+       (1988), chapter 4.
+
+    Examples
+    --------
+    >>> from fastel.preprocess import normalize
+    >>> normalize([[60, 35, 10]], flats=[110, 110, 10], darks=[10, 10, 10]).tolist()
+    [[0.5, 0.25, nan]]
     """
     data = floats("projections", projections)
     if data.ndim not in (2, 3):
@@ -112,17 +128,30 @@ def average(frames: Iterable[Array]) -> Array:
 
 
 def minus_log(transmission: ArrayLike) -> Array:
-    """Turn transmitted fractions into line integrals.
+    """Turn transmitted fractions into line integrals, by the Beer-Lambert law [1]_.
 
     Parameters
     ----------
     transmission : array_like
-        Of any shape.
+        Fractions of the open beam, of any shape.
 
     Returns
     -------
     ndarray
-        ``-log(transmission)``, with NaN where that is not finite; `fill_missing` mends those.
+        ``-log(transmission)``, which has no unit, in the same shape. It is NaN where that is not
+        finite; `fill_missing` replaces those.
+
+    References
+    ----------
+    .. [1] A. C. Kak and M. Slaney, "Principles of Computerized Tomographic Imaging", IEEE Press
+       (1988), chapter 4.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.preprocess import minus_log
+    >>> minus_log(np.exp([-0.5, -2.0, -np.inf])).round(6).tolist()
+    [0.5, 2.0, nan]
     """
     values = floats("transmission", transmission)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -131,7 +160,7 @@ def minus_log(transmission: ArrayLike) -> Array:
 
 
 def bin_pixels(data: ArrayLike, factor: int, *, axis: int = -1) -> Array:
-    """Average groups of neighbouring pixels along one axis.
+    """Average groups of neighbouring pixels along one axis, as a wider aperture would [1]_.
 
     Pixels left over at the end are dropped, and NaN is left out of its group. A detector index
     ``c`` becomes ``(c + 0.5) / factor - 0.5``.
@@ -141,13 +170,26 @@ def bin_pixels(data: ArrayLike, factor: int, *, axis: int = -1) -> Array:
     data : array_like
         Of any shape.
     factor : int
-        The size of a group.
+        The size of a group, in pixels.
     axis : int
         The axis to shorten; by default that of the detector's columns.
 
     Returns
     -------
     ndarray
+        In the unit of `data`, with ``n // factor`` values in place of the ``n`` along `axis`.
+
+    References
+    ----------
+    .. [1] A. C. Kak and M. Slaney, "Principles of Computerized Tomographic Imaging", IEEE Press
+       (1988), chapter 5.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.preprocess import bin_pixels
+    >>> bin_pixels([1, 3, np.nan, 8, 100], 2).tolist()
+    [2.0, 8.0]
     """
     values = np.moveaxis(floats("data", data), axis, -1)
     count = values.shape[-1] // _checks.integer("factor", factor, maximum=values.shape[-1])
@@ -158,3 +200,31 @@ def bin_pixels(data: ArrayLike, factor: int, *, axis: int = -1) -> Array:
         known = np.isfinite(groups[holed])
         means[holed] = np.where(known, groups[holed], 0).sum(axis=-1) / known.sum(axis=-1)
     return np.moveaxis(means, -1, axis)
+
+
+def coarsely(frames: Array) -> Array:
+    """The means of a few parts of each row: (frames, parts)."""
+    parts = bin_pixels(frames, max(1, frames.shape[2] // _PARTS))
+    return parts.reshape(len(frames), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """The averaged dark, and above it the beam of each group of flats."""
+
+    dark: Array
+    beams: Array
+    times: Array  # the projections before each group
+
+    def transmitted(self, frames: Array, views: Array, rows: Array) -> Array:
+        """The fraction that passes in some rows of some views; NaN at dead pixels."""
+        fractions = transmitted(frames, self.dark[rows], self.beams[:, rows], self.times, views)
+        return fractions.astype(np.float32, copy=False)
+
+    def levels(self, frames: Array, views: Array, rows: Array) -> Array:
+        """The share of the beam that arrives in each view, over all these rows."""
+        some = slice(None, None, 1 + frames.shape[2] // 512)
+        frames, dark, beams = frames[..., some], self.dark[rows, some], self.beams[:, rows, some]
+        arrived = np.nan_to_num(coarsely(frames) - coarsely(dark[None])).sum(axis=1)
+        sent = np.nan_to_num(coarsely(beams)).sum(axis=1)
+        return arrived / np.interp(views + 0.5, self.times, sent)

@@ -22,12 +22,12 @@ def decay_length(delta_beta: float, energy: float, distance: float) -> float:
     return math.sqrt(delta_beta * _KEV_MM / energy * distance / (4 * math.pi))
 
 
-def reach(length: float) -> int:
+def phase_reach(length: float) -> int:
     """The pixels on each side that a retrieved value depends on."""
     return math.ceil(_DECAYS * length)
 
 
-def retrieve(frames: Array, length: float) -> Array:
+def retrieve_phase(frames: Array, length: float) -> Array:
     """The transmission at the object, from (views, rows, columns); `length` is in pixels."""
     from scipy import fft
 

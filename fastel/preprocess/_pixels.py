@@ -15,32 +15,45 @@ from fastel.preprocess._frames import sinograms
 ZINGER_THRESHOLD = 6.0  # standard deviations, which one value in a billion reaches
 
 
-def each_slice(sinogram: ArrayLike, mend: Callable[[Array], None]) -> Array:
-    """Copy a sinogram or a stack, and let `mend` change each slice of the copy."""
+def each_slice(sinogram: ArrayLike, correct: Callable[[Array], None]) -> Array:
+    """Copy a sinogram or a stack, and let `correct` change each slice of the copy."""
     out = np.array(sinograms("sinogram", sinogram), order="C")
-    each(mend, out.reshape(-1, *out.shape[-2:]))
+    each(correct, out.reshape(-1, *out.shape[-2:]))
     return out
 
 
 def require_finite(sinogram: Array) -> None:
-    """Refuse missing values, and say how to mend them."""
-    _checks.finite("sinogram", sinogram, ": fill_missing mends them")
+    """Refuse missing values, and say how to replace them."""
+    _checks.finite("sinogram", sinogram, ": fill_missing replaces them")
 
 
 def fill_missing(sinogram: ArrayLike) -> Array:
     """Replace NaN and infinity, as left by dead and zero pixels, from their neighbours.
 
-    Values are interpolated along the detector. A view with no value at all is interpolated
-    between views, and a slice with none becomes zero.
+    Values are interpolated along the detector, as for dead stripes in [1]_. A view with no value
+    at all is interpolated between views, and a slice with none becomes zero.
 
     Parameters
     ----------
     sinogram : (views, detectors) or (slices, views, detectors) array_like
+        Line integrals, or values in any other unit.
 
     Returns
     -------
     ndarray
         Of the same shape, and finite.
+
+    References
+    ----------
+    .. [1] N. T. Vo, R. C. Atwood and M. Drakopoulos, "Superior techniques for eliminating ring
+       artifacts in X-ray micro-tomography", Optics Express 26 (2018) 28396.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.preprocess import fill_missing
+    >>> fill_missing([[1, np.nan, 3], [2, 2, np.inf]]).tolist()
+    [[1.0, 2.0, 3.0], [2.0, 2.0, 2.0]]
     """
     return each_slice(sinogram, fill)
 
@@ -60,7 +73,7 @@ def fill(sinogram: Array, empty: float = 0.0) -> None:
 
 
 def remove_zingers(sinogram: ArrayLike, *, threshold: float = ZINGER_THRESHOLD) -> Array:
-    """Replace single values that a hot pixel or a stray photon made far too bright.
+    """Replace single values that a hot pixel or a stray photon made far too bright [1]_.
 
     Parameters
     ----------
@@ -74,15 +87,29 @@ def remove_zingers(sinogram: ArrayLike, *, threshold: float = ZINGER_THRESHOLD) 
     -------
     ndarray
         Of the same shape, with the median of the neighbours in place of each zinger.
+
+    References
+    ----------
+    .. [1] M. Rivers, "Tutorial Introduction to X-ray Computed Microtomography Data Processing",
+       University of Chicago (1998).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.preprocess import remove_zingers
+    >>> sinogram = np.random.default_rng(0).normal(1, 0.01, (20, 30))
+    >>> sinogram[5, 7] = 0.2
+    >>> round(float(remove_zingers(sinogram)[5, 7]), 1)
+    1.0
     """
     limit = _checks.positive("threshold", threshold)
 
-    def mend(one: Array) -> None:
+    def correct(one: Array) -> None:
         require_finite(one)
         at, around = zingers(one, limit * roughness(one))
         one[at] = np.median(one[around], axis=0)
 
-    return each_slice(sinogram, mend)
+    return each_slice(sinogram, correct)
 
 
 def roughness(sinogram: Array) -> float:
@@ -109,3 +136,9 @@ def zingers(values: Array, depth: float) -> tuple[tuple[Array, Array], tuple[Arr
     low, high = around.min(axis=0), around.max(axis=0)
     hit = low - values[view, column] > np.maximum(depth, 2 * (high - low))
     return (view[hit], column[hit]), (rows[:, hit], columns[:, hit])
+
+
+def zinger_depth(transmitted: Array, photons: float) -> float:
+    """How far a zinger stands out in the root of the transmission, from some finite sinograms."""
+    rough = max(roughness(np.sqrt(np.abs(one))) for one in transmitted)
+    return ZINGER_THRESHOLD * max(rough, 0.5 / photons**0.5)

@@ -1,20 +1,35 @@
-"""Stripes in a sinogram, which become rings in the image."""
+"""Stripes in a sinogram, which become rings in the image.
+
+Most are told from the object in the sinogram. The widest, which a changing beam leaves, differ
+only in the image: the object changes at edges, and they do so gently everywhere. So they are those
+whose removal leaves the image flattest between its edges, within the strength that the narrower
+stripes have shown.
+"""
 
 from __future__ import annotations
 
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
+from fastel._geometry.planar import CircularScan
+from fastel._projectors import Projector
+from fastel._solvers.fbp import fbp
+from fastel.preprocess._frames import bin_pixels
 from fastel.preprocess._pixels import each_slice, require_finite
 
 _SECTORS = 12
 _WIDEST = 64  # bins: the scale up to which strong, wide stripes are followed by default
 _FEWEST_BINS = 192  # on fewer, an object's edges fill the detector at every scale
 _FEW = 7  # values in a window
+_RING_BINS = 96
+_BUMPS = 32  # across the detector, of which the stripes are made
+_ROUNDS = 5
+_SHARED = 8  # slopes that share their noise, in an image filtered by Hann's window
 
 
 def remove_stripes(
@@ -24,7 +39,7 @@ def remove_stripes(
 
     A column that strays from its neighbours in an irregular way is replaced from them. Other
     columns are shifted by the offset that all sectors of the scan agree on, so a sinogram without
-    stripes is left nearly as it is.
+    stripes is left nearly as it is. The kinds of stripe are those of [1]_, the filter our own.
 
     Parameters
     ----------
@@ -40,21 +55,35 @@ def remove_stripes(
     Returns
     -------
     ndarray
-        Of the same shape.
+        Line integrals, of the same shape.
+
+    References
+    ----------
+    .. [1] N. T. Vo, R. C. Atwood and M. Drakopoulos, "Superior techniques for eliminating ring
+       artifacts in X-ray micro-tomography", Optics Express 26 (2018) 28396.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastel.preprocess import remove_stripes
+    >>> sinogram = np.random.default_rng(0).normal(1, 0.01, (120, 64))
+    >>> sinogram[:, 20] += 0.3
+    >>> round(float(remove_stripes(sinogram)[:, 20].mean()), 1)
+    1.0
     """
     if width is not None:
         _checks.integer("width", width)
     axis = None if center is None else _checks.number("center", center)
 
-    def mend(one: Array) -> None:
+    def correct(one: Array) -> None:
         require_finite(one)
         subtract_stripes(one, width, axis)
 
-    return each_slice(sinogram, mend)
+    return each_slice(sinogram, correct)
 
 
 def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -> float:
-    """Mend one finite slice in place. Return the likely height of wider stripes, if any remain."""
+    """Correct one finite slice in place. Return the likely height of wider stripes that remain."""
     views, bins = sinogram.shape
     if views < _SECTORS or bins < 24:
         return 0.0
@@ -108,8 +137,8 @@ def _defective(sinogram: Array, center: float | None) -> Array:
     # The fault must show in many views: a crack through the axis strays as far, but in few.
     ranked, tenth = np.sort(rest.T, axis=1), round(0.1 * (len(rest) - 1))
     spread = (ranked[:, -1 - tenth] - ranked[:, tenth]) / 2.56  # as a standard deviation
-    bend = np.pad(np.diff(views, 2, axis=1).std(axis=0), 1, mode="edge") / np.sqrt(6)
-    usual = np.maximum(_median(bend, 21), 0.5 * bend.mean())
+    curvature = np.pad(np.diff(views, 2, axis=1).std(axis=0), 1, mode="edge") / np.sqrt(6)
+    usual = np.maximum(_median(curvature, 21), 0.5 * curvature.mean())
     # A wire lingers in a column where its track turns, but then strays in the next ones too.
     around = grey_opening(rest.std(axis=0), 4)
     return (spread > 3 * np.maximum(usual, around)) & (spread > 2 * _mirrored(spread, center))
@@ -188,3 +217,46 @@ def _faint(
 def _grow_with_width(powers: list[float], growth: float) -> bool:
     """Whether stripes grow with their width, as those of a changing beam do."""
     return len(powers) > 1 and powers[-1] > max(growth * powers[0], powers[-2])
+
+
+@dataclass(frozen=True, eq=False)
+class WideRings:
+    """Smooth stripes of the expected strength, and the slopes that each draws in a coarse image."""
+
+    A: Projector
+    factor: int
+    bumps: Array  # (bumps, bins)
+    slopes: Array  # (bumps, 2, pixels)
+
+    @classmethod
+    def of(cls, geometry: CircularScan, strength: float) -> WideRings:
+        """For stripes of about this height."""
+        bins = geometry.n_detectors
+        factor, spacing = -(-bins // _RING_BINS), bins / _BUMPS
+        away = np.arange(bins) / spacing - np.arange(_BUMPS + 1)[:, None]
+        bumps = (strength * np.exp(-(away**2))).astype(np.float32)
+        A = Projector(geometry._binned(factor))
+        stripes = bin_pixels(bumps, factor)[:, None].repeat(geometry.n_views, axis=1)
+        return cls(A, factor, bumps, _slopes(stripes, A))
+
+    def remove(self, sinogram: Array) -> None:
+        """Correct one slice in place."""
+        found = _slopes(bin_pixels(sinogram, self.factor)[None], self.A)[0]
+        amounts, drawn = np.zeros(len(self.bumps)), self.slopes.reshape(len(self.bumps), -1)
+        for _ in range(_ROUNDS):
+            power = np.sum((found - np.tensordot(amounts, self.slopes, 1)) ** 2, axis=0)
+            usual = np.quantile(power, 0.25) + 1e-30  # in the parts that are flat
+            # The weights of Geman and McClure, under which an edge counts no more than noise does.
+            weighted = (self.slopes / (_SHARED * usual * (1 + power / (4 * usual)) ** 2)).reshape(
+                drawn.shape
+            )
+            normal = weighted @ drawn.T + np.eye(len(amounts))
+            amounts = np.linalg.solve(normal, weighted @ found.ravel())
+        sinogram -= (amounts @ self.bumps).astype(np.float32)
+
+
+def _slopes(sinograms: Array, A: Projector) -> Array:
+    """The gradients of their images, inside the field of view."""
+    x = np.linspace(-1, 1, A.image_shape[0])
+    gradients = np.gradient(fbp(sinograms, A, filter="hann"), axis=(1, 2))
+    return np.stack(list(gradients), axis=1)[..., np.hypot(x, x[:, None]) < 0.95]

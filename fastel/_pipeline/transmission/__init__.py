@@ -1,1 +1,1 @@
-"""From transmitted intensities to line integrals, and where their axis lies."""
+"""The drivers of transmission scans. The pipeline is in `prepare`, the methods in `preprocess`."""

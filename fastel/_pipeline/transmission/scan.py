@@ -1,39 +1,47 @@
-"""Transmission scans of any geometry: intensities, or the line integrals made from them."""
+"""A transmission scan of any geometry, and the corrections of its frames."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
-from fastel import preprocess
 from fastel._checks import Array
-from fastel._io import MILLIMETRES
-from fastel._io.errors import ScanError
-from fastel._pipeline.detector import Detector, widest_gap
+from fastel._geometry.planar import CircularScan
+from fastel._io import MILLIMETRES, LazyFrames
+from fastel._io.errors import NeedsOption, ScanError
+from fastel._pipeline import messages
+from fastel._pipeline.detector import Detector
 from fastel._pipeline.flags import Emission
-from fastel._pipeline.report import spans
-from fastel._pipeline.request import Request
-from fastel._pipeline.transmission import views as inspect
-from fastel._pipeline.transmission.beam import measure_beam
-from fastel._pipeline.transmission.recipe import Hardening, Recipe
-from fastel._pipeline.transmission.rows import Crop
-from fastel._pipeline.transmission.sinograms import Sinograms
+from fastel._pipeline.messages import spans
+from fastel._pipeline.request import Request, chosen
+from fastel._pipeline.transmission.rows import Crop, read_rows
+from fastel._pipeline.transmission.sinograms import Recipe, Sinograms
 from fastel._runtime.threads import each
 from fastel._spelling import option
-from fastel.preprocess._air import Air, contrast_of
-from fastel.preprocess._counts import local_noise, open_beam_photons
+from fastel.preprocess._air import FLICKER, Air, contrast_of, falls_below_zero, find_air, flicker
+from fastel.preprocess._axis.estimate import UNSEEN, AxisEstimate
+from fastel.preprocess._counts import has_few_photons, open_beam_photons
+from fastel.preprocess._frames import Beam, average, coarsely
+from fastel.preprocess._hardening import Hardening
 from fastel.preprocess._phase import decay_length
-from fastel.preprocess._pixels import ZINGER_THRESHOLD, roughness
-
-_GAP = 12  # degrees: the penalty bridges a narrower one
-_FLICKER = 0.03  # of the beam: a smaller jump may be the object's
-_FEW_PHOTONS = 50  # in the darkest tenth of the rays, below which the report tells of them
+from fastel.preprocess._pixels import fill_missing, zinger_depth
+from fastel.preprocess._screening import (
+    blank_views,
+    by_angle,
+    dark_views,
+    guess_data,
+    lit_darks,
+    negative_share,
+    saturation,
+    shaded_flats,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Transmission:
-    """The corrections that need no geometry, decided from the request's sample rows."""
+    """A scan, a sample of its slices, and all that has been decided from them so far."""
 
     request: Request
     detector: Detector
@@ -41,13 +49,15 @@ class Transmission:
     raw: Crop  # which holds the sample rows
     views: Array  # the stored indices of the usable ones, in order of angle
     recipe: Recipe
-    sample: Array  # the line integrals of the sample rows, as `look` gives them
+    rows: Array  # of the sample slices: (slices, rows binned into one)
+    sample: Array  # their line integrals, as `look` gives them
+    axis: AxisEstimate = UNSEEN
     shows_air: bool = False
     unsure_air: bool = False  # what was taken for air may be more of the object
 
     @classmethod
     def of(cls, request: Request) -> Transmission:
-        """Look at a few rows, set up the corrections for all, and report them."""
+        """Look at a few rows, and set up and report the corrections that need no geometry."""
         scan, options, picked = request.scan, request.options, request.sample_rows()
         options.refuse((one.name for one in fields(Emission)), "emission scans")
         asked = request.rows()
@@ -55,16 +65,15 @@ class Transmission:
         held = np.union1d(picked, asked[len(asked) // 2])
         crop = Crop(scan.projections, request.views, held).hold()
         raw = replace(crop, rows=picked.ravel())[:, :]
-        views = request.views[~inspect.blank_views(request, raw)]
-        views = inspect.by_angle(request.angles, views)
+        views = by_angle(request.angles, _written_views(request, raw))
         if not np.array_equal(views, request.views):
             raw = raw[np.searchsorted(request.views, views)]
         known = scan.flats is not None or scan.setup.open_beam is not None
-        data = options.data or ("intensity" if known else inspect.guess_data(request, raw))
+        data = options.data or ("intensity" if known else _kind_of_data(request, raw))
         recipe = Recipe(mask=request.mask(), positions=scan.positions, binning=options.bin)
         if data == "intensity":
             recipe, views = _for_intensities(request, recipe, raw, views)
-        self = cls(request, Detector.of(request), data, crop, views, recipe, np.empty(0))
+        self = cls(request, Detector.of(request), data, crop, views, recipe, picked, np.empty(0))
         if len(self.final_views) < 2:
             raise ScanError("fewer than two of the chosen views are usable")
         self = replace(self, sample=self.look(picked))._without_air()
@@ -76,14 +85,11 @@ class Transmission:
                 f"but the values reach {self.sample.max():.4g}, so they have been scaled"
             )
         given = options.beam_hardening
-        return self.with_recipe(
-            replace(
-                self.recipe,
-                paganin=_paganin_length(request, data),
-                stripes=options.stripes,
-                hardening=Hardening(given) if isinstance(given, tuple) else None,
-                weighted=weighted,
-            )
+        return self.with_steps(
+            paganin=_paganin_length(request, data),
+            stripes=options.stripes,
+            hardening=Hardening(given) if isinstance(given, tuple) else None,
+            weighted=weighted,
         )
 
     @property
@@ -104,41 +110,30 @@ class Transmission:
     @property
     def signed(self) -> bool:
         """Whether the image must be free to fall below zero."""
-        return self.unsure_air or self.recipe.exterior is not None or _falls_below_zero(self.sample)
+        return self.unsure_air or self.recipe.exterior is not None or falls_below_zero(self.sample)
 
-    def gap(self) -> list[str]:
-        """The doubt about the directions that leaving bad views out has lost, if there is one."""
-        chosen = self.request.views
-        angles = self.request.angles
-        lost, before = np.rad2deg(
-            [widest_gap(angles[some], np.pi) for some in (self.views, chosen)]
-        )
-        names = spans(np.setdiff1d(chosen, self.views))
-        if lost < max(_GAP, 3 * before):
-            return []
-        return [
-            f"without the dark, blocked or shuffled views {names} "
-            f"the scan lacks {lost:.0f} degrees, so edges along those rays are blurred"
-        ]
+    @property
+    def geometry(self) -> CircularScan:
+        """That of the sample, once the axis is placed."""
+        return self.detector.geometry(self.angles, self.axis.center)
 
-    def with_recipe(self, recipe: Recipe) -> Transmission:
-        """The same with other corrections. The sample stays as it is."""
-        return replace(self, recipe=recipe)
+    @property
+    def final_geometry(self) -> CircularScan:
+        """That of the views to reconstruct from."""
+        return self.detector.geometry(self.final_angles, self.axis.center)
 
-    def moved(self, recipe: Recipe) -> Transmission:
+    def with_steps(self, **steps: Any) -> Transmission:
+        """The same with other fields of the recipe. The sample stays as it is."""
+        return replace(self, recipe=replace(self.recipe, **steps))
+
+    def moved(self, **steps: Any) -> Transmission:
         """The same with corrections that move the data, so that the sample is taken anew."""
-        scan = self.with_recipe(recipe)
-        return replace(scan, sample=scan.look(self.request.sample_rows()))
+        scan = self.with_steps(**steps)
+        return replace(scan, sample=scan.look(self.rows))
 
-    def strengths(self) -> Array:
-        """How much each sample slice shows."""
-        return self.sample[:, :: -(-len(self.views) // 64)].std(axis=(1, 2))
-
-    def strongest(self, count: int) -> Array:
-        """Up to so many of the sample slices that show the most."""
-        strengths = self.strengths()
-        best = np.argsort(-strengths)[:count]
-        return self.sample[best[strengths[best] >= strengths[best[0]] / 2]]
+    def reversed(self) -> Transmission:
+        """The same with its angles negated."""
+        return replace(self, request=replace(self.request, angles=-self.request.angles))
 
     def without(self, unwanted: Array) -> Transmission:
         """The same without the views that a boolean array marks."""
@@ -157,9 +152,10 @@ class Transmission:
         found = self._sinograms(rows, some, replace(plain, air=None)).read(0, len(rows))[0]
         return found if plain.air is None else found - plain.air.usual[some, None].astype("f4")
 
-    def source(self, rows: Array, center: float | None, *, held: bool = False) -> Sinograms:
+    def source(self, rows: Array, *, held: bool = False) -> Sinograms:
         """Some slices at `final_angles`. With `held` it is quicker, but not for other processes."""
-        source = self._sinograms(rows, self.final_views, replace(self.recipe, center=center))
+        recipe = replace(self.recipe, center=self.axis.center)
+        source = self._sinograms(rows, self.final_views, recipe)
         return source if held else replace(source, raw=replace(source.raw, held=None))
 
     def _sinograms(self, rows: Array, views: Array, recipe: Recipe) -> Sinograms:
@@ -170,93 +166,145 @@ class Transmission:
     def _without_air(self) -> Transmission:
         """Remove the level of the air, or where there is none, the beam's flicker."""
         request, report = self.request, self.request.report
-        air = None if request.options.no_air else Air.of(self.sample)
-        sample, unsure = self.sample, False
-        if air is not None:
-            if np.median(air.usual) > air.contrast:
-                sample = sample.copy()
-            each(air.remove, sample)
-            # What leaves the rest of a view below zero was no air, but more of the object.
-            if sample is not self.sample and _falls_below_zero(sample):
-                air, sample = None, self.sample
-        shown = air is not None
-        if air is not None:
-            level = float(np.median(air.usual))
-            report.assumed.append(f"an air level of about {level:.3g} is removed view by view")
+        if request.options.no_air:
+            return self
+        usual = np.zeros(len(request.angles))
+        if (air := find_air(self.sample)) is not None:
+            each(air.remove, self.sample)
+            usual[:] = level = float(np.median(air.usual))
+            usual[self.views] = air.usual
+            messages.AIR.tell(report, level=level)
             # So much absorption beside so faint an object may well be more of the object.
             unsure = request.scan.flats is not None and level > 2 * air.contrast
-            usual = np.full(len(request.angles), level)
-            usual[self.views] = air.usual
-            air = replace(air, usual=usual)
-        elif not request.options.no_air:
-            report.assumed.append("no air shows beside the object, so the level is left as it is")
-            air = self._flicker()
-        return replace(
-            self,
-            recipe=replace(self.recipe, air=air),
-            sample=sample,
-            shows_air=shown,
-            unsure_air=unsure,
-        )
-
-    def _flicker(self) -> Air | None:
-        """Without air, the beam shows only by sudden jumps of whole views. Remove those."""
-        from scipy.ndimage import median_filter
-
-        if self.data != "intensity" or len(self.views) < 16:
-            return None
-        steps = np.diff(self.sample, axis=1).mean(axis=(0, 2))
-        jumps = steps - median_filter(steps, 7, mode="mirror")
-        jumps[np.abs(jumps) < max(_FLICKER, 10 * np.median(np.abs(np.diff(steps))))] = 0
-        if not jumps.any():
-            return None
-        levels = np.append(0, np.cumsum(jumps))
-        levels -= np.median(levels)
+            scan = replace(self, shows_air=True, unsure_air=unsure)
+            return scan.with_steps(air=replace(air, usual=usual))
+        messages.NO_AIR.tell(report)
+        if self.data != "intensity" or (levels := flicker(self.sample)) is None:
+            return self
         self.sample[:] -= levels[:, None]
-        usual = np.zeros(len(self.request.angles))
         usual[self.views] = levels
-        self.request.report.mended.append(
-            f"the beam was dimmer or brighter in some views, whose level is mended: "
-            f"{spans(self.views[np.abs(levels) > _FLICKER])}"
+        messages.BEAM_JUMPS.tell(report, views=spans(self.views[np.abs(levels) > FLICKER]))
+        return self.with_steps(air=Air(contrast_of(self.sample), usual, None))
+
+
+def _written_views(request: Request, raw: Array) -> Array:
+    """The chosen views that are not blank."""
+    blank = blank_views(raw)
+    if blank.all():
+        frames = request.scan.projections
+        if not np.nan_to_num(frames[:: -(-len(frames) // 4)]).any():
+            raise ScanError("the projections hold nothing but zeros or NaN")
+        return request.views
+    names = spans(request.views[blank])
+    if blank.mean() > 0.1:
+        raise ScanError(
+            f"{blank.sum()} of {len(raw)} projections are blank, so the scan is incomplete: "
+            f"to use the rest, give {option('skip_views', names)}"
         )
-        return Air(contrast_of(self.sample), usual, None)
+    if blank.any():
+        messages.BLANK_VIEWS.tell(request.report, count=blank.sum(), views=names)
+    return request.views[~blank]
+
+
+def _kind_of_data(request: Request, raw: Array) -> str:
+    if (data := guess_data(raw)) is None:
+        raise NeedsOption(
+            f"the values could be intensities or line integrals: say which with "
+            f"{option('data', 'intensity')} or {option('data', 'attenuation')}, "
+            f"or give {option('flats')}"
+        )
+    messages.DATA.tell(request.report, data=data)
+    return data
 
 
 def _for_intensities(
     request: Request, recipe: Recipe, raw: Array, views: Array
 ) -> tuple[Recipe, Array]:
     """Add what photons need, and keep the views that saw them."""
-    beam, rows = measure_beam(request, raw), request.sample_rows().ravel()
-    inspect.check_saturation(request, raw)
-    dark = inspect.dark_views(request, beam.levels(raw, views, rows), views)
+    beam, rows = _measure_beam(request, raw), request.sample_rows().ravel()
+    if piled := saturation(raw):
+        messages.SATURATED.tell(request.report, ceiling=piled[0], share=piled[1])
+    dark = dark_views(beam.levels(raw, views, rows))
+    if dark.any():
+        messages.DARK_VIEWS.tell(request.report, count=dark.sum(), views=spans(views[dark]))
     lit = np.flatnonzero(~dark)
     # Runs of neighbouring views, spread over the scan, show the noise.
     lit = lit[np.arange(len(lit)) % max(32, len(lit) // 4) < 32]
     passed = beam.transmitted(raw[lit], views[lit], rows).swapaxes(0, 1)
     photons = open_beam_photons(passed)
-    passed = preprocess.fill_missing(passed)
-    if photons * np.percentile(local_noise(min(passed, key=np.mean))[0], 10) < _FEW_PHOTONS:
-        request.report.mended.append(
-            f"low counts, of about {photons:g} photons a ray in the open beam: zeros are taken "
-            f"as measured, and the bias of the log is removed"
-        )
-    depth = None
-    if not request.options.no_zingers:
-        rough = max(roughness(np.sqrt(np.abs(one))) for one in passed)
-        depth = ZINGER_THRESHOLD * max(rough, 0.5 / photons**0.5)
+    passed = fill_missing(passed)
+    if has_few_photons(passed, photons):
+        messages.LOW_COUNTS.tell(request.report, photons=photons)
+    depth = None if request.options.no_zingers else zinger_depth(passed, photons)
     return replace(recipe, beam=beam, photons=photons, zinger_depth=depth), views[~dark]
 
 
-def _falls_below_zero(sample: Array) -> bool:
-    """Whether line integrals are clearly negative, as those of a positive image never are."""
-    _, views, bins = sample.shape
-    some = sample[:, :: 1 + views // 400]
-    blocks = preprocess.bin_pixels(some, max(1, bins // 64))
-    blocks = preprocess.bin_pixels(blocks, max(1, some.shape[1] // 45), axis=1)
-    noise = np.sqrt(max(np.median(local_noise(one)[1]) for one in blocks))
-    # Air that is uneven by a twentieth of the object is common, and better cut away.
-    below = blocks < -(4 * noise + 0.05 * np.ptp(blocks))
-    return bool(below.mean(axis=(1, 2)).max() > 0.01)
+def _measure_beam(request: Request, raw: Array) -> Beam:
+    """Average the sound flats and darks. `raw` holds the sample rows of the projections."""
+    scan, options, report = request.scan, request.options, request.report
+    darks, dark_profiles = _chosen_frames(request, scan.darks, "darks")
+    flats, flat_profiles = _chosen_frames(request, scan.flats, "flats")
+    sample = raw[:: -(-len(raw) // 64)]
+    brightest = float(np.percentile(sample[np.isfinite(sample)], 99.5))
+    dark, floor = np.zeros(scan.projections.shape[1:]), 0
+    if scan.darks is not None and len(darks):
+        bad = lit_darks(dark_profiles.mean(axis=1), brightest) & (not options.given("use_darks"))
+        if bad.any():
+            messages.BAD_DARKS.tell(report, frames=spans(darks[bad]))
+        dark = average(scan.darks.select(darks[~bad]))
+        floor = np.median(dark_profiles[~bad], axis=0)
+    if scan.flats is not None and len(flats):
+        taken = np.zeros(len(flats)) if scan.flat_views is None else scan.flat_views[flats]
+        bad = shaded_flats(flat_profiles - floor, taken) & (not options.given("use_flats"))
+        if bad.any():
+            messages.BAD_FLATS.tell(report, frames=spans(flats[bad]))
+        frames, taken = scan.flats.select(flats[~bad]), taken[~bad]
+        times = np.unique(taken)
+        beams = np.stack(each(lambda time: average(frames.select(taken == time)) - dark, times))
+    else:
+        level = scan.setup.open_beam
+        if level is None:
+            fractions = 0 < brightest < 1.5 and not len(darks)
+            level = 1.0 if fractions else brightest - float(np.median(dark))
+            messages.NO_FLATS.tell(report, level=level)
+        beams, times = np.full((1, *dark.shape), level), np.zeros(1)
+    dead = np.asarray(~(beams > 0).all(axis=0))
+    _check_intensities(request, sample, dark, beams, dead)
+    if dead.any():
+        messages.DEAD_PIXELS.tell(report, count=dead.sum(), total=dead.size)
+    if len(times) > 1:
+        messages.FLAT_GROUPS.tell(report, count=len(times))
+    return Beam(dark.astype(np.float32), beams.astype(np.float32), times)
+
+
+def _chosen_frames(request: Request, frames: LazyFrames | None, name: str) -> tuple[Array, Array]:
+    """The indices of the flats or darks that the user chose, and a coarse profile of each."""
+    use, skip = (getattr(request.options, f"{verb}_{name}") for verb in ("use", "skip"))
+    if frames is None and (use or skip):
+        raise ScanError(f"the scan has no {name} to choose from")
+    if frames is None or not len(kept := chosen(len(frames), name, use, skip)):
+        return np.empty(0), np.empty(0)
+    sample = read_rows(frames.select(kept), request.sample_rows().ravel())
+    return kept, np.nan_to_num(coarsely(sample))
+
+
+def _check_intensities(
+    request: Request, sample: Array, dark: Array, beams: Array, dead: Array
+) -> None:
+    """Refuse, or warn of, values whose log would mean nothing."""
+    if request.scan.flats is not None and dead.mean() > 0.9:
+        raise ScanError("the flats are no brighter than the darks: they may be swapped or blank")
+    negative = negative_share(sample - dark[request.sample_rows().ravel()])
+    if negative <= 0.05 and np.nanmax(beams) > 0:
+        return
+    if request.scan.darks is not None and request.scan.flats is not None:
+        messages.BELOW_DARKS.tell(request.report, share=negative)
+        return
+    raise ScanError(
+        f"{negative:.0%} of the values are negative, so they cannot be intensities, as when a "
+        f"mean has been subtracted: give the raw frames, or use the values as they are, with "
+        f"{option('data', 'attenuation')}"
+    )
 
 
 def _paganin_length(request: Request, data: str) -> float | None:

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from fastel._pipeline.transmission.opposite_rays import align
-from fastel._pipeline.transmission.ray_pairs import Band
+from fastel.preprocess._axis.opposite_rays import Band, align
 
 FOCUS = 250
 

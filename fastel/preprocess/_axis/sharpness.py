@@ -9,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel._pipeline.checks.coarse import Circular, regeared
+from fastel._geometry.planar import CircularScan
 from fastel._runtime.threads import each
 from fastel._solvers.fbp import fbp
-from fastel.preprocess import bin_pixels, remove_stripes
+from fastel.preprocess._frames import bin_pixels
+from fastel.preprocess._stripes import remove_stripes
 
 _BINS = 160
 _TRIALS = 17
@@ -20,7 +21,7 @@ _BLUR = 1.5  # coarse pixels, against the noise
 _CLEAR = 0.015  # the relative depth of a minimum that noise alone does not reach
 
 
-def sharpest(sinogram: Array, geometry: Circular, reach: float) -> float | None:
+def sharpest(sinogram: Array, geometry: CircularScan, reach: float) -> float | None:
     """The best axis within `reach` bins of the geometry's; None if none stands out."""
     from scipy.ndimage import gaussian_filter1d, gaussian_gradient_magnitude
 
@@ -33,7 +34,7 @@ def sharpest(sinogram: Array, geometry: Circular, reach: float) -> float | None:
     weights = np.clip((0.9 - radius) / 0.3, 0, 1) * np.clip(radius / 0.1, 0, 1)
 
     def spread(center: float) -> float:
-        image = fbp(data, regeared(geometry, center=center, factor=factor))
+        image = fbp(data, geometry._with(center=center)._binned(factor))
         slopes = gaussian_gradient_magnitude(image, _BLUR)
         power = np.average(slopes**2, weights=weights) + 1e-30
         return float(np.average(slopes, weights=weights) / np.sqrt(power))

@@ -1,29 +1,31 @@
 """Whether any image can explain a sinogram, and if not, why.
 
 A cause is named only if undoing it removes most of the misfit. So the many small flaws of real
-data, which no one cause explains, raise no doubt unless they are large.
+data, which no one cause explains, raise no warning unless they are large.
 """
 
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel._pipeline.checks.coarse import Circular, Coarse, Free, focus, regeared, rms
-from fastel._pipeline.checks.likeness import is_shuffled, likely_ranges
-from fastel._pipeline.detector import field_width
-from fastel._pipeline.transmission.alignment import find_shifts
-from fastel._spelling import option
-from fastel.preprocess._center import locate
-from fastel.preprocess._shift import shifted
+from fastel._geometry.planar import CircularScan
+from fastel._projectors import Projector
+from fastel._solvers.fbp import fbp
+from fastel.preprocess._alignment import find_shifts
+from fastel.preprocess._axis.symmetry import locate
+from fastel.preprocess._bins import shifted
+from fastel.preprocess._coarse import BLUR, Coarse, Free, field_width, rms
+from fastel.preprocess._frames import bin_pixels
 
 FEWEST_VIEWS = 12  # with fewer, nearly any data can be fitted
 FEWEST_BINS = 16
 BINS = 64
-BAD = 0.06  # of the signal: twice what sound measured scans leave, so doubted even without a cause
+BAD = 0.06  # of the signal: twice what sound measured scans leave, so too much with no cause too
 _MODEL_ERROR = 0.002  # of the signal: what pixels and the few iterations leave
 _VIEWS = 400  # that are fitted; the rest are predicted
 _EXPLAINED = 0.6  # of the misfit's size: a cause must leave less
@@ -34,16 +36,32 @@ _MOST_STRAYS = 0.2  # of the views: more are no exceptions
 _JITTER = 0.2  # bins: less does no visible harm
 _ALONG = 0.3  # of a residual: noise has less of it along the views' slopes
 _SLOW = 0.002  # of the signal: a slow misfit that is worth a search
+_HARMLESS = 0.02  # the relative error of the angles' range that does no visible harm
+_ROUNDED = 0.06  # a range this close to twice or half the stated one is taken as that
+_SHUFFLED = 4  # times the distance to the views that are most alike
+_CLEARLY = 1.5  # times as much change down the rows as along them
+_SHORT = 160  # degrees: a range that is clearly under half a turn
+_PIXEL_BLUR = 0.2  # the variance that coarse pixels add to a projection, in coarse bins squared
+
+
+@dataclass(frozen=True)
+class Cause:
+    """A reason for a misfit."""
+
+    kind: str  # "strays", "jitter", "shuffled", or one that `likely_ranges` gives
+    misfit: float  # what remains without it
+    sizes: dict[str, float] = field(default_factory=dict)
+    strays: Array | None = None  # marks the views that can be left out
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class SinogramFit:
     """How well the best image explains a sinogram."""
 
     coarse: Coarse
 
     @classmethod
-    def of(cls, sinogram: Array, geometry: Circular) -> Fit:
+    def of(cls, sinogram: Array, geometry: CircularScan) -> SinogramFit:
         """Reduce one slice to what its views resolve."""
         return cls(Coarse.of(sinogram[None], geometry, min(BINS, max(len(sinogram), 24))))
 
@@ -125,14 +143,14 @@ class Fit:
             best if best is not None and best.misfit < self.misfit / 3 else self._shuffled() or best
         )
 
-    def _stretched(self, scale: float) -> Fit:
+    def _stretched(self, scale: float) -> SinogramFit:
         """The fit with angles that cover `scale` times their range."""
         coarse = self._thin
         angles = scale * np.unwrap(coarse.geometry.angles)
         center = coarse.geometry.center
-        found = locate(coarse.data[0], angles, focus(coarse.geometry))
-        center = found.center if found.clarity > 1 else center
-        return Fit(replace(coarse, geometry=regeared(coarse.geometry, angles, center)))
+        found = locate(coarse.data[0], angles, coarse.geometry._source_detector_bins)
+        center = found.center if found.score > 1 else center
+        return SinogramFit(replace(coarse, geometry=coarse.geometry._with(angles, center)))
 
     def _wrong_range(self) -> Cause | None:
         power, noise = self._slow_power
@@ -141,10 +159,10 @@ class Fit:
         geometry = self._thin.geometry
         step = np.rad2deg(np.ptp(np.unwrap(geometry.angles))) / (geometry.n_views - 1)
         whole = not self.coarse.truncated and field_width(geometry) == geometry.n_detectors
-        for scale, what in likely_ranges(self._thin.data[0], step, whole):
+        for scale, kind in likely_ranges(self._thin.data[0], step, whole):
             if (fit := self._stretched(scale)).slow < _EXPLAINED * self.slow:
-                doubt = f"the angles seem wrong, as {what}: check {option('angles')}"
-                return Cause(fit.misfit, doubt)
+                span = step * geometry.n_views
+                return Cause(kind, fit.misfit, {"stated": span, "seen": span * scale})
         return None
 
     def _jitter(self) -> Cause | None:
@@ -154,11 +172,10 @@ class Fit:
             return None
         thin = self._thin
         shifts, _ = find_shifts(thin.data, thin.geometry)
-        misfit = Fit(replace(thin, data=shifted(thin.data, shifts))).misfit
+        misfit = SinogramFit(replace(thin, data=shifted(thin.data, shifts))).misfit
         if self.over_noise < 1.1 or misfit > _EXPLAINED * self.misfit:
             return None
-        doubt = f"the views jitter or drift, by {size * thin.factor:.1f} pixels or more"
-        return Cause(misfit, f"{doubt}: give {option('align', True)}")
+        return Cause("jitter", misfit, {"pixels": size * thin.factor})
 
     def _strays(self) -> Cause | None:
         """Leave out the worst views in rounds, as they also spoil the fit of their neighbours."""
@@ -182,29 +199,16 @@ class Fit:
             worst = among if among.mean() <= _MOST_STRAYS else worst
             if worst.mean() > _MOST_STRAYS or np.array_equal(worst, stray):
                 break
-            stray, rest = worst, Fit(self.coarse.views(np.flatnonzero(~worst)))
+            stray, rest = worst, SinogramFit(self.coarse.views(np.flatnonzero(~worst)))
             by_view = np.sqrt(np.mean(_moving(self.coarse, rest._images) ** 2, axis=1))
-        mended = stray.any() and (rest.misfit < _EXPLAINED * self.misfit or not rest.is_bad)
-        return Cause(rest.misfit, "", stray) if mended else None
+        helps = stray.any() and (rest.misfit < _EXPLAINED * self.misfit or not rest.is_bad)
+        return Cause("strays", rest.misfit, strays=stray) if helps else None
 
     def _shuffled(self) -> Cause | None:
         views = self.coarse.levelled(self.coarse.data)[0, : 3 * _VIEWS]
         if self.misfit < BAD / 2 or not is_shuffled(views):
             return None
-        return Cause(
-            0.0,
-            f"the views seem shuffled, or their angles are: neighbours in angle do not look "
-            f"alike; check the order of the files, and {option('angles')}",
-        )
-
-
-@dataclass(frozen=True)
-class Cause:
-    """A reason for a misfit: a doubt, or some views that can be left out."""
-
-    misfit: float  # what remains without it
-    doubt: str
-    strays: Array | None = None
+        return Cause("shuffled", 0.0)
 
 
 def _moving(coarse: Coarse, images: Array) -> Array:
@@ -212,3 +216,102 @@ def _moving(coarse: Coarse, images: Array) -> Array:
     residual = coarse.residual(images)
     residual = Free(coarse.slope[None], by_view=False).without(residual)[0]
     return residual - np.median(residual, axis=0)
+
+
+def likely_ranges(sinogram: Array, step: float, whole: bool) -> Iterator[tuple[float, str]]:
+    """Factors by which angles `step` degrees apart may be wrong, each with the kind of `Cause`.
+
+    After half a turn a view comes again, mirrored, which leaves its amplitude spectrum as it is.
+    `whole` says that each view holds all of the object.
+    """
+    spectra, views = np.abs(np.fft.rfft(sinogram))[:, 1:], len(sinogram)
+    unlike = np.array([rms(spectra[lag:] - spectra[: views - lag]) for lag in range(views)])
+    if unlike.max() < 2 * unlike[1]:  # a round object, noise, or views too far apart to compare
+        return
+    span, lags = step * views, np.arange(2, views)
+    around = np.append(unlike, np.inf)
+    dips = lags[(around[lags] < around[lags - 1]) & (around[lags] <= around[lags + 1])]
+    deep = dips[unlike[dips] < unlike[dips].min(initial=np.inf) + 0.2 * np.ptp(unlike[1:])]
+    for lag in deep[unlike[deep] < unlike.max() / 2][:3]:
+        scale = 180 / (lag * step)
+        if abs(scale - 1) < _HARMLESS + 1 / lag:
+            break
+        if abs(scale / 2 - 1) < _ROUNDED and abs(span - 180) < 5:
+            yield 2.0, "full turn"
+        elif abs(scale * 2 - 1) < _ROUNDED and abs(span - 360) < 10:
+            yield 0.5, "half turn"
+        else:
+            yield scale, "other range"
+    # Under half a turn always fits better, so it is offered only if no view comes again.
+    harmless = min(int(_HARMLESS * 180 / step) + 1, views - 1)
+    if span > 175 and whole and unlike[min(round(180 / step), views - 1)] > unlike[harmless]:
+        yield _SHORT / span, "short arc"
+
+
+def is_shuffled(sinogram: Array) -> bool:
+    """Whether views are much more like some others than like their neighbours."""
+    views = sinogram.astype(float)
+    squares = (views**2).sum(axis=1)
+    distances = squares + squares[:, None] - 2 * views @ views.T
+    np.fill_diagonal(distances, np.inf)
+    second_nearest = np.partition(distances, 1, axis=1)[:, 1].mean()
+    return bool(np.diagonal(distances, 1).mean() > _SHUFFLED * second_nearest)
+
+
+def moves_down_the_rows(frames: Array) -> bool:
+    """Whether, in (rows, views, bins), the object moves from row to row and not along them.
+
+    Each plane across the axis keeps its mass, so the sums across the axis are alike in all views.
+    """
+    frames = bin_pixels(frames, max(1, frames.shape[2] // len(frames)))
+    profiles = [frames.mean(axis=2).T, frames.mean(axis=0)]
+    profiles = [one - one.mean(axis=1, keepdims=True) for one in profiles]
+    # Amplitude spectra show it even if the views jitter, but not for one lone particle.
+    spectra = [np.abs(np.fft.rfft(one, norm="ortho")) for one in profiles]
+    for down, along in profiles, spectra:
+        moving_down, moving_along = (rms(one - one.mean(axis=0)) for one in (down, along))
+        if moving_down > max(_CLEARLY * moving_along, 0.1 * rms(along)):
+            return True
+    return False
+
+
+def image_residual(
+    sinogram: Array, geometry: CircularScan, image: Array
+) -> tuple[float, float | None, bool]:
+    """A finished slice against its data.
+
+    Return the share of it that non-negativity cut away, the share of the data that it leaves
+    unexplained (None unless it holds the whole object), and whether that is too much.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    coarse = Coarse.of(sinogram[None], geometry, BINS)
+    small = _shrunk(image, coarse.factor)
+    A = Projector(coarse.geometry, len(small))
+    blur = np.sqrt(BLUR**2 - _PIXEL_BLUR * (coarse.factor > 1))
+    data = coarse.data[0]
+    residual = data - gaussian_filter1d(A.forward(small), blur, mode="nearest")
+    signal = rms(data) + 1e-30
+    cut = _cut(small, fbp(residual, A, filter="hann"))
+    misfit = np.sqrt(max(rms(residual) ** 2 - coarse.noise**2, 0)) / signal
+    if coarse.truncated or len(image) < field_width(geometry):
+        return cut, None, False
+    return cut, float(misfit), bool(misfit > 2 * BAD and rms(residual) > 3 * coarse.noise)
+
+
+def _cut(image: Array, missing: Array) -> float:
+    """What the data ask for below the image's zeros, beyond noise, as a share of both together."""
+    x = np.arange(len(image)) - (len(image) - 1) / 2
+    field = np.hypot(x, x[:, None]) < len(image) / 2 - 2
+    noise = 1.5 * np.median(np.abs(missing[field] - np.median(missing[field])))
+    below = np.minimum(image + missing + 3 * noise, 0)[field]
+    return rms(below) / (float(np.hypot(rms(below), rms(image[field]))) + 1e-30)
+
+
+def _shrunk(image: Array, factor: int) -> Array:
+    """A square image on pixels `factor` times as wide, about the same middle."""
+    side = len(image)
+    count = -(-side // factor)
+    edges = (np.arange(count + 1) - count / 2) * factor + side / 2
+    shares = np.diff(np.clip(edges[:, None] - np.arange(side), 0, 1), axis=0) / factor
+    return shares.astype(image.dtype) @ image @ shares.T.astype(image.dtype)

@@ -7,19 +7,16 @@ empty, as in M. Kachelriess et al., "Empirical cupping correction", Medical Phys
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel._pipeline.checks.coarse import Circular, regeared
-from fastel._pipeline.detector import field_width
-from fastel._pipeline.transmission.recipe import Hardening
-from fastel._pipeline.transmission.scan import Transmission
+from fastel._geometry.planar import CircularScan
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
-from fastel._spelling import option
-from fastel.preprocess import bin_pixels
+from fastel.preprocess._coarse import field_width
+from fastel.preprocess._frames import bin_pixels
 
 _BINS = 256
 _DEGREE = 3
@@ -28,28 +25,30 @@ _ROUNDS = 6
 _UNEVEN = 0.1  # of the material's value: a usual departure that one material does not leave
 
 
-def with_hardening(scan: Transmission, sinograms: Array, geometry: Circular) -> Transmission:
-    """The scan with the polynomial that some of its sinograms show."""
-    request = scan.request
-    found = fit_hardening(sinograms, geometry)
-    if found is None:
-        request.report.doubted.append(
-            f"beam hardening is not corrected, as the scan does not show a whole, thick object of "
-            f"one material: give coefficients to {option('beam_hardening')}"
-        )
-        return scan
-    words = ",".join(f"{value:g}" for value in found.coefficients)
-    request.report.measured["beam_hardening"] = list(found.coefficients)
-    request.report.mended.append(f"beam hardening is corrected, with the coefficients {words}")
-    return scan.with_recipe(replace(scan.recipe, hardening=found))
+@dataclass(frozen=True)
+class Hardening:
+    """A polynomial without a constant term, which goes on straight beyond `limit`."""
+
+    coefficients: tuple[float, ...]  # from the first power up
+    limit: float = np.inf
+
+    def __call__(self, integrals: Array) -> Array:
+        curve = np.polynomial.Polynomial([0, *self.coefficients])
+        within, out = np.minimum(integrals, self.limit), np.zeros_like(integrals)
+        for coefficient in reversed(self.coefficients):
+            out += coefficient
+            out *= within
+        if np.isfinite(self.limit):
+            out += float(curve.deriv()(self.limit)) * (integrals - within)
+        return out
 
 
-def fit_hardening(sinograms: Array, geometry: Circular) -> Hardening | None:
+def fit_hardening(sinograms: Array, geometry: CircularScan) -> Hardening | None:
     """The polynomial whose first coefficient is one, so that thin parts keep their value."""
     from scipy.ndimage import binary_erosion, gaussian_filter
 
     factor = -(-geometry.n_detectors // _BINS)
-    geometry, data = regeared(geometry, factor=factor), bin_pixels(sinograms, factor)
+    geometry, data = geometry._binned(factor), bin_pixels(sinograms, factor)
     top = float(f"{np.percentile(data, 99.9):.3g}")
     if not top > 0:
         return None

@@ -6,19 +6,18 @@ geometry is wrong. That takes milliseconds to see, whatever the scan's size.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fastel._checks import Array
-from fastel._geometry.planar import FanBeam, ParallelBeam
-from fastel._pipeline.detector import field_width, is_full_turn
+from fastel._geometry.angles import is_full_turn
+from fastel._geometry.planar import CircularScan
 from fastel._projectors import Projector
-from fastel.preprocess import bin_pixels
 from fastel.preprocess._counts import local_noise
-
-Circular = ParallelBeam | FanBeam
+from fastel.preprocess._frames import bin_pixels
 
 BLUR = 1.0  # in coarse bins: the Gaussian after which pixels model any object
 _ITERATIONS = 20
@@ -32,23 +31,12 @@ def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values, dtype=float))))
 
 
-def regeared(
-    geometry: Circular, angles: Array | None = None, center: float | None = None, factor: int = 1
-) -> Circular:
-    """The geometry with other angles or another axis, and then with `factor` bins merged."""
-    angles = geometry.angles if angles is None else angles % (2 * np.pi)
-    center = ((geometry.center if center is None else center) + 0.5) / factor - 0.5
-    bins, spacing = geometry.n_detectors // factor, geometry.detector_spacing * factor
-    if isinstance(geometry, ParallelBeam):
-        return ParallelBeam(angles, bins, spacing, center)
-    return FanBeam(angles, bins, geometry.source_origin, geometry.origin_detector, spacing, center)
-
-
-def focus(geometry: Circular) -> float:
-    """The distance from the source to the detector, in bins."""
-    if isinstance(geometry, ParallelBeam):
-        return np.inf
-    return (geometry.source_origin + geometry.origin_detector) / geometry.detector_spacing
+def field_width(geometry: CircularScan) -> int:
+    """In bins: the detector's width, or the larger field of a full turn about an offset axis."""
+    bins = geometry.n_detectors
+    offset = abs(geometry.center - (bins - 1) / 2)
+    wider = is_full_turn(geometry.angles) and offset > 0.05 * bins
+    return bins + 2 * math.ceil(offset) * wider
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,18 +44,18 @@ class Coarse:
     """Binned and blurred (slices, views, bins) line integrals."""
 
     data: Array
-    geometry: Circular
+    geometry: CircularScan
     factor: int  # bins that were merged
     noise: float  # its standard deviation in `data`
     truncated: bool  # the object leaves the field of view
 
     @classmethod
-    def of(cls, sinograms: Array, geometry: Circular, bins: int) -> Coarse:
+    def of(cls, sinograms: Array, geometry: CircularScan, bins: int) -> Coarse:
         """Reduce a stack to at most so many bins."""
         from scipy.ndimage import gaussian_filter1d
 
         factor = -(-geometry.n_detectors // bins)
-        geometry = regeared(geometry, factor=factor)
+        geometry = geometry._binned(factor)
         data = gaussian_filter1d(bin_pixels(sinograms, factor), BLUR, mode="nearest")
         # Bins half as wide show the noise with less of the object in it.
         finer = -(-factor // 2)
@@ -81,7 +69,7 @@ class Coarse:
 
     def views(self, index: Array | slice) -> Coarse:
         """Some of the views."""
-        geometry = regeared(self.geometry, self.geometry.angles[index])
+        geometry = self.geometry._with(self.geometry.angles[index])
         return replace(self, data=self.data[:, index], geometry=geometry)
 
     @cached_property

@@ -16,17 +16,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._pipeline.checks.coarse import BLUR, Circular, regeared
-from fastel._pipeline.detector import is_half_turn
+from fastel._geometry.angles import is_half_turn
+from fastel._geometry.planar import CircularScan, binned_index
 from fastel._projectors import Projector
 from fastel._projectors.grid import REACH
 from fastel._solvers.fbp import fbp
-from fastel.preprocess import bin_pixels
-from fastel.preprocess._shift import shifted
+from fastel.preprocess._bins import shifted
+from fastel.preprocess._coarse import BLUR
+from fastel.preprocess._frames import bin_pixels
 
 _LARGE = 1.7  # of the field of view: the radius of an object that the margin alone cannot hold
 _BINS = 256  # that resolve the low frequencies, if the views do
-_ROUND_TRIP = 1 / 3  # the variance, in bins squared, of the blur of FBP and projecting again
+_ROUND_TRIP = 1 / 3  # the variance, in bins squared, of the blur of FBP plus forward projection
 _ENDS = 32  # the share of the detector at each end whose level is taken
 
 
@@ -62,18 +63,16 @@ class Exterior:
         by_view[views] = gaussian_filter1d(ends - ends.mean(), len(views) / 20, mode="nearest")
         return cls(profile.astype(np.float32), by_view, float(ends.mean()), radius)
 
-    def for_solver(self, geometry: Circular) -> Exterior:
+    def for_solver(self, geometry: CircularScan) -> Exterior:
         """The same, which also removes the far detail, if the views surround the object."""
         if not is_half_turn(geometry.angles):
             return self
         factor = max(2, -(-geometry.n_detectors // min(_BINS, geometry.n_views)))
         side = 2 * int(np.ceil(self.radius / factor))
-        return replace(
-            self, coarse=Projector(regeared(geometry, factor=factor), side), factor=factor
-        )
+        return replace(self, coarse=Projector(geometry._binned(factor), side), factor=factor)
 
     def remove(self, sinogram: Array, views: Array) -> None:
-        """Mend one slice in place. One that holds less of the object loses as much less."""
+        """Correct one slice in place. One that holds less of the object loses as much less."""
         share = np.float32(_ends(sinogram).mean() / self.level)
         sinogram -= share * self.profile
         sinogram -= share * self.by_view[views, None]
@@ -87,7 +86,7 @@ def _far_detail(sinogram: Array, A: Projector, factor: int) -> Array:
     low = bin_pixels(sinogram, factor)
     far = gaussian_filter1d(low, np.sqrt(BLUR**2 + _ROUND_TRIP), mode="nearest")
     far -= gaussian_filter1d(A.forward(fbp(low, A)), BLUR, mode="nearest")
-    return shifted(far, np.zeros(1), (np.arange(sinogram.shape[1]) + 0.5) / factor - 0.5)
+    return shifted(far, np.zeros(1), binned_index(np.arange(sinogram.shape[1]), factor))
 
 
 def _ends(sinogram: Array) -> Array:

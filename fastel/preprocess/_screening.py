@@ -1,28 +1,22 @@
-"""What the raw projections show before any correction: their kind, and which are of no use."""
+"""What raw frames show before any correction: their kind, and which are of no use."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from fastel import preprocess
 from fastel._checks import Array
-from fastel._io.errors import NeedsOption, ScanError
-from fastel._pipeline.report import spans
-from fastel._pipeline.request import Request
-from fastel._spelling import option
 from fastel.preprocess._air import contrast_of, level_widths
+from fastel.preprocess._frames import coarsely
+from fastel.preprocess._pixels import fill_missing
 
-_PARTS = 16  # of a row, each wide enough to average the noise away
 _DIM = 0.25  # of the usual beam: a view that falls below this at once is left out
 _OFF = 0.01  # of the usual beam: one below this is, however gradually it got there
 _LEAST_NOISE = 0.25  # of the root of a value: that of 16 photons for each count
 _PILED = 0.02  # of the pixels: more at the highest value are no hot columns
-
-
-def coarsely(frames: Array) -> Array:
-    """The means of a few parts of each row: (frames, parts)."""
-    parts = preprocess.bin_pixels(frames, max(1, frames.shape[2] // _PARTS))
-    return parts.reshape(len(frames), -1)
+_DARK_LIMIT = 0.005  # of the beam: a dark that strays by less changes no image
+_FLAT_LIMIT = 0.03  # of the beam: flats flicker by less
+_OUTLIER = 5  # times the usual departure of a frame from the others
+_NO_BEAM = 0.25  # of the brightest flats: no beam drifts this far
 
 
 def by_angle(angles: Array, views: Array) -> Array:
@@ -33,28 +27,15 @@ def by_angle(angles: Array, views: Array) -> Array:
     return views[np.argsort(angles[views] % (2 * np.pi), kind="stable")]
 
 
-def blank_views(request: Request, raw: Array) -> Array:
+def blank_views(raw: Array) -> Array:
     """Which frames were dropped or never written, and so hold only zeros."""
     some = raw[..., :: max(1, raw.shape[2] // 64)]
     blank = ~(np.isfinite(some) & (some != 0)).any(axis=(1, 2))
     blank[blank] = ~np.nan_to_num(raw[blank]).any(axis=(1, 2))
-    if blank.all():
-        frames = request.scan.projections
-        if not np.nan_to_num(frames[:: -(-len(frames) // 4)]).any():
-            raise ScanError("the projections hold nothing but zeros or NaN")
-        return ~blank
-    names = spans(request.views[blank])
-    if blank.mean() > 0.1:
-        raise ScanError(
-            f"{blank.sum()} of {len(raw)} projections are blank, so the scan is incomplete: "
-            f"to use the rest, give {option('skip_views', names)}"
-        )
-    if blank.any():
-        request.report.mended.append(f"left out {blank.sum()} blank views: {names}")
     return blank
 
 
-def dark_views(request: Request, levels: Array, views: Array) -> Array:
+def dark_views(levels: Array) -> Array:
     """Which views saw next to no beam, by the share that arrives, in order of angle."""
     usual = np.percentile(levels, 80)
     dark = levels < _OFF * usual
@@ -63,30 +44,57 @@ def dark_views(request: Request, levels: Array, views: Array) -> Array:
         # A slab also dims as it turns edge-on, but gradually.
         around = levels[max(run[0] - 2, 0) : run[-1] + 3].max()
         dark[run] |= np.median(levels[run]) < _DIM * around and levels[run].max() < around / 2
-    if not usual > 0:
-        return np.zeros_like(dark)
-    if dark.any():
-        request.report.mended.append(
-            f"left out {dark.sum()} dark views, in which the beam was off or blocked: "
-            f"{spans(views[dark])}"
-        )
-    return dark
+    return dark & (usual > 0)
 
 
-def check_saturation(request: Request, raw: Array) -> None:
-    """Doubt intensities that pile up at their highest value."""
+def lit_darks(levels: Array, brightest: float) -> Array:
+    """The darks that saw light or were dropped. Most may be lit, so the lowest show the level."""
+    least = min(levels[levels != 0], default=0)
+    beam = max(brightest - least, 0)
+    low = levels[(levels <= least + 0.1 * beam) & ((levels != 0) | (least == 0))]
+    usual = np.quantile(low, 0.5, method="lower")
+    scatter = np.quantile(np.abs(low - usual), 0.5, method="lower")
+    return np.abs(levels - usual) > max(_DARK_LIMIT * beam, _OUTLIER * scatter)
+
+
+def shaded_flats(profiles: Array, times: Array) -> Array:
+    """The flats that differ from the others of their group. Whatever spoils one makes it darker."""
+    levels = profiles.mean(axis=1)
+    if not levels.max() > 0:
+        return np.zeros(len(levels), bool)
+    bad = levels < _NO_BEAM * levels.max()
+    for time in np.unique(times[~bad]):
+        group = np.flatnonzero((times == time) & ~bad)
+        bright = group[levels[group] >= np.quantile(levels[group], 0.5, method="higher")]
+        usual = np.median(profiles[bright], axis=0)
+        strays = np.sqrt(np.mean((profiles[group] - usual) ** 2, axis=1)) / usual.mean()
+        # Neighbouring parts of a difference tell its noise, which few photons make large.
+        noise = np.median(np.abs(np.diff(profiles[group] - usual, axis=1))) / usual.mean()
+        typical = max(np.quantile(strays, 0.5, method="lower"), noise)
+        bad[group] = strays > max(_FLAT_LIMIT, _OUTLIER * typical)
+    return bad
+
+
+def negative_share(frames: Array) -> float:
+    """The share of the values that lie clearly below zero, once the dark is subtracted."""
+    above = coarsely(frames)
+    above = above[np.isfinite(above)]
+    # Behind an opaque object noise makes half of the values negative, but only slightly.
+    return float(np.mean(above < -0.05 * np.percentile(np.abs(above), 99)))
+
+
+def saturation(raw: Array) -> tuple[float, float] | None:
+    """The highest value and the share of intensities at it, if they pile up there."""
     sample = np.nan_to_num(raw[:: -(-len(raw) // 64)].astype(float))
     ceiling = sample.max()
     clipped = sample == ceiling
     if not _PILED < clipped.mean() < 1:
-        return
+        return None
     # Air is as even in simulated data, but then the rest has no noise either.
     full_scale = ceiling >= 255 and np.log2(ceiling + 1) % 1 == 0
     if full_scale or _is_noisy(np.where(clipped, np.nan, sample)):
-        request.report.doubted.append(
-            f"the detector is saturated: {clipped.mean():.0%} of the values are at "
-            f"{ceiling:g}, so thin parts come out wrong; shorten the exposure"
-        )
+        return float(ceiling), float(clipped.mean())
+    return None
 
 
 def _is_noisy(values: Array) -> bool:
@@ -100,9 +108,9 @@ def _is_noisy(values: Array) -> bool:
     return bool(high > 0.8 * low and high / 0.67 > _LEAST_NOISE * np.sqrt(np.nanmedian(values)))
 
 
-def guess_data(request: Request, raw: Array) -> str:
-    """Intensities are highest beside the object, and line integrals lowest."""
-    stack = preprocess.fill_missing(raw.swapaxes(0, 1))
+def guess_data(raw: Array) -> str | None:
+    """Intensities are highest beside the object, and line integrals lowest. None if unclear."""
+    stack = fill_missing(raw.swapaxes(0, 1))
     one = max(stack, key=lambda one: contrast_of(one[None]))
     contrast = contrast_of(one[None])
     profile, edge = one.mean(axis=0), max(3, one.shape[1] // 32)
@@ -117,13 +125,5 @@ def guess_data(request: Request, raw: Array) -> str:
     centred = stack.min() < -0.25 * contrast and abs(stack.mean()) < 0.01 * contrast
     clear = abs(excess) > (0.005 if flat.any() else 0.1) * contrast
     if centred or not clear or (excess < 0 and level <= 0):
-        raise NeedsOption(
-            f"the values could be intensities or line integrals: say which with "
-            f"{option('data', 'intensity')} or {option('data', 'attenuation')}, "
-            f"or give {option('flats')}"
-        )
-    data = "attenuation" if excess > 0 else "intensity"
-    request.report.assumed.append(
-        f"values taken as {data}, from their profile ({option('data')} overrides)"
-    )
-    return data
+        return None
+    return "attenuation" if excess > 0 else "intensity"

@@ -1,1 +1,0 @@
-"""Whether an image can fit the data, and if not, why."""

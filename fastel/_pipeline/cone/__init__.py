@@ -1,1 +1,0 @@
-"""Cone-beam scans, whose frames go whole to a 3D projector."""
