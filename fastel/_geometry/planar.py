@@ -120,6 +120,10 @@ class CircularScan(Geometry):
             center=binned_index(self.center, factor),
         )
 
+    @property
+    def _source_detector_bins(self) -> float:
+        raise NotImplementedError
+
     def _with(self, angles: Array | None = None, center: float | None = None) -> Self:
         """The same scan with other angles, which are wrapped to one turn, or another axis."""
         return copy.copy(self)._set(

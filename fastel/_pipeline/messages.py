@@ -135,7 +135,7 @@ NO_FIT = _warning(
     "and [center], or try [align=True] or [no_air=True]"
 )
 CUT = _warning(
-    "the non-negativity constraint cuts away {share:.0%} of the image, so features may be lost: "
+    "the non-negativity bound cuts away {share:.0%} of the image, so features may be lost: "
     "give [allow_negative=True], or check [data]"
 )
 UNEXPLAINED = _warning(

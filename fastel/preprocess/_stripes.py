@@ -39,7 +39,7 @@ def remove_stripes(
 
     A column that strays from its neighbours in an irregular way is replaced from them. Other
     columns are shifted by the offset that all sectors of the scan agree on, so a sinogram without
-    stripes is left nearly as it is. The kinds of stripe are those of [1]_, the filter our own.
+    stripes is left nearly as it is. For the kinds of stripe, see [1]_.
 
     Parameters
     ----------

@@ -115,3 +115,23 @@ def test_axial_changes_nothing_else_of_the_penalty(path, tmp_path, options):
     if isinstance(plain, str):
         plain = vars(fastel.EL()) | {"type": "EL"}
     assert coupled == plain | {"axial": 2}
+
+
+@pytest.mark.parametrize(
+    ("slices", "binning", "rows"),
+    [
+        ("8:56:8", 1, range(8, 56, 8)),
+        ("8:56:8", 2, np.arange(8, 56, 8) + 0.5),
+        ("8:25:8", 4, [9.5, 17.5, 25.5]),
+        ("55::4", 2, [55.5, 59.5]),  # row 63 has no partner
+        ("8:16:2", 4, [9.5, 13.5]),  # no row goes into two slices
+    ],
+)
+def test_the_step_of_slices_counts_detector_rows(bench, tmp_path, slices, binning, rows):
+    frames = bench.project(HALF, [(0, 0, 30, 1)])[:, None] * np.arange(1, 65)[:, None]
+    np.savez(tmp_path / "rows.npz", sinogram=frames, angles=np.deg2rad(HALF))  # row k holds k + 1
+    options = {"method": "fbp", "center": 47.5, "roll": 0, "size": 8}
+    image = fastel.reconstruct_scan(
+        tmp_path / "rows.npz", slices=slices, bin=binning, **options
+    ).image
+    np.testing.assert_allclose(image.mean(axis=(1, 2)) - 1, rows, atol=0.2)

@@ -77,3 +77,23 @@ def test_a_doubtful_axis_comes_with_a_warning(discs):
 def test_a_transposed_sinogram_is_refused(discs):
     with pytest.raises(ValueError, match=r"128 views.*120 angles"):
         fastel.find_center(discs(HALF).T, HALF)
+
+
+def test_a_leaning_axis_is_given_at_the_middle_of_the_stack(discs):
+    stack = np.zeros((21, 120, 128))
+    stack[:8] = [discs(HALF, center=70.3 + 0.3 * (row - 10)) for row in range(8)]
+    with pytest.warns(UserWarning, match=r"leans.* 3\.\d pixels|leans.* 2\.9 pixels"):
+        assert fastel.find_center(stack, HALF) == pytest.approx(70.3, abs=0.2)
+
+
+def test_a_fan_that_turned_the_other_way(discs):
+    sinogram = discs(2 * HALF, 128, 70.3, 45, focus=200)
+    with pytest.warns(UserWarning, match="turned the other way"):
+        center = fastel.find_center(sinogram, fastel.FanBeam(-2 * HALF, 128, 100, 100))
+    assert center == pytest.approx(70.3, abs=0.1)
+
+
+def test_noisy_slices_are_averaged(discs):
+    rng = np.random.default_rng(0)
+    stack = discs(HALF, center=70.3) + rng.normal(0, 2, (112, 120, 128))
+    assert fastel.find_center(stack, HALF) == pytest.approx(70.3, abs=0.5)

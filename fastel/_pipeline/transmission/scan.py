@@ -246,7 +246,7 @@ def _measure_beam(request: Request, raw: Array) -> Beam:
     flats, flat_profiles = _chosen_frames(request, scan.flats, "flats")
     sample = raw[:: -(-len(raw) // 64)]
     brightest = float(np.percentile(sample[np.isfinite(sample)], 99.5))
-    dark, floor = np.zeros(scan.projections.shape[1:]), 0
+    dark, floor = np.zeros(scan.projections.shape[1:]), np.zeros(1, flat_profiles.dtype)
     if scan.darks is not None and len(darks):
         bad = lit_darks(dark_profiles.mean(axis=1), brightest) & (not options.given("use_darks"))
         if bad.any():

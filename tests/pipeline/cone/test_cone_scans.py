@@ -8,6 +8,7 @@ import tifffile
 import fastel
 from fastel._cli import main
 from fastel._io.write.formats import store_for
+from fastel.preprocess._consistency import Cause, SinogramFit
 
 SHAPE, SIZE, PITCH, DISTANCES = (44, 56), 9.0, 0.8, (70.0, 70.0)
 LENGTHS = {"pixel_size": PITCH, "source_origin": DISTANCES[0], "origin_detector": DISTANCES[1]}
@@ -56,6 +57,21 @@ def test_the_geometry_is_found_and_reported(ellipsoids, saved, span, sense, shap
     assert any("rotation is reversed" in line for line in done.report.mended) == (sense < 0)
     assert not done.report.doubted
     assert error(ellipsoids, done.image) < 0.25
+
+
+def test_the_geometry_outlasts_two_rounds_of_stray_views(saved, monkeypatch):
+    path = saved(center=29.8, roll=np.deg2rad(2))
+    options = {"cone": True, "method": "fbp", "roll": 2, **LENGTHS}
+    told = fastel.reconstruct_scan(path, skip_views=[40, 41], **options)
+
+    def one_stray(fit):
+        views = len(fit.by_view)
+        return Cause("strays", 0, strays=np.arange(views) == 40) if views > 88 else None
+
+    monkeypatch.setattr(SinogramFit, "cause", one_stray)
+    found = fastel.reconstruct_scan(path, **options)
+    assert [line[-4:] for line in found.report.mended] == [": 40", ": 41"]
+    assert np.linalg.norm(found.image - told.image) < 0.01 * np.linalg.norm(told.image)
 
 
 def test_the_default_method_beats_fdk_on_few_views(ellipsoids, saved):
