@@ -289,23 +289,14 @@ def names(*groups: type) -> tuple[str, ...]:
     return tuple(one.name for group in groups for one in fields(group))
 
 
-_FRAMES = ("flats", "darks", "use_flats", "skip_flats", "use_darks", "skip_darks")
+FLAT_FIELD = ("flats", "darks", "use_flats", "skip_flats", "use_darks", "skip_darks")
 GENERAL = (
     {*names(Output, Solving, Reading, Measurement, Selection, Resources)}
     | {"center", "pixel_size", "unit", "tilt_axis", "size"}
-) - {*_FRAMES, "psf", "kernel"}
+) - {*FLAT_FIELD, "psf", "kernel"}
 """The options that every kind of scan takes. Each kind lists the others that it does."""
-TRANSMISSION = (
-    *names(Correction),
-    *_FRAMES,
-    "kernel",
-    "source_origin",
-    "origin_detector",
-    "roll",
-    "rotation",
-)
 OFF: dict[str, ArrayLike] = {
-    "stripes": 0, "no_air": True, "no_zingers": True, "no_scatter": True, "attenuation": 0,
+    "stripes": 0, "no_air": True, "no_zingers": True, "attenuation": 0,
     "blur": (0, 0), "roll": 0, "rotation": "given", "cone": False,
 }  # fmt: skip
 """The values that switch a step off. A kind of scan that has no such step obeys them as it is."""

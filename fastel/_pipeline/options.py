@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -48,8 +48,9 @@ class Options(
                     raise fault(f"{option(name)} must be {kind.wanted}, not {value!r}") from None
         options = cls(**checked)  # type: ignore[arg-type]
         options._check_method()
-        if options.paganin is None:
-            options.refuse(("energy", "distance"), option("paganin"))
+        for name in filter(options.given, ("energy", "distance")):
+            if options.paganin is None:
+                raise ValueError(f"{option(name)} applies only to {option('paganin')}")
         return options
 
     def given(self, name: str) -> bool:
@@ -62,11 +63,6 @@ class Options(
         return not any(
             np.array_equal(value, idle) for idle in (default, flags.OFF.get(name, default))
         )
-
-    def refuse(self, names: Iterable[str], applies_to: str) -> None:
-        """Refuse any of some options that this scan would ignore."""
-        for name in filter(self.given, names):
-            raise ValueError(f"{option(name)} applies only to {applies_to}")
 
     @property
     def noise_model(self) -> str | None:

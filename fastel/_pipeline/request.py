@@ -182,3 +182,13 @@ class Prepared:
     def pixel_size(self) -> float:
         """The width of the image's pixels."""
         return pixel_width(self.projector)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of scan. `kinds.py` lists them."""
+
+    name: str  # completes "the scan is ..."
+    matches: Callable[[Request], bool]  # from the header and the options: it reads no frames
+    prepare: Callable[[Request], Prepared]
+    options: tuple[str, ...]  # that it obeys beside `flags.GENERAL`; any other is refused

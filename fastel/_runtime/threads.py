@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
-Found = TypeVar("Found")
+Returned = TypeVar("Returned")
 
 _BLOCK = 2**17  # values of each array, which stay in cache from one operation to the next
 _FEWEST_BLOCKS = 4  # below this, starting threads costs more than they save
@@ -82,7 +82,7 @@ def _numba() -> Any:
     return numba
 
 
-def in_pool(launch: Callable[..., Found], *args: object) -> Found:
+def in_pool(launch: Callable[..., Returned], *args: object) -> Returned:
     """Call what enters Numba's pool. Its workqueue layer aborts if two threads do so at once."""
     if _Process.pool_reentrant:
         return launch(*args)
@@ -155,11 +155,11 @@ def limited(threads: int | None) -> Iterator[None]:
 
 
 def each(
-    work: Callable[[Item], Found],
+    work: Callable[[Item], Returned],
     items: Iterable[Item],
     most: int | None = None,
     failed: threading.Event | None = None,
-) -> list[Found]:
+) -> list[Returned]:
     """``[work(item) for item in items]``, with the caller's threads shared among the items.
 
     At ``most`` so many run at once. On an error or Ctrl-C ``failed`` is set, for long work to stop.
@@ -170,7 +170,7 @@ def each(
     if workers <= 1:
         return [work(item) for item in items]
     context, waiting = contextvars.copy_context(), collections.deque(enumerate(items))
-    results: dict[int, Found] = {}
+    results: dict[int, Returned] = {}
 
     def abandon() -> None:
         waiting.clear()
@@ -219,7 +219,7 @@ def transform_threads(array: Array) -> int:
     return thread_count() if array.size > _BLOCK else 1
 
 
-def by_rows(work: Callable[..., Found], *arrays: Array) -> list[Found]:
+def by_rows(work: Callable[..., Returned], *arrays: Array) -> list[Returned]:
     """``work`` on blocks of the arrays' rows, which is their second last axis.
 
     The first array sets the blocks, whatever the number of threads. One that has a single row, or
@@ -230,7 +230,7 @@ def by_rows(work: Callable[..., Found], *arrays: Array) -> list[Found]:
         return [work(*arrays)]
     step = math.ceil(_BLOCK * rows / arrays[0].size)
 
-    def block(start: int) -> Found:
+    def block(start: int) -> Returned:
         return work(
             *(
                 a[..., start : start + step, :] if getattr(a, "shape", ())[-2:-1] == (rows,) else a
@@ -243,8 +243,8 @@ def by_rows(work: Callable[..., Found], *arrays: Array) -> list[Found]:
 
 def overlapped(
     read: Callable[[Item], Loaded],
-    solve: Callable[[Item, Loaded], Found],
-    store: Callable[[Item, Found], None],
+    solve: Callable[[Item, Loaded], Returned],
+    store: Callable[[Item, Returned], None],
     items: Sequence[Item],
 ) -> None:
     """Solve each item while the next is read and the last is stored."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._projectors import Setup
-from fastel._runtime.threads import Found, Item, each, limited, thread_limit
+from fastel._runtime.threads import Item, Returned, each, limited, thread_limit
 from fastel._solvers.driver import Result
 from fastel._tuning.tuning import sample_indices
 from fastel._volume import plan
@@ -60,9 +60,9 @@ class Local:
 
     def run(
         self,
-        task: Callable[[Item], Found],
+        task: Callable[[Item], Returned],
         items: Sequence[Item],
-        done: Callable[[Item, Found], object],
+        done: Callable[[Item, Returned], object],
         at_once: int = 1,
     ) -> None:
         """Call ``done`` with each item and its result. This process may take ``at_once`` items."""
@@ -144,9 +144,9 @@ class Cluster(Local):
 
     def run(
         self,
-        task: Callable[[Item], Found],
+        task: Callable[[Item], Returned],
         items: Sequence[Item],
-        done: Callable[[Item, Found], object],
+        done: Callable[[Item, Returned], object],
         at_once: int = 1,
     ) -> None:
         client, waiting = self._client, collections.deque(items)
@@ -191,7 +191,7 @@ def _identity(value: Item) -> Item:
     return value
 
 
-def _perform(task: Callable[[Item], Found], item: Item, threads: int) -> Found:
+def _perform(task: Callable[[Item], Returned], item: Item, threads: int) -> Returned:
     with fair_share(threads):
         return task(item)
 

@@ -16,30 +16,19 @@ from fastel._pipeline.emission.counts import (
     warn_of_best,
     with_model,
 )
-from fastel._pipeline.request import Prepared, Request
+from fastel._pipeline.request import Kind, Prepared, Request
+from fastel._pipeline.transmission.cone import check_fans
 from fastel._projectors import Projector
 from fastel._volume.source import ArraySource
-from fastel.preprocess._emission import (
-    Deviance,
-    Terms,
-    osem,
-    slabs_of,
-    trial,
-)
-
-OPTIONS = ("attenuation", "psf", "kernel", "source_origin", "origin_detector")
+from fastel.preprocess._emission import Deviance, Terms, osem, slabs_of, trial
 
 _ANNIHILATION = 511.0  # keV
 
 
-def matches(request: Request) -> bool:
-    """Any emission counts that no earlier kind has taken."""
-    return is_emission(request)
-
-
-def prepare(request: Request) -> Prepared:
+def _prepare(request: Request) -> Prepared:
     """Read the counts, and build the terms of their model."""
     options, report = request.options, request.report
+    check_fans(request)
     report.assumed.append("values taken as emission counts")
     reader, detector = TermReader(request.scan, request.mask(), options.bin), Detector.of(request)
     terms = reader.read(request.thinned, request.rows())
@@ -71,3 +60,11 @@ def prepare(request: Request) -> Prepared:
     steps = [attenuation.describe(request.scan.unit)]
     prepared = replace(prepared, steps=steps, inputs=attenuation.files)
     return with_model(request, prepared, terms, passed(attenuation.values))
+
+
+PET = Kind(
+    "PET",
+    is_emission,
+    _prepare,
+    ("attenuation", "psf", "kernel", "source_origin", "origin_detector"),
+)

@@ -20,7 +20,7 @@ from fastel._pipeline.emission.counts import (
     with_model,
 )
 from fastel._pipeline.options import Options
-from fastel._pipeline.request import Prepared, Request
+from fastel._pipeline.request import Kind, Prepared, Request
 from fastel._projectors import Projector
 from fastel._projectors.linear import pixel_width
 from fastel._projectors.response import FWHM
@@ -37,8 +37,6 @@ from fastel.preprocess._emission import (
     side_windows,
 )
 
-OPTIONS = ("attenuation", "psf", "blur", "radius", "reverse_bins", "no_scatter", "rotation")
-
 _TECHNETIUM = 140.5  # keV
 # A low-energy, high-resolution collimator resolves about 3.8 mm at its face, and 7.5 at 100 mm.
 _COMMON_BLUR = ((7.5 - 3.8) / 100 / FWHM, 3.8 / FWHM)
@@ -47,13 +45,13 @@ _OVERRULES = 0.15  # the share by which a model must fit better, to overrule the
 _SHARPER = 0.5  # the same without blur, which converges sooner and fits more of the noise
 
 
-def matches(request: Request) -> bool:
+def _is_spect(request: Request) -> bool:
     """Emission counts whose file or options tell of a gamma camera."""
     asked = any(map(request.options.given, ("blur", "radius", "reverse_bins")))
     return bool(request.scan.setup.windows or asked) and is_emission(request)
 
 
-def prepare(request: Request) -> Prepared:
+def _prepare(request: Request) -> Prepared:
     """Build the camera's model, and try what was guessed of it against the counts."""
     scan, options = request.scan, request.options
     if request.fan is not None:
@@ -232,3 +230,11 @@ def _mistakes(options: Options, study: Study, outlined: bool) -> dict[str, Devia
         return {wrong_side + " or ".join(remedies.values()): fit}
     fits = mirrored_maps(study.mu, lambda mu: replace(study, mu=mu).fit())
     return fits | {wrong_side + how: study.flipped(what).fit() for what, how in remedies.items()}
+
+
+SPECT = Kind(
+    "SPECT",
+    _is_spect,
+    _prepare,
+    ("attenuation", "psf", "blur", "radius", "reverse_bins", "no_scatter", "rotation"),
+)

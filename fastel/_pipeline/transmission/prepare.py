@@ -14,9 +14,9 @@ import numpy as np
 from fastel._checks import Array
 from fastel._geometry.angles import is_half_turn, widest_gap
 from fastel._geometry.planar import CircularScan
-from fastel._pipeline import messages
+from fastel._pipeline import flags, messages
 from fastel._pipeline.messages import spans
-from fastel._pipeline.request import Prepared, Request
+from fastel._pipeline.request import Kind, Prepared, Request
 from fastel._pipeline.transmission.axis import aligned, place_axis, place_cone_axis, with_sense
 from fastel._pipeline.transmission.cone import check_cone, check_fans, cone_volume, is_flat
 from fastel._pipeline.transmission.scan import Transmission
@@ -39,6 +39,10 @@ _PROFILE = 128  # rows to which they are binned
 _GAP = 12  # degrees: the penalty bridges a narrower one
 _CUT = 0.1  # of the image: more is no mere unevenness of the air
 _ROUNDS = 2  # of leaving out stray views, after each of which more may show
+
+
+def _is_cone(request: Request) -> bool:
+    return request.scan.setup.cone if request.options.cone is None else request.options.cone
 
 
 def prepare_cone(request: Request) -> Prepared:
@@ -210,3 +214,11 @@ def _review(request: Request, sinogram: Array, geometry: CircularScan, image: Ar
         messages.CUT.tell(report, share=cut)
     elif too_much and not report.doubted:
         messages.UNEXPLAINED.tell(report, share=residual)
+
+
+_OPTIONS = (
+    *flags.names(flags.Correction), *flags.FLAT_FIELD,
+    "kernel", "source_origin", "origin_detector", "roll", "rotation",
+)  # fmt: skip
+CONE = Kind("transmission in a cone", _is_cone, prepare_cone, (*_OPTIONS, "cone", "center_row"))
+SLICES = Kind("transmission in slices", lambda request: True, prepare_slices, _OPTIONS)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from fastel._io import MILLIMETRES, LazyFrames
 from fastel._io.errors import NeedsOption, ScanError
 from fastel._pipeline import messages
 from fastel._pipeline.detector import Detector
-from fastel._pipeline.flags import Emission
 from fastel._pipeline.messages import spans
 from fastel._pipeline.request import Request, chosen
 from fastel._pipeline.transmission.rows import Crop, read_rows
@@ -59,7 +58,6 @@ class Transmission:
     def of(cls, request: Request) -> Transmission:
         """Look at a few rows, and set up and report the corrections that need no geometry."""
         scan, options, picked = request.scan, request.options, request.sample_rows()
-        options.refuse((one.name for one in fields(Emission)), "emission scans")
         asked = request.rows()
         # The middle slice is checked at the end, and reading it now saves decoding frames again.
         held = np.union1d(picked, asked[len(asked) // 2])
