@@ -1,6 +1,7 @@
 """The code in the docs, the docstrings and the examples runs."""
 
 import doctest
+import inspect
 import re
 import runpy
 import sys
@@ -9,9 +10,8 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
+import fastel
 from fastel._cli import main
-from fastel._projectors import operator
-from fastel._tuning import api
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,9 +29,21 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         exec(compile(block, page.name, "exec"), names)
 
 
-@pytest.mark.parametrize("module", [api, operator])
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(module)
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (fastel, fastel.preprocess, fastel.simulate)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_says_what_it_returns_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    text = inspect.getdoc(PUBLIC[name])
+    assert inspect.isclass(PUBLIC[name]) or "\nReturns\n-------" in text
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted
     assert not failed
 

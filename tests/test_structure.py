@@ -1,14 +1,17 @@
 """The public surface is pinned, imports point one way, and solvers know only the protocol."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import re
+from collections import Counter
 from pathlib import Path
 
 from scipy.sparse.linalg import LinearOperator
 
 import fastel
+from fastel import _penalties
 from fastel._cli import build_parser
 
 ROOT = Path(fastel.__file__).parent
@@ -74,6 +77,59 @@ def test_imports_point_down_the_layers():
                     assert depth.get(target, own) >= own, f"{path} imports {target}"
 
 
+def _modules():
+    """Each module's name and syntax tree."""
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT.parent).with_suffix("").parts
+        yield ".".join(parts).removesuffix(".__init__"), ast.parse(path.read_text())
+
+
+def _imports(tree, known):
+    """The modules that are imported anywhere in a tree, except for annotations alone."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.ImportFrom) and node.module in known:
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in known else node.module
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            yield from _imports(node, known)
+
+
+def test_there_is_no_import_circle():
+    trees = dict(_modules())
+    graph = {name: set(_imports(tree, trees)) - {name} for name, tree in trees.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(trees)
+
+
+def test_numerical_code_knows_neither_the_options_nor_the_report():
+    for module, tree in _modules():
+        if re.match(r"fastel\.(preprocess|_tuning|_solvers|_projectors|_penalties)", module):
+            names = {getattr(node, "id", getattr(node, "attr", "")) for node in ast.walk(tree)}
+            assert not names & {"Options", "Report", "report", "Request", "request"}, module
+
+
+def test_only_the_penalties_ask_one_for_its_type():
+    kinds = {"Builtin", *_penalties.BY_CLASS}
+    for module, tree in _modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and not module.startswith("fastel._penalties"):
+                words = set(re.findall(r"\w+", ast.unparse(node)))
+                asks = getattr(node.func, "id", "")
+                assert not (asks in ("isinstance", "issubclass") and words & kinds), module
+                if asks in ("getattr", "hasattr", "type"):
+                    assert "penalty" not in ast.unparse(node.args[0]), module
+
+
+def test_no_type_name_is_defined_twice():
+    names = [
+        node.name.lstrip("_")
+        for module, tree in _modules()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef)
+    ]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
 def _solver_sources():
     paths = [*ROOT.glob("_solvers/**/*.py"), *ROOT.glob("_tuning/**/*.py")]
     assert len(paths) > 20
@@ -84,7 +140,7 @@ def test_solvers_and_tuning_name_no_geometry():
     geometric = re.compile(
         r"geometry|Beam|Vectors|Projector|Planar|Volumetric|pixel_size|detector_spacing|angles"
     )
-    protocol = {"fastel._projectors", "fastel._projectors.response"}
+    protocol = {f"fastel._projectors{part}" for part in ("", ".protocol", ".response")}
     for path, node in _solver_sources():
         if isinstance(node, ast.ImportFrom) and re.search("_projectors|_geometry", node.module):
             assert node.module in protocol, f"{path} imports {node.module}"

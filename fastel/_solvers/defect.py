@@ -37,6 +37,7 @@ class DefectCorrection:
         self._fresh = False  # the gridded gradient has yet to be taken from it
         self._moved, self._last_error = 0.0, np.inf  # since the last correction, and before it
         self._steps = self._settled_at = 0
+        self.corrections = 0
         self.weights: Array | None = None
         """Each ray's curvature, as of the last `gradient`."""
 
@@ -79,6 +80,7 @@ class DefectCorrection:
 
     def _correct(self, images: Array, error: float) -> None:
         self._residual, self._moved = self._exact.residual(images), 0.0
+        self.corrections += 1
         # It upsets the conjugate directions, after which small steps prove nothing for a while.
         self._settled_at = self._steps + max(_SETTLING, self._steps // 3)
         if error > self._last_error / 2:  # gridding does not help here

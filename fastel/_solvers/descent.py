@@ -108,6 +108,7 @@ class _State:
         self._unit = 1 / problem.diagonal
         self._lagging, self._frozen = images, freeze(descent.penalty, images)
         self.data = DefectCorrection(problem, images, self._frozen, descent.alpha)
+        self._corrections = self._restarted = 0
         self._probe_views = _probe_views(problem)
         self._probe = problem.subset(self._probe_views)
         self._probed_share = len(self._probe_views) / problem.A.n_views
@@ -121,10 +122,14 @@ class _State:
         """Fix ``alpha R`` for this iteration."""
         self._alpha = alpha
         lag = _CYCLING_LAG if traits(self._descent.penalty).cycles else _LAG
-        if iteration == lag.eager:
+        if self._corrections < self.data.corrections:
+            # The solution has moved, and slowed weights would stop the iteration short of it.
+            self._corrections, self._restarted = self.data.corrections, iteration
+            self._lagging = self._images
+        if (age := iteration - self._restarted) == lag.eager:
             self._lagging = self._images.copy()
-        elif iteration > lag.eager:
-            rate = lag.rate(iteration)
+        elif age > lag.eager:
+            rate = lag.rate(age)
             combine(self._lagging, 1 - rate, self._images, rate)
         if iteration:
             del self._frozen  # so that two sets of weights are never held

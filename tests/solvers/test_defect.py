@@ -53,6 +53,7 @@ def with_gridding(monkeypatch):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_fast_path_is_within_the_tolerance_of_the_exact_one(seed, with_gridding):
     arguments, data, options = _draw(seed)
+    options["iterations"] = 2000  # so that the reference converges too
     exact = fastel.reconstruct(data, fastel.Projector(*arguments), **options)
     options |= {"alpha": exact.alpha, "penalty": exact.penalty}
     limit = fastel.reconstruct(data, fastel.Projector(*arguments), tolerance=1e-5, **options).image
