@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fastel import _checks
 
 
-class Method(NamedTuple):
+class MethodEntry(NamedTuple):
     """What the rest of the package needs to know of a method."""
 
     name: str
@@ -45,17 +45,17 @@ class Method(NamedTuple):
 
 _PENALISED = ("penalty", "alpha", "axial")
 METHODS = (
-    Method(
+    MethodEntry(
         "reconstruct", "auto", "_tuning.api",
         (*_PENALISED, "sharpness", "psf", "allow_negative"), None, None, (24, 8),
     ),
-    Method("fbp", "fbp", "_solvers.fbp", ("filter",), "gaussian", None, (2, 6)),
-    Method("cgls", "cgls", "_solvers.cgls", ("iterations",), "gaussian", "iterations", (12, 3)),
-    Method(
+    MethodEntry("fbp", "fbp", "_solvers.fbp", ("filter",), "gaussian", None, (2, 6)),
+    MethodEntry("cgls", "cgls", "_solvers.cgls", ("iterations",), "gaussian", "iterations", (12, 3)),
+    MethodEntry(
         "lagged_diffusivity", "lagged-diffusivity", "_solvers.lagged",
         (*_PENALISED, "iterations"), "gaussian", "outer", (16, 3),
     ),
-    Method(
+    MethodEntry(
         "mlem", "mlem", "_solvers.mlem",
         (*_PENALISED, "psf", "iterations", "subsets", "post_filter"),
         "poisson", "iterations", (26, 4),
@@ -65,6 +65,6 @@ BY_NAME = {method.name: method for method in METHODS}
 BY_WORD = {method.word: method for method in METHODS}
 
 
-def named(name: object) -> Method:
+def named(name: object) -> MethodEntry:
     """The method whose function has this name."""
     return BY_NAME[_checks.choice("method", name, BY_NAME)]

@@ -38,7 +38,9 @@ PUBLIC = {
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_a_public_name_says_what_it_returns_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+def test_a_public_name_says_what_it_returns_and_has_an_example_that_runs(
+    name, tmp_path, monkeypatch
+):
     text = inspect.getdoc(PUBLIC[name])
     assert inspect.isclass(PUBLIC[name]) or "\nReturns\n-------" in text
     monkeypatch.chdir(tmp_path)

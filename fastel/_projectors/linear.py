@@ -103,12 +103,12 @@ def system_of(A: Linear) -> System:
     return A._system
 
 
-class _Gridded(Protocol):
+class _HasPixels(Protocol):
     @property
     def pixel_size(self) -> float | tuple[float, ...]: ...
 
 
-def pixel_width(A: _Gridded) -> float:
+def pixel_width(A: _HasPixels) -> float:
     """The width of a projector's pixels, whether it gives one size or one for each axis."""
     return float(np.ravel(A.pixel_size)[-1])
 

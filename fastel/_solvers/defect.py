@@ -12,7 +12,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._penalties.base import Frozen
-from fastel._solvers.problem import Problem
+from fastel._solvers.problem import LEAST_VARIANCE, Problem
 from fastel._solvers.vectors import combine, dot
 
 # The gridding error, over the distance moved since a correction. It lacks the finest detail,
@@ -96,4 +96,6 @@ class DefectCorrection:
 def _contraction(problem: Problem, frozen: Frozen, alpha: float) -> float:
     data = problem.diagonal * problem.A.response.spectrum(np.array(0.25), 0.0)
     stiffness = (alpha * np.dot([1, 4, 16], frozen.typical()) / data).min()
-    return max(_MISMATCH / np.sqrt(stiffness), _CONTRACTION[0]) if stiffness else np.inf
+    # Gridding rings into empty rays, which weigh far more than the typical one if they are counts.
+    excess = LEAST_VARIANCE**-0.5 if problem.poisson else 1
+    return excess * max(_MISMATCH / np.sqrt(stiffness), _CONTRACTION[0]) if stiffness else np.inf

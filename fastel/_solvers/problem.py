@@ -19,7 +19,7 @@ from fastel._runtime.threads import by_rows
 from fastel._solvers.vectors import product, ratio
 
 _WORKING_IMAGES = 12  # that even the leanest solver holds
-_LEAST_VARIANCE = 0.1  # of the mean count: rays through nothing would otherwise weigh infinitely
+LEAST_VARIANCE = 0.1  # of the mean count: rays through nothing would otherwise weigh infinitely
 _BY_RAY = ("data", "weights", "factors", "background")
 
 
@@ -241,7 +241,7 @@ class Problem:
         used = np.broadcast_to(True if self.weights is None else self.weights > 0, self.data.shape)
         total = self.data.sum(axis=axes, dtype=float, keepdims=True)
         mean = total / np.maximum(used.sum(axis=axes, keepdims=True), 1)
-        return np.where(mean > 0, _LEAST_VARIANCE * mean, 1).astype(self.data.dtype)
+        return np.where(mean > 0, LEAST_VARIANCE * mean, 1).astype(self.data.dtype)
 
     @cached_property
     def typical_weight(self) -> Array:

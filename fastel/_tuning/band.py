@@ -16,7 +16,7 @@ _NARROWEST = 3  # cosines across the detector
 _NOISE_PARTS = 5  # the finest of so many parts of the band is taken for noise
 
 
-class Band(NamedTuple):
+class Bandwidth(NamedTuple):
     """What the spectrum of the data shows, by problem."""
 
     width: Array
@@ -25,7 +25,7 @@ class Band(NamedTuple):
     """For each cosine along the detector, the share of the power that is noise."""
 
     @classmethod
-    def of(cls, problem: Problem) -> Band:
+    def of(cls, problem: Problem) -> Bandwidth:
         noise = _noise_shares(problem.A, problem.integrals)
         return cls(_resolved(problem.A, problem.integrals, noise), noise)
 

@@ -16,7 +16,7 @@ from fastel._solvers.mlem import mlem_steps
 from fastel._solvers.problem import Problem
 from fastel._solvers.vectors import conjugate_gradients
 from fastel._tuning import constants
-from fastel._tuning.band import Band
+from fastel._tuning.band import Bandwidth
 
 _OSEM_UPDATES = 16
 _LEAST_SQUARES_STEPS = 8
@@ -32,9 +32,9 @@ def osem_images(problem: Problem, subsets: int) -> Array:
     return next(itertools.islice(passes, (_OSEM_UPDATES - 1) // subsets, None)).images
 
 
-def first_images(problem: Problem, band: Band | None = None) -> Array:
+def first_images(problem: Problem, band: Bandwidth | None = None) -> Array:
     """A smooth FBP, or what stands for one."""
-    A, data, width = problem.A, problem.integrals, (band or Band.of(problem)).width
+    A, data, width = problem.A, problem.integrals, (band or Bandwidth.of(problem)).width
     # Noise that is left in the start passes for edges, which the penalty is slow to remove.
     reach = np.minimum(constants.START_REACH * width, 1)[:, None, None]
 

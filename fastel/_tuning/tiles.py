@@ -15,7 +15,7 @@ from fastel._projectors import System
 from fastel._projectors.protocol import Analytic, Reducible
 from fastel._runtime.threads import each
 from fastel._solvers.problem import Problem
-from fastel._tuning.band import Band, along_the_arc
+from fastel._tuning.band import Bandwidth, along_the_arc
 from fastel._tuning.holdout import frequencies
 from fastel._tuning.padding import field_of_view
 
@@ -28,7 +28,7 @@ _TRENDS = 3  # the slowest waves along a shadow, which come from the rest of the
 _LEAST_SAVING = 4  # in pixels
 
 
-def sample_tiles(problem: Problem, band: Band, images: Array) -> tuple[Problem, Array] | None:
+def sample_tiles(problem: Problem, band: Bandwidth, images: Array) -> tuple[Problem, Array] | None:
     """Some tiles of ``images`` after their data term, or None if they cannot stand for them."""
     A, side = problem.A, _SIDE
     if not (problem.plain and isinstance(A, Reducible)):
@@ -63,7 +63,7 @@ def sample_tiles(problem: Problem, band: Band, images: Array) -> tuple[Problem, 
     return Problem(small, data, weights), parts(images)
 
 
-def _whitening_image(problem: Problem, band: Band) -> Array:
+def _whitening_image(problem: Problem, band: Bandwidth) -> Array:
     """The FBP that leaves a residual with the spectrum of the noise.
 
     Only then are the views along a tile's shadow independent, as holding some out needs. A sharper

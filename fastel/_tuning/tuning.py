@@ -20,7 +20,7 @@ from fastel._solvers.descent import Descent
 from fastel._solvers.problem import Problem, penalties_on
 from fastel._tuning import alpha as strength
 from fastel._tuning import constants, padding
-from fastel._tuning.band import Band
+from fastel._tuning.band import Bandwidth
 from fastel._tuning.counts import Tissue
 from fastel._tuning.holdout import Holdout, Risk, held_out_views, power, residual
 from fastel._tuning.start import feasible, first_images, peak_value
@@ -97,7 +97,7 @@ class Tuning:
         self, settings: Settings, problem: Problem, advance: Advance = no_progress
     ) -> None:
         self._given, self._problem, self._advance = settings, problem, advance
-        self._A, self._band = problem.A, Band.of(problem)
+        self._A, self._band = problem.A, Bandwidth.of(problem)
         images = first_images(problem, self._band)
         self._tissue = Tissue.of(problem, settings.penalty, images)
         self.start = feasible(images, settings.nonnegative, problem.mask)
@@ -125,7 +125,7 @@ class Tuning:
             best, alpha = 0, self._guess(penalties[0], problem, band, images)
         else:
             if problem.mask is None and (tiles := sample_tiles(problem, band, images)):
-                (problem, images), band, margin = tiles, Band.of(tiles[0]), 0
+                (problem, images), band, margin = tiles, Bandwidth.of(tiles[0]), 0
                 holdout = Holdout(problem, held_out_views(problem), self._advance)
             else:
                 holdout = self._holdout(margin)
@@ -162,7 +162,7 @@ class Tuning:
         wide = padding.padded(problem, padding.enlarged(problem.A, margin))
         return Holdout(wide, self._views, self._advance)
 
-    def _guess(self, penalty: Penalty, problem: Problem, band: Band, images: Array) -> float:
+    def _guess(self, penalty: Penalty, problem: Problem, band: Bandwidth, images: Array) -> float:
         flat = slice_wise(self._completed(penalty, 0.0))
         guess = strength.guess(problem, band.width.mean(), flat, images)
         return guess / traits(penalty).axial_share if self._A.whole else guess

@@ -106,7 +106,7 @@ def as_stack(name: str, given: ArrayLike | Stack) -> Stack:
     if isinstance(array, np.memmap) and array.mode != "c" and os.path.isfile(array.filename or ""):
         return _Mapped(array)
     if "h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset):
-        return _Dataset(array)
+        return _ReopenedDataset(array)
     return array
 
 
@@ -129,7 +129,7 @@ class _Mapped:
         return np.ndarray(self.shape, self.dtype, file, self._offset, self._strides)[key].copy()
 
 
-class _Dataset:
+class _ReopenedDataset:
     """An HDF5 dataset that a worker opens again by its name."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
@@ -173,7 +173,7 @@ def _by_views(array: Stack) -> bool:
 
 
 @dataclass(frozen=True)
-class _Views:
+class _ViewsOnDisk:
     """A stack seen as projections."""
 
     array: Stack
@@ -247,8 +247,8 @@ class ArraySource:
                 digest.update(np.ascontiguousarray(piece.swapaxes(0, axis)).data)
         return digest.hexdigest()
 
-    def frames(self) -> _Views | None:
-        return _Views(self.sinograms) if _by_views(self.sinograms) else None
+    def frames(self) -> _ViewsOnDisk | None:
+        return _ViewsOnDisk(self.sinograms) if _by_views(self.sinograms) else None
 
     def with_frames(self, frames: Stack) -> ArraySource:
         return dataclasses.replace(self, decoded=frames)
