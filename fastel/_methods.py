@@ -50,7 +50,9 @@ METHODS = (
         (*_PENALISED, "sharpness", "psf", "allow_negative"), None, None, (24, 8),
     ),
     MethodEntry("fbp", "fbp", "_solvers.fbp", ("filter",), "gaussian", None, (2, 6)),
-    MethodEntry("cgls", "cgls", "_solvers.cgls", ("iterations",), "gaussian", "iterations", (12, 3)),
+    MethodEntry(
+        "cgls", "cgls", "_solvers.cgls", ("iterations",), "gaussian", "iterations", (12, 3)
+    ),
     MethodEntry(
         "lagged_diffusivity", "lagged-diffusivity", "_solvers.lagged",
         (*_PENALISED, "iterations"), "gaussian", "outer", (16, 3),
