@@ -63,7 +63,7 @@ def _prepare(request: Request) -> Prepared:
 
 
 PET = Kind(
-    "PET",
+    "emission (PET)",
     is_emission,
     _prepare,
     ("attenuation", "psf", "kernel", "source_origin", "origin_detector"),

@@ -233,7 +233,7 @@ def _mistakes(options: Options, study: Study, outlined: bool) -> dict[str, Devia
 
 
 SPECT = Kind(
-    "SPECT",
+    "emission (SPECT)",
     _is_spect,
     _prepare,
     ("attenuation", "psf", "blur", "radius", "reverse_bins", "no_scatter", "rotation"),

@@ -220,5 +220,5 @@ _OPTIONS = (
     *flags.names(flags.Correction), *flags.FLAT_FIELD,
     "kernel", "source_origin", "origin_detector", "roll", "rotation",
 )  # fmt: skip
-CONE = Kind("transmission in a cone", _is_cone, prepare_cone, (*_OPTIONS, "cone", "center_row"))
-SLICES = Kind("transmission in slices", lambda request: True, prepare_slices, _OPTIONS)
+CONE = Kind("transmission (cone beam)", _is_cone, prepare_cone, (*_OPTIONS, "cone", "center_row"))
+SLICES = Kind("transmission (parallel or fan beam)", lambda request: True, prepare_slices, _OPTIONS)
