@@ -10,10 +10,10 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import os
 import sys
 import tempfile
 import types
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -28,8 +28,9 @@ _LIBRARIES = {"numba", "numpy", "llvmlite", *sys.stdlib_module_names}  # known b
 
 
 def fingerprint(function: Any, signature: tuple[Any, ...], options: dict[str, Any]) -> str:
-    """A hash of all that decides a kernel's machine code. Paths, times and comments do not."""
-    parts = _describe((function, signature, options), (), {})
+    """A hash of all that decides a kernel's machine code. Paths and times do not."""
+    parts: list[object] = []
+    _describe((function, signature, options), (), {}, parts)
     build = _runtime_digest(), internals.target(), simd.REGISTER_BYTES
     versions = sys.implementation.cache_tag, getattr(sys, "abiflags", ""), np.__version__
     return hashlib.sha256(repr((*parts, build, versions)).encode()).hexdigest()[:24]
@@ -51,45 +52,53 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _describe(value: Any, names: tuple[str, ...], seen: dict[object, int]) -> Iterator[object]:
-    """Plain values that stand for ``value``, as it is used by code that mentions ``names``."""
+def _describe(value: Any, names: tuple[str, ...], seen: dict[Any, int], out: list[object]) -> None:
+    """List plain values that stand for ``value``, as it is used by code that mentions ``names``."""
     inner: Any = ()
-    if isinstance(value, tuple | list):
-        yield len(value), getattr(value, "_fields", None)
+    if value is None or isinstance(value, str | int | float):
+        out.append(value)
+    elif isinstance(value, tuple | list):
+        out.append((len(value), getattr(value, "_fields", None)))
         inner = value
     elif isinstance(value, types.CodeType):
-        yield value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames
-        yield value.co_freevars, value.co_argcount
+        out += value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames
+        out += value.co_freevars, value.co_argcount
         inner = [value.co_consts]
-    elif isinstance(value, types.FunctionType | types.ModuleType | type):
-        home = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
-        key = value if isinstance(value, types.FunctionType) else (value, names)
-        yield home, value.__name__, seen.get(key)
-        if key in seen or str(home).partition(".")[0] in _LIBRARIES:
+    elif isinstance(value, types.FunctionType):
+        out += value.__module__, value.__name__, seen.get(value)
+        if value in seen or _in_library(value.__module__):
             return
-        seen[key] = len(seen)
-        if isinstance(value, types.FunctionType):
-            names, scope = tuple(dict.fromkeys(_names(value.__code__))), value.__globals__
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
-            inner = [value.__code__, value.__defaults__, cells]
+        seen[value], code, scope = len(seen), value.__code__, value.__globals__
+        inner = [value.__defaults__, [cell.cell_contents for cell in value.__closure__ or ()]]
+        if value.__module__ == simd.__name__:  # its source is hashed once for all kernels
+            out.append(code.co_firstlineno)
         else:
-            scope, inner = dict(vars(value)), [getattr(value, "_fields", None)]
-        inner += [scope[name] for name in names if name in scope]
+            names = tuple(dict.fromkeys(_names(code)))
+            inner += [code, *(scope[name] for name in names if name in scope)]
+    elif isinstance(value, types.ModuleType | type):
+        home, members = value.__module__ if isinstance(value, type) else value.__name__, vars(value)
+        out += home, value.__name__, members.get("_fields")
+        if (value, names) not in seen and not _in_library(home):
+            seen[value, names] = len(seen)
+            inner = [members[name] for name in names if name in members]
     elif isinstance(value, dict):
         inner = [sorted(value.items(), key=lambda item: repr(item[0]))]
     elif isinstance(value, set | frozenset):
-        yield sorted(map(repr, value))
+        out.append(sorted(map(repr, value)))
     elif isinstance(value, np.ndarray):
-        yield value.dtype.str, value.shape, value.tobytes()
-    elif isinstance(value, numba.types.Type):
-        yield str(value), getattr(value, "fields", None)
-        inner = getattr(value, "types", ())
+        out += value.dtype.str, value.shape, value.tobytes()
     elif definition := internals.definition(value):
         inner = definition
     else:
-        yield repr(value)
+        out.append(repr(value))
+        if isinstance(value, numba.types.BaseTuple):  # a named one's name omits its fields
+            inner = getattr(value, "fields", None), value.types
     for part in inner:
-        yield from _describe(part, names, seen)
+        _describe(part, names, seen, out)
+
+
+def _in_library(module: str | None) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
 
 
 @functools.cache
@@ -129,7 +138,7 @@ class CacheFile:
         """Replace the file in one step, so that no reader sees half of it."""
         if (folder := _folder()) is None:
             return
-        partial = folder / f"{uuid.uuid4().hex}.partial"
+        partial = folder / f"{os.urandom(8).hex()}.partial"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             try:

@@ -19,7 +19,10 @@ CONSTANTS = "import numpy as np\nGAIN, OFFSET, TABLE, UNUSED = 2.0, 3.0, np.arra
 KERNEL = """
 import constants
 from constants import GAIN
+from fastel._runtime import simd
 from fastel._runtime.jit import inline
+
+run = simd.run_of(12)
 
 @inline(reorder=False)
 def helper(x, default=6.0):
@@ -27,7 +30,7 @@ def helper(x, default=6.0):
 
 def make(closed):
     def kernel(x):  # a comment
-        return helper(x) + constants.OFFSET + closed + 7.0
+        return helper(x) + constants.OFFSET + closed + 7.0 + simd.lowest(run(x))
     return kernel
 
 kernel = make(8.0)
@@ -40,6 +43,8 @@ kernel = make(8.0)
         *((f"{digit}.0", "9.0", True) for digit in "234678"),
         ("GAIN * x", "GAIN / x", True),
         ("reorder=False", "reorder=True", True),
+        ("run_of(12)", "run_of(16)", True),
+        ("lowest", "highest", True),
         ("5.0", "9.0", False),
         ("# a comment", "# another\n\n", False),
     ],
