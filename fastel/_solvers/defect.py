@@ -83,7 +83,7 @@ class DefectCorrection:
         self.corrections += 1
         # It upsets the conjugate directions, after which small steps prove nothing for a while.
         self._settled_at = self._steps + max(_SETTLING, self._steps // 3)
-        if error > self._last_error / 2:  # gridding does not help here
+        if error > self._last_error:  # gridding does not help here
             self._stepping, self._offset = self._exact, None
             return
         if self._offset is not None:
