@@ -1,4 +1,4 @@
-"""Random scans with one defect each: it is mended, or a doubt names it.
+"""Random scans with one defect each: it is corrected, or a warning names it.
 
 To draw more and see the counts, set FASTEL_DEFECT_DRAWS and give pytest ``-s``.
 """

@@ -45,9 +45,9 @@ def test_fill_missing_is_exact_on_a_plane():
 def test_only_zingers_are_replaced(noisy):
     hit = noisy.copy()
     hit[[0, 50, 77], [5, 128, 255]] -= 1
-    mended = preprocess.remove_zingers(hit)
-    assert np.count_nonzero(mended != hit) == 3
-    np.testing.assert_allclose(mended, noisy, atol=0.1)
+    cleaned = preprocess.remove_zingers(hit)
+    assert np.count_nonzero(cleaned != hit) == 3
+    np.testing.assert_allclose(cleaned, noisy, atol=0.1)
 
 
 def test_bin_pixels():

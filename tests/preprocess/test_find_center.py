@@ -97,3 +97,18 @@ def test_noisy_slices_are_averaged(discs):
     rng = np.random.default_rng(0)
     stack = discs(HALF, center=70.3) + rng.normal(0, 2, (112, 120, 128))
     assert fastel.find_center(stack, HALF) == pytest.approx(70.3, abs=0.5)
+
+
+def test_averaging_does_not_lose_the_few_slices_that_show_anything(discs):
+    stack = np.zeros((300, 120, 128), np.float32)
+    stack[0] = discs(HALF, center=70.3) + np.random.default_rng(0).normal(0, 0.3, (120, 128))
+    assert fastel.find_center(stack, HALF) == pytest.approx(70.3, abs=0.5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_sharpness_settles_a_noisy_interior_scan(bench):
+    rng = np.random.default_rng(1)
+    grains = [(*rng.uniform(-40, 40, 2), rng.uniform(2, 5), 0.002) for _ in range(15)]
+    sinogram = bench.project(np.rad2deg(HALF), [(3, -2, 220, 0.002), *grains], shifts=3.0)
+    sinogram += rng.normal(0, 0.01, sinogram.shape)
+    assert fastel.find_center(sinogram, HALF) == pytest.approx(50.5, abs=0.25)

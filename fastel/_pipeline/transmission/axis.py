@@ -19,7 +19,7 @@ from fastel._pipeline.transmission.scan import Transmission
 from fastel._pipeline.transmission.sinograms import Roll
 from fastel.preprocess._alignment import LEVELS, SLICES, view_shifts
 from fastel.preprocess._axis.estimate import UNSEEN, AxisEstimate, consensus, tilt
-from fastel.preprocess._axis.opposite_rays import Band, align
+from fastel.preprocess._axis.opposite_rays import RowBand, align
 from fastel.preprocess._axis.policy import by_height, decide, is_reversed, strengths
 from fastel.preprocess._coarse import rms
 from fastel.preprocess._frames import bin_pixels
@@ -146,7 +146,7 @@ def _by_opposite_rays(
     # In parts, each of which is smaller before its binning than the whole is after.
     parts = np.array_split(views, min(len(views), 4 * down * across * request.options.bin))
     values = np.hstack([bin_pixels(scan.look(rows, part), across) for part in parts])
-    band = Band(binned_index(row - first, down), down * pitch / width, roll)
+    band = RowBand(binned_index(row - first, down), down * pitch / width, roll)
     center = None if center is None else binned_index(center, across)
     found = align(values, scan.angles[views], sum(request.fan or ()) / width, center, band, sense)
     if found is None:

@@ -38,7 +38,7 @@ def align(
     angles: Array,
     source_detector: float,
     center: float | None = None,
-    band: Band | None = None,
+    band: RowBand | None = None,
     sense: int | None = None,
 ) -> AxisEstimate | None:
     """Align finite (rows, views, bins) line integrals. None if they do not show the axis.
@@ -97,7 +97,7 @@ class _PairFit:
         return math.copysign(beyond, lead) if beyond > 0 else 0.0
 
 
-def _pyramid(sinograms: Array, source_detector: float, band: Band | None) -> list[_Level]:
+def _pyramid(sinograms: Array, source_detector: float, band: RowBand | None) -> list[_Level]:
     """The data at ever finer resolution, up to their own."""
     from scipy.ndimage import gaussian_filter
 
@@ -113,7 +113,7 @@ def _pyramid(sinograms: Array, source_detector: float, band: Band | None) -> lis
             band = replace(band, spacing=band.spacing / 2)
             if band.spacing < 1 and len(values) >= 8:
                 values = bin_pixels(values, 2, axis=0)
-                band = Band(binned_index(band.center_row, 2), 2 * band.spacing)
+                band = RowBand(binned_index(band.center_row, 2), 2 * band.spacing)
 
 
 def _follow(
@@ -128,7 +128,7 @@ def _follow(
     return fits
 
 
-def _mid_plane(levels: list[_Level], fit: _PairFit, band: Band) -> float | None:
+def _mid_plane(levels: list[_Level], fit: _PairFit, band: RowBand) -> float | None:
     """The row of the mid-plane by the level that shows it best, if that is not the band's own."""
     found = [(math.inf, 0.0)]
     for level in levels:
@@ -170,7 +170,7 @@ def _refine(level: _Level, views: _ViewOrder, center: float, roll: float, free: 
 
 
 @dataclass(frozen=True)
-class Band:
+class RowBand:
     """Says that sinograms are neighbouring rows of a cone beam's detector."""
 
     center_row: float  # the index among them at which the central ray arrives
@@ -294,7 +294,7 @@ class _Level:
     values: Array
     scale: int
     source_detector: float
-    band: Band | None
+    band: RowBand | None
 
     def pairs(self, views: _ViewOrder, center: float, roll: float) -> _RayPairs | None:
         """The opposite rays about an axis, in the caller's bins, if there are any."""
@@ -316,7 +316,7 @@ class _Level:
         """The values on a grid about the axis, with NaN off the detector; its u and its v."""
         rows, _, bins = self.values.shape
         half = int(min(center, bins - 1 - center))
-        u, band = np.arange(-half, half + 1.0), self.band or Band(0.0, 1.0)
+        u, band = np.arange(-half, half + 1.0), self.band or RowBand(0.0, 1.0)
         v = (np.arange(rows)[:, None] - band.center_row) * band.spacing
         row = band.center_row + (v * np.cos(roll) - u * np.sin(roll)) / band.spacing
         column = center + u * np.cos(roll) + v * np.sin(roll)

@@ -23,7 +23,7 @@ from fastel.preprocess._pixels import fill_missing
 
 _PRECISE = 0.08  # bins: a third of the quarter bin that is aimed at
 _THICKEST = 16  # slices that are summed where each is too noisy
-_CHANCE = 1.2  # the clarity that noise reaches when many slices and places are tried
+_CHANCE = 1.2  # the score that noise reaches when many slices and places are tried
 SAMPLES = 7  # slices from which a decision is made
 
 
@@ -168,8 +168,9 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
     scan = (
         geometry if isinstance(geometry, CircularScan) else ParallelBeam(theta % (2 * np.pi), bins)
     )
-    rows = _rows_that_show(stack)
-    sample = fill_missing(stack[rows])
+    shown = _rows_that_show(stack)
+    picks = np.unique(np.linspace(0, len(shown) - 1, SAMPLES).astype(int))
+    sample = fill_missing(stack[shown[picks]])
     if is_reversed(sample, scan):
         _checks.warn(
             "opposite rays agree only with the angles negated: the fan turned the other way"
@@ -177,9 +178,10 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
         scan = scan._with(-scan.angles)
 
     def read(some: Array) -> Array:
-        return np.concatenate([bin_pixels(stack[one], len(one), axis=0) for one in some])
+        return np.concatenate([bin_pixels(stack[shown[one]], len(one), axis=0) for one in some])
 
-    heights, estimates = by_height(stack[rows], rows[:, None], read, len(stack), scan)
+    places, estimates = by_height(stack[shown[picks]], picks[:, None], read, len(shown), scan)
+    heights = np.interp(places, range(len(shown)), shown)
     found, half = consensus(estimates), (len(stack) - 1) / 2
     if line := tilt(heights - half, estimates, len(stack)):
         found = replace(found, center=line[0])
@@ -198,10 +200,9 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike | CircularScan) -> float:
 
 
 def _rows_that_show(stack: Array) -> Array:
-    """The indices of a few slices, spread over those with much contrast."""
+    """The indices of the slices with much contrast, or of all if they are few."""
     if len(stack) <= SAMPLES:
         return np.arange(len(stack))
     known = (one[np.isfinite(one)] for one in stack)
     contrast = np.array([values.std() if values.size else 0 for values in known])
-    usable = np.flatnonzero(contrast >= 0.5 * contrast.max())
-    return np.unique(usable[np.linspace(0, len(usable) - 1, SAMPLES).astype(int)])
+    return np.flatnonzero(contrast >= 0.5 * contrast.max())

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fastel.preprocess._axis.opposite_rays import Band, align
+from fastel.preprocess._axis.opposite_rays import RowBand, align
 
 FOCUS = 250
 
@@ -26,7 +26,7 @@ def scan(ellipsoids, span, rows, columns, center, sense, roll=0.0, size=20, nois
 )
 def test_a_cone_is_aligned(ellipsoids, span, columns, center, sense, degrees, size):
     data, angles = scan(ellipsoids, span, 20, columns, center, sense, np.deg2rad(degrees), size)
-    found = align(data, angles, FOCUS, band=Band(9.5, 1))
+    found = align(data, angles, FOCUS, band=RowBand(9.5, 1))
     assert (found.sense, found.sense_known) == (sense, True)
     assert found.center == pytest.approx(center, abs=0.1)
     # In bins at the detector's ends. A short scan has opposite rays in few directions.
@@ -48,13 +48,13 @@ def test_a_fan_is_aligned_with_its_views_in_any_order(ellipsoids, span, columns,
 def test_the_mid_plane_is_found_where_it_is_not_the_bands_own(ellipsoids, span, row):
     angles = np.deg2rad(np.arange(0, span, 4.0))
     data = ellipsoids.project(angles, (24, 80), (FOCUS / 2, FOCUS / 2), 1, 20, None, row)
-    found = align(data, angles, FOCUS, 39.5, Band(11.5, 1, roll=0.0), sense=1).center_row
+    found = align(data, angles, FOCUS, 39.5, RowBand(11.5, 1, roll=0.0), sense=1).center_row
     assert found == (None if row == 11.5 else pytest.approx(row, abs=1))
 
 
 def test_what_is_given_is_kept(ellipsoids):
     data, angles = scan(ellipsoids, 360, 12, 64, 33.0, -1, size=16)
-    found = align(data, angles, FOCUS, 33.2, Band(5.5, 1, roll=0.001))
+    found = align(data, angles, FOCUS, 33.2, RowBand(5.5, 1, roll=0.001))
     assert (found.center, found.roll, found.sense) == (33.2, 0.001, -1)
 
 

@@ -1,4 +1,4 @@
-"""Defects of the frames that are mended without being asked, or refused."""
+"""Defects of the frames that are corrected without being asked, or refused."""
 
 import numpy as np
 import pytest
