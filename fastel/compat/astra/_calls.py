@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -43,20 +44,16 @@ def read_algorithm(entries: Entries, store: Lookup) -> Algorithm:
     return method
 
 
-class Temporary:
+@contextlib.contextmanager
+def temporary(data: ArrayLike, geometry: VolGeom | ProjGeom) -> Iterator[int]:
     """For a block: an id as it is, or a short-lived one for an array."""
-
-    def __init__(self, data: ArrayLike, geometry: VolGeom | ProjGeom) -> None:
-        self._objects, values = DATA[len(geometry.shape)], np.asarray(data)
-        self._own = values.ndim > 0
-        self._number = self._objects.filled(geometry, values) if self._own else int(values)
-
-    def __enter__(self) -> int:
-        return self._number
-
-    def __exit__(self, *_: object) -> None:
-        if self._own:
-            self._objects.delete(self._number)
+    objects, values = DATA[len(geometry.shape)], np.asarray(data)
+    number = objects.filled(geometry, values) if values.ndim else int(values)
+    try:
+        yield number
+    finally:
+        if values.ndim:
+            objects.delete(number)
 
 
 def compute(
@@ -76,7 +73,7 @@ def compute(
     if config["type"] in ("FP", "FP_CUDA", "FP3D_CUDA"):
         ends = [("VolumeDataId", volume), ends[0]]
     (source, given), (target, wanted) = ends
-    with Temporary(data, given) as number:
+    with temporary(data, given) as number:
         result = objects.filled(wanted, 1.0 if config["type"] == "EM_CUDA" else 0.0)
         try:
             read_algorithm(config | {source: number, target: result}, OWN).run(iterations)

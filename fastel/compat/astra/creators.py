@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastel._checks import Array
-from fastel.compat.astra._calls import Temporary, compute, with_projector
+from fastel.compat.astra._calls import compute, temporary, with_projector
 from fastel.compat.astra._config import (
     GRID,
     WINDOW,
@@ -167,12 +167,12 @@ def create_reconstruction(
         options["FilterType"] = filterType
     with contextlib.ExitStack() as stack:
         if use_mask == "yes":
-            held = Temporary(mask, PROJECTORS[2][proj_id].volume)
+            held = temporary(mask, PROJECTORS[2][proj_id].volume)
             options["ReconstructionMaskId"] = stack.enter_context(held)
         if filterData is not None:
             table = np.atleast_2d(filterData)
             geometry = create_proj_geom("parallel", 1.0, table.shape[1], np.zeros(len(table)))
-            held = Temporary(table if np.ndim(filterData) else filterData, ProjGeom.read(geometry))
+            held = temporary(table if np.ndim(filterData) else filterData, ProjGeom.read(geometry))
             options["FilterSinogramId"] = stack.enter_context(held)
         config = {"type": rec_type, "options": options}
         return with_projector(config, proj_id, sinogram, returnData, iterations)
