@@ -16,10 +16,12 @@ from fastel._projectors import Setup, System, as_system, data_stack, image_stack
 from fastel._projectors.protocol import Reducible
 from fastel._projectors.response import FWHM, blur_gain
 from fastel._runtime.threads import by_rows
+from fastel._solvers.robust import spikes, trust
 from fastel._solvers.vectors import product, ratio
 
 _WORKING_IMAGES = 12  # that even the leanest solver holds
 LEAST_VARIANCE = 0.1  # of the mean count: rays through nothing would otherwise weigh infinitely
+_WITNESSES = 24  # views: enough to tell a third of them from chance
 _BY_RAY = ("data", "weights", "factors", "background")
 
 
@@ -40,6 +42,7 @@ class Problem:
     mask: Array | None = None
     """Where the object may be."""
     poisson: bool = False
+    robust: bool = False
     psf: float = 0.0
     """The FWHM of a blur along the detector, in bins."""
     factors: Array | None = None
@@ -57,6 +60,7 @@ class Problem:
         weights: ArrayLike | str | None = None,
         mask: ArrayLike | None = None,
         poisson: bool = False,
+        robust: bool = False,
         psf: float | None = None,
         factors: ArrayLike | None = None,
         background: ArrayLike | None = None,
@@ -109,6 +113,7 @@ class Problem:
         return replace(
             bare,
             data=stack,
+            robust=bool(robust),
             weights=given,
             mask=None if support is None else support != 0,
             psf=float(psf or 0),
@@ -195,7 +200,8 @@ class Problem:
 
         given = np.ones_like(self.data) if self.weights is None else self.weights
         weights = merged(given)
-        return Problem(A, merged(given * self.data) / np.where(weights > 0, weights, 1), weights)
+        data = merged(given * self.data) / np.where(weights > 0, weights, 1)
+        return Problem(A, data, weights, robust=self.robust)
 
     # The forward model. As an operator it leaves the background out.
 
@@ -227,13 +233,40 @@ class Problem:
 
     def derivatives(self, residual: Array) -> tuple[Array, Array | None]:
         """The first and second derivative in each ray, given the `residual`."""
+        mean = residual + self.data if self.poisson or self.robust else self.data
+        precision = self.precision(mean)
+        if self.robust:
+            kept = trust(residual, mean, self.weights, self.count, self.quantum)
+            precision = kept if precision is None else product(kept, precision)
+        if precision is None:
+            return residual, None
         if not self.poisson:
-            weighted = residual if self.weights is None else product(residual, self.weights)
-            return weighted, self.weights
-        variance = np.maximum(residual + self.data, self._least_variance)
-        precision = (1 if self.weights is None else self.weights) / variance
+            return product(residual, precision), precision
         # The larger of the expected and the observed curvature keeps steps from overshooting.
-        return residual * precision, precision * np.maximum(self.data / variance, 1)
+        excess = np.maximum(self.data / np.maximum(mean, self._least_variance), 1)
+        return residual * precision, precision * excess
+
+    def precision(self, mean: Array) -> Array | None:
+        """Each ray's inverse variance, up to a factor, if the data have this mean."""
+        if not self.poisson:
+            return self.weights
+        return (1 if self.weights is None else self.weights) / np.maximum(
+            mean, self._least_variance
+        )
+
+    @cached_property
+    def quantum(self) -> float:
+        """One count in the data's unit, or zero if they are not counts."""
+        least = self.data.min(where=self.data > 0, initial=np.inf) if self.poisson else np.inf
+        return float(least) if least < np.inf else 0.0
+
+    def without_outliers(self, images: Array) -> Problem:
+        """The same with fixed weights in place of the robust term's, as these images give them."""
+        residual = self.gridded.residual(images)
+        mean = residual + self.data
+        kept = trust(residual, mean, self.weights, self.count, self.quantum)
+        weights = kept if self.weights is None else kept * self.weights
+        return replace(self, weights=weights, robust=False)
 
     @cached_property
     def _least_variance(self) -> Array:
@@ -273,23 +306,29 @@ class Problem:
 
     @cached_property
     def integrals(self) -> Array:
-        """The data less the detector's response, with ignored values filled from beside them."""
+        """The data less the detector's response, with ignored values and spikes filled in."""
         data, weights = self.data, self.weights
         if self.background is not None:
             data = data - self.background
         if self.factors is not None:
             data = np.divide(data, self.factors, out=np.zeros_like(data), where=self.factors > 0)
-        if weights is None:
-            return data
         # Values that barely count are no more use to an unweighted filter than missing ones.
-        known = weights > 1e-4 * weights.mean(axis=(1, 2), keepdims=True)
-        if known.all():
-            return data
-        data = data.copy()
-        for sinogram, good in zip(data, known, strict=True):
-            _fill(sinogram, good)
-            _fill(sinogram.T, np.broadcast_to(good.any(axis=1), good.T.shape))
+        if weights is not None:
+            data = filled(data, weights > 1e-4 * weights.mean(axis=(1, 2), keepdims=True))
+        if self.robust and (odd := self._spikes(data)).any():
+            data = filled(data, ~odd)
         return data
+
+    def _spikes(self, data: Array) -> Array:
+        """The spikes, but for those of a third of the views that meet in one pixel, as a wire's."""
+        gain = 1 if self.factors is None else self.factors.mean() or 1
+        odd, A = spikes(data, self.count, self.quantum / gain), self.A
+        if odd.any() and not A.signed:
+            views = np.arange(0, A.n_views, max(A.n_views // _WITNESSES, 1))
+            shared = A.subset(views).adjoint(3 * odd.take(views, axis=1).astype(A.dtype) - 1) > 0
+            if shared.any():
+                odd &= A.forward(shared.astype(A.dtype)) <= 0
+        return odd
 
 
 def penalties_on(A: System, penalty: str | Penalty, tuned: bool = False) -> tuple[Penalty, ...]:
@@ -315,6 +354,18 @@ def _transmitted(integrals: Array) -> Array:
             f"{np.abs(integrals).max():g}: pass the weights as an array instead"
         )
     return np.exp(-integrals)
+
+
+def filled(data: Array, known: Array) -> Array:
+    """A stack whose unknown values are interpolated along the detector, or else across views."""
+    if known.all():
+        return data
+    data = data.copy()
+    for sinogram, good in zip(data, known, strict=True):
+        _fill(sinogram, good)
+        if not (seen := good.any(axis=1)).all():
+            _fill(sinogram.T, np.broadcast_to(seen, good.T.shape))
+    return data
 
 
 def _fill(rows: Array, known: Array) -> None:

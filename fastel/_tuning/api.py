@@ -31,6 +31,7 @@ def reconstruct(
     sharpness: float = 0.0,
     noise: str = "gaussian",
     weights: ArrayLike | str | None = None,
+    robust: bool = False,
     nonnegative: bool = True,
     mask: ArrayLike | None = None,
     margin: int | str = "auto",
@@ -67,7 +68,10 @@ def reconstruct(
     weights : array_like or "transmission", optional
         Each ray's inverse variance. Zero means ignored, even if the value is NaN.
         "transmission" is ``exp(-sinogram)``.
+    robust : bool
+        Whether rays that lie far beyond the noise lose their weight, in the choice of alpha too.
     nonnegative : bool
+        Whether the image is kept from falling below zero.
     mask : array_like, optional
         Where the object may be. The image is zero elsewhere.
     margin : int or "auto"
@@ -107,11 +111,11 @@ def reconstruct(
         penalty=penalty, alpha=alpha, sharpness=sharpness, noise=noise, weights=weights,
         nonnegative=nonnegative, margin=margin, psf=psf, subsets=subsets,
         preconditioner=preconditioner, iterations=iterations, tolerance=tolerance,
-        callback=callback,
+        callback=callback, robust=robust,
     )  # fmt: skip
     problem = Problem.of(
         "sinogram", sinogram, A, weights=weights, mask=mask, poisson=noise == "poisson", psf=psf,
-        factors=factors, background=background, ignore="weights",
+        factors=factors, background=background, robust=robust, ignore="weights",
     )  # fmt: skip
     system = problem.A
     if problem.weights is not None and not problem.weights.any() and problem.single:
@@ -175,6 +179,7 @@ def check(
     sharpness: float,
     noise: str,
     weights: object,
+    robust: bool,
     nonnegative: bool,
     margin: int | str,
     psf: float | None,
@@ -202,8 +207,9 @@ def check(
             )
     if not _is_auto("margin", margin):
         _checks.integer("margin", margin, 0)
-    if not isinstance(nonnegative, bool | np.bool_):
-        raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
+    for name, switch in (("nonnegative", nonnegative), ("robust", robust)):
+        if not isinstance(switch, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {switch!r}")
     _checks.choice("preconditioner", preconditioner, preconditioners.NAMES)
     _checks.integer("iterations", iterations)
     _checks.number("tolerance", tolerance or 0, minimum=0)
@@ -252,6 +258,7 @@ def calibrate(
         if own[0] is not None:
             given["weights"] = np.stack(own)
         given |= {"poisson": keywords["noise"] == "poisson", "psf": keywords["psf"]}
+        given["robust"] = keywords["robust"]
         checked = Problem.of("sinogram", np.ma.stack(sinograms), system, ignore="weights", **given)
         return checked.part(slice(None))
 

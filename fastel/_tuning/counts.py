@@ -57,7 +57,7 @@ class Tissue:
             return None
         A, response = problem.A, problem.A.response
         mean = problem.mean(np.maximum(smooth, 0))
-        _, precision = replace(problem, data=mean).derivatives(np.zeros_like(mean))
+        precision = replace(problem, data=mean).precision(mean)
         assert precision is not None
         if problem.factors is not None:
             precision *= np.square(problem.factors)

@@ -81,6 +81,9 @@ class Holdout:
                 self._advance(1)
                 if step.converged:
                     break
+        if self.train.robust:
+            # All trials are judged on the same rays: those that the first one finds sound.
+            self.test, self.train = (p.without_outliers(images) for p in (self.test, self.train))
         return images
 
 

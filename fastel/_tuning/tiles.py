@@ -60,7 +60,7 @@ def sample_tiles(problem: Problem, band: Bandwidth, images: Array) -> tuple[Prob
         return np.array([stack[k, r : r + side, c : c + side] for k, r, c in corners])
 
     data = (small.forward(parts(rest)) - unexplained) * (weights > 0)
-    return Problem(small, data, weights), parts(images)
+    return Problem(small, data, weights, robust=problem.robust), parts(images)
 
 
 def _whitening_image(problem: Problem, band: Bandwidth) -> Array:
