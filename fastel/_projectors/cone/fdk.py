@@ -16,7 +16,7 @@ from fastel._checks import Array, native
 from fastel._geometry.planar import cross
 from fastel._projectors.cone import columns as c
 from fastel._projectors.cone import orbit
-from fastel._projectors.cone.columns import TERMS, Table
+from fastel._projectors.cone.columns import TERMS, Line, Table
 from fastel._projectors.cone.views import DIRECTION, FIRST, PER_COLUMN, PER_ROW, Views, Voxels, unit
 from fastel._projectors.fbp import filtered, ray_weights
 from fastel._projectors.grid import Grid
@@ -117,8 +117,12 @@ def _mapped(maps: Array, part: int, view: int, y: int, x: int) -> Array:
 
 
 @inline
-def _list_views(table: Table, maps: Array, y: int, x: int, columns: int, apart: int) -> None:
-    """`set_term` for a column of voxels in each view, which is the last axis of ``maps``."""
+def _list_views(table: Table, maps: Array, y: int, x: int, data: Array) -> Line:
+    """List a column of voxels' term in each view, which is the last axis of ``maps``.
+
+    Returns the least and greatest step.
+    """
+    columns, least, most = data.shape[1], v.zeros(maps) + 1.0, v.zeros(maps)
     for view in range(0, TERMS, v.width(maps)):
         depth = _mapped(maps, 2, view, y, x)
         inverse = v.by_sign(depth - _NEAREST, 0.0, 1.0 / v.maximum(depth, _NEAREST))
@@ -126,18 +130,13 @@ def _list_views(table: Table, maps: Array, y: int, x: int, columns: int, apart: 
         inside = v.minimum(v.maximum(place, 0.0), columns - 1.0)
         near, first = v.floor(inside + 0.5), (v.iota(maps) + view) * columns
         far = v.minimum(v.maximum(near + v.copysign(1.0, inside - near), 0.0), columns - 1.0)
-        most, step = 1.0 - v.absolute(inside - near), v.load(maps, view) * inverse
         weight = v.by_sign(0.0 - v.absolute(place - inside), 0.0, inverse * inverse)
-        v.store(table.weight, view, weight * most)
-        v.store(table.ratio, view, (1.0 - most) / most)
-        v.store(table.start, view, _mapped(maps, 0, view, y, x) * inverse)
-        v.store(table.step, view, step)
-        v.store(table.stride, view, step)
-        v.store(table.window, view, first + near)  # free until the sums start
-        v.store(table.window, TERMS + view, first + far)
-    for view in range(TERMS):
-        table.near[view] = table.window[view] * apart + c.pad(table.phase)
-        table.far[view] = table.window[TERMS + view] * apart + c.pad(table.phase)
+        start, step = _mapped(maps, 0, view, y, x) * inverse, v.load(maps, view) * inverse
+        pairs = first + near, first + far
+        c.set_terms(table, view, pairs, v.absolute(inside - near), weight, (start, step))
+        least, most = v.minimum(least, step), v.maximum(most, step)
+    c.locate(table, data.shape[2])
+    return v.lowest(least), v.highest(most)
 
 
 @parallel
@@ -145,7 +144,6 @@ def _add_views(
     worker: Worker,
     data: Array,
     maps: Array,
-    widest: float,
     volume: Array,
     slices: int,
     tables: Array,
@@ -156,9 +154,9 @@ def _add_views(
         top, side = tile // across * _TILE, tile % across * _TILE
         for y in range(top, min(top + _TILE, height)):
             for x in range(side, min(side + _TILE, width)):
-                _list_views(table, maps, y, x, data.shape[1], data.shape[2])
+                steps = _list_views(table, maps, y, x, data)
                 at = (y * width + x) * length
-                c.add_samples(data, rows, table, len(data), widest, volume, at, range(slices))
+                c.add_samples(data, rows, table, len(data), steps, volume, at, range(slices))
 
 
 @parallel
@@ -181,20 +179,19 @@ def back_project(
 ) -> Array:
     """The sum of a level, rising detector's interpolated values over their squared depths."""
     (slices, height, width), pad, maps = grid.shape, c.padding(dtype), flat.maps(grid)
-    nearest = np.maximum((maps[:, 2] @ grid.corners.T).min(axis=1), _NEAREST)
-    widest = float((maps[:, 0, 0] / nearest).max())
-    volume = v.aligned_zeros((height, width, column_length(slices, dtype)), dtype)
+    volume = c.empty((height, width, column_length(slices, dtype)), dtype)
+    c.clear(volume)
     data = np.empty((min(TERMS, len(flat)), flat.shape[1], flat.shape[0] + 2 * pad), dtype)
     for start in range(0, len(flat), TERMS):
         part = slice(start, min(start + TERMS, len(flat)))
-        held, by_view = data[: part.stop - start], np.zeros((3, 4, TERMS))
-        c.stand(read(part), held, 0, pad)
+        held = data[: part.stop - start]
+        c.stand(native(read(part), dtype), 1, held, 0, pad)
         _continue(held, pad)
-        by_view[..., : len(held)] = np.moveaxis(maps[part], 0, 2)
-        _add_views(held, by_view, widest, volume, slices, c.tables(dtype))
+        by_view = np.moveaxis(maps.take(range(start, start + TERMS), 0, mode="clip"), 0, 2).copy()
+        _add_views(held, by_view, volume, slices, c.tables(dtype))
     del data, held
     image = np.empty(grid.shape, dtype)
-    c.lay(image, volume, 0, 0)
+    c.lay(image, 1, volume, 0, 0)
     return image
 
 
