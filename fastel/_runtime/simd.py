@@ -25,6 +25,7 @@ _FEATURES = cpu_features()
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32 if _FEATURES & {"+avx", "+avx2"} else 16
 BLOCK_REGISTERS = 4
 INT32 = ir.IntType(32)
+_EIGHT_FLOATS = ir.VectorType(ir.FloatType(), 8)
 
 
 def lanes(dtype: DTypeLike) -> int:
@@ -428,6 +429,9 @@ _define((operator.truediv, operator.itruediv), "fdiv")
 
 def _pick(builder: Any, source: Any, index: Any) -> Any:
     """``source[index]``, wrapped round. LLVM makes one permute of this where the CPU has one."""
+    if "+avx2" in _FEATURES and index.type.count == 8 and source.type == _EIGHT_FLOATS:
+        # It would go through memory for an index that a loop does not change.
+        return call_llvm(builder, "llvm.x86.avx2.permps", source.type, source, index)
     index = builder.and_(index, index.type([source.type.count - 1] * index.type.count))
     result = ir.Constant(ir.VectorType(source.type.element, index.type.count), ir.Undefined)
     for lane in map(INT32, range(index.type.count)):
@@ -479,6 +483,11 @@ def _quads(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     return pointers
 
 
+def _groups(count: int) -> list[range]:
+    """A vector's lanes by fours. Shuffles within those are the quickest."""
+    return [range(first, min(first + 4, count)) for first in range(0, count, 4)]
+
+
 @intrinsic
 def gather_quads(_: Any, array: Any, indices: Any, start: Any) -> Any:
     """Four vectors of the adjacent values at the int32 ``indices`` from ``start`` on."""
@@ -487,6 +496,7 @@ def gather_quads(_: Any, array: Any, indices: Any, start: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = [builder.load(quad, align=4) for quad in _quads(context, builder, signature, args)]
+        parts = [parts[lane] for k in range(4) for lane in range(k, count, 4)]
         while len(parts) > 1:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
@@ -494,9 +504,12 @@ def gather_quads(_: Any, array: Any, indices: Any, start: Any) -> Any:
             shuffle(builder, parts[0], parts[0], range(k * count, (k + 1) * count))
             for k in range(4)
         ]
+        evens, odds = (
+            [lane + side for group in _groups(count) for side in (0, count) for lane in group[k::2]]
+            for k in (0, 1)
+        )
         for _ in range(2):
             parts = [_fence(builder, part) for part in parts]
-            evens, odds = (range(k, 2 * count, 2) for k in (0, 1))
             parts = [
                 shuffle(builder, parts[k], parts[k + 1], picks)
                 for picks in (evens, odds)
@@ -515,15 +528,18 @@ def add_quads(_: Any, array: Any, indices: Any, start: Any, values: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = cgutils.unpack_tuple(builder, args[3])
         count = values.dtype.count
-        zipped = [lane + side for lane in range(count) for side in (0, count)]
+        size = min(count, 4)
+        halves = [
+            [lane + side for group in _groups(count) for lane in group[half] for side in (0, count)]
+            for half in (slice(size // 2), slice(size // 2, None))
+        ]
         for _ in range(2):
-            halves = zipped[:count], zipped[count:]
             parts = [
                 shuffle(builder, parts[k], parts[k + 2], picks) for k in (0, 1) for picks in halves
             ]
             parts = [_fence(builder, part) for part in parts]
         for lane, quad in enumerate(_quads(context, builder, signature, args)):
-            part, first = divmod(4 * lane, count)
+            part, first = 4 * (lane % size) // size, lane - lane % size
             value = shuffle(builder, parts[part], parts[min(part + 1, 3)], range(first, first + 4))
             builder.store(builder.fadd(builder.load(quad, align=4), value), quad, align=4)
         return context.get_dummy_value()

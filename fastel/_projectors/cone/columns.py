@@ -54,7 +54,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 @inline
-def _fill(values: Array, value: float) -> None:
+def fill(values: Array, value: float) -> None:
     for index in range(len(values)):
         values[index] = value
 
@@ -62,7 +62,7 @@ def _fill(values: Array, value: float) -> None:
 @parallel
 def clear(worker: Worker, columns: Array) -> None:
     for a in split(worker, len(columns)):
-        _fill(columns[a].reshape(-1), 0.0)
+        fill(columns[a].reshape(-1), 0.0)
 
 
 Walk = tuple[Array, int, int]
@@ -70,20 +70,26 @@ Walk = tuple[Array, int, int]
 
 
 @inline
-def _transpose(source: Walk, target: Walk, rows: int, columns: int, offsets: Array) -> None:
-    """Copy at most a vector's number of rows to as many columns."""
-    (values, at, down), (out, to, across) = source, target
-    whole = columns - columns % _QUAD
+def _offsets(offsets: Array, down: int) -> None:
+    """Where a vector's number of rows start, from the first of them in memory."""
     for row in range(len(offsets)):
-        offsets[row] = min(row, rows - 1) * down - min((rows - 1) * down, 0)
-    lowest = at + min((rows - 1) * down, 0)
-    for column in range(0, whole, _QUAD):
-        quads = v.gather_quads(values[np.uint64(lowest + column) :], offsets, 0)
-        for k in range(_QUAD):
-            v.store_some(out, to + (column + k) * across, quads[k], rows)
-    for column in range(whole, columns):
-        for row in range(rows):
-            out[to + column * across + row] = values[at + row * down + column]
+        offsets[row] = row * down - min((len(offsets) - 1) * down, 0)
+
+
+@inline
+def _transpose(source: Walk, target: Walk, rows: int, columns: int, offsets: Array) -> None:
+    """Copy the rows of one matrix, which has these `_offsets`, to the columns of another."""
+    (values, at, down), (out, to, across), lanes = source, target, v.width(source[0])
+    tall, wide = rows - rows % lanes, columns - columns % _QUAD
+    for row in range(0, tall, lanes):
+        lowest = at + row * down - offsets[0]
+        for column in range(0, wide, _QUAD):
+            quads = v.gather_quads(values[np.uint64(lowest + column) :], offsets, 0)
+            for k in range(_QUAD):
+                v.store(out, to + (column + k) * across + row, quads[k])
+    for row in range(tall if wide == columns else 0, rows):
+        for column in range(wide if row < tall else 0, columns):
+            out[np.uint64(to + column * across + row)] = values[np.uint64(at + row * down + column)]
 
 
 @inline
@@ -101,15 +107,16 @@ def stand(
     (count, height, width), (_, wide, length) = planes.shape, columns.shape
     source, target, lanes = planes.reshape(-1), columns.reshape(-1), v.width(planes)
     offsets, down = np.empty(lanes, np.int32), sense * height * width
+    _offsets(offsets, down)
     for row in split(worker, len(columns)):
         a = row - border
         for b in range(-border, wide - border):
             column = columns[row, border + b]
             if 0 <= a < height and 0 <= b < width:
-                _fill(column[:start], 0.0)
-                _fill(column[start + count :], 0.0)
+                fill(column[:start], 0.0)
+                fill(column[start + count :], 0.0)
             else:
-                _fill(column, 0.0)
+                fill(column, 0.0)
         for run in range(0, width if 0 <= a < height else 0, _RUN):
             some = min(_RUN, width - run)
             for k in range(0, count, lanes):
@@ -126,16 +133,16 @@ def lay(worker: Worker, planes: Array, sense: int, columns: Array, border: int, 
     (count, height, width), (_, wide, length) = planes.shape, columns.shape
     source, target, lanes = columns.reshape(-1), planes.reshape(-1), v.width(planes)
     offsets, down = np.empty(lanes, np.int32), sense * height * width
+    _offsets(offsets, length)
     for a in split(worker, height):
         for run in range(0, width, _RUN):
+            some = min(_RUN, width - run)
             for k in range(0, count, _QUAD):
-                some, plane = min(_QUAD, count - k), k if sense > 0 else k + 1 - count
-                ahead = (plane + 2 * _QUAD) * down + a * width + run
-                _prefetch(target, ahead, down, _QUAD, min(_RUN, width - run))
-                for b in range(run, min(run + _RUN, width), lanes):
-                    at = ((border + a) * wide + border + b) * length + start + k
-                    to, rows = plane * down + a * width + b, min(lanes, width - b)
-                    _transpose((source, at, length), (target, to, down), rows, some, offsets)
+                at = ((border + a) * wide + border + run) * length + start + k
+                to = (k if sense > 0 else k + 1 - count) * down + a * width + run
+                _prefetch(target, to + _QUAD * down, down, _QUAD, some)
+                rows = min(_QUAD, count - k)
+                _transpose((source, at, length), (target, to, down), some, rows, offsets)
 
 
 Line = tuple[float, float]
@@ -227,6 +234,13 @@ def place_shifts(table: Table, taps: int, first: int, vectors: int, high: int) -
 
 
 @inline
+def coming(table: Table, term: int, terms: int) -> tuple[int, int]:
+    """The next term's columns, to prefetch: they are too short for the CPU to do so by itself."""
+    following = np.uint64(np.int64(term) + 1 if np.int64(term) + 1 < terms else 0)
+    return table.near[following], table.far[following]
+
+
+@inline
 def strays(table: Table, term: int) -> v.Vector:
     """What each lane adds to the miss of its vector's middle."""
     return (v.iota(table.miss) - (v.width(table.miss) - 1) / 2) * table.drift[term]
@@ -311,9 +325,12 @@ def _add_shifted(
         for term in range(np.uint64(terms)):
             near, far, stray = table.near[term], table.far[term], strays(table, term)
             ratio, weight, to = table.ratio[term], table.weight[term], at + first
+            one, other = coming(table, term, terms)
             for vector in range(np.uint64(vectors)):
                 entry = vector * np.uint64(TERMS) + term
                 shift, x = table.shift[entry], stray + table.miss[entry]
+                v.prefetch(source, one + shift)
+                v.prefetch(source, other + shift)
                 value = _shifted(source, near + shift, far + shift, ratio, x, taps)
                 v.store(out, to, v.fma(value, weight, v.load(out, to)))
                 to += lanes

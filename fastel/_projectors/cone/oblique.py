@@ -1,7 +1,7 @@
 """Joseph's projector for any views.
 
 Each ray steps through the planes across the axis that it runs most along, so there is one pass for
-each axis. A pass takes the volume in bricks that fit the second cache. A brick is stored by cells,
+each axis. A pass takes the volume in bricks that stay in cache. A brick is stored by cells,
 each with the four voxels at its corners, so that a ray's step is one load, or one addition.
 """
 
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastel._checks import Array
+from fastel._projectors.cone.columns import fill
 from fastel._projectors.cone.views import (
     DIRECTION,
     FIRST,
@@ -113,10 +114,10 @@ def _trace(
         for step in range(0, end, v.width(data)):
             y = v.minimum(v.maximum(v.fma(plane, dy, y0), 0.0), sides[1] + 1.0)
             x = v.minimum(v.maximum(v.fma(plane, dx, x0), 0.0), sides[2] + 1.0)
-            down, right = v.fraction(y), v.fraction(x)
-            v.store(steps.cell, step, v.fma(y - down, line, v.fma(x - right, 4.0, plane * sheet)))
-            v.store(steps.down, step, down)
-            v.store(steps.right, step, right)
+            cell = v.fma(v.floor(y), line, v.fma(v.floor(x), 4.0, plane * sheet))
+            v.store(steps.cell, step, cell)
+            v.store(steps.down, step, v.fraction(y))
+            v.store(steps.right, step, v.fraction(x))
             plane += 1.0
         for step in range(0, end, v.width(data)):
             down, right = v.load(steps.down, step), v.load(steps.right, step)
@@ -138,7 +139,7 @@ def _scratch(job: Pass, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
 
     A border of cells takes the rays that have left, and gives them nothing.
     """
-    (planes, rows, columns), count = job.brick, 2 * PLANES * v.lanes(dtype)
+    (planes, rows, columns), count = job.brick, 2 * _SIDES[1] * v.lanes(dtype)
     steps = np.dtype([("cell", np.int32, count), ("down", dtype, count), ("right", dtype, count)])
     cells = np.empty((thread_count(), planes, rows + 2, columns + 2, 4), dtype)
     return cells, v.aligned_zeros((thread_count(),), steps)
@@ -152,7 +153,7 @@ def _forward(
     cells, steps = bricks[worker[0]], lists[worker[0]]
     for brick in range(brick_count(job) if len(share) else 0):
         at, sides = brick_at(job, brick)
-        cells[:] = 0
+        fill(cells.reshape(-1), 0.0)
         exchange(job, at, sides, cells, volume, False)
         for index in range(share.start // rows, (share.stop - 1) // rows + 1):
             shaded, columns = shadow(job.maps[index], at, sides, data)
@@ -168,7 +169,7 @@ def _adjoint(
     cells, steps = bricks[worker[0]], lists[worker[0]]
     for brick in split(worker, brick_count(job)):
         at, sides = brick_at(job, brick)
-        cells[:] = 0
+        fill(cells.reshape(-1), 0.0)
         for index in range(len(job.views)):
             rows, columns = shadow(job.maps[index], at, sides, data)
             for row in rows:
@@ -199,7 +200,8 @@ class Oblique:
 # How the projector for any views divides its work: into passes, and those into bricks.
 
 
-PLANES, _AREA = 32, 1024  # of a brick, which in float32 then takes 600 kB
+# A brick's side. Larger ones waste less on the rays at their edges, but leave too few for threads.
+_SIDES, _ALONG = (32, 48), 5  # the least and the most, and how many should span the volume
 _TIE = 1e-30  # too little to matter, unless a ray runs equally along two axes
 
 Triple = tuple[int, int, int]
@@ -291,7 +293,7 @@ def passes_of(views: Views, grid: Voxels) -> list[Pass]:
     most = np.abs(runs).max(axis=1)
     least = np.abs(runs).min(axis=1) * (np.ptp(np.sign(runs), axis=1) == 0)
     lanes = np.abs(unit(rays[:, :, PER_COLUMN].sum(axis=1)))
-    passes = []
+    side, passes = int(np.clip(math.prod(grid.shape) ** (1 / 3) / _ALONG, *_SIDES)), []
     for axis in range(3):
         # The views in which some ray may run most along this axis, whatever the rounding.
         (chosen,) = np.nonzero(most[:, axis] >= 0.999 * least.max(axis=1))
@@ -300,7 +302,7 @@ def passes_of(views: Views, grid: Voxels) -> list[Pass]:
         # A vector of rays overhangs a brick least if the brick is long where the vector is.
         spans = 1 + v.lanes(np.float32) * lanes[chosen].mean(axis=0)
         short, long = sorted({0, 1, 2} - {axis}, key=spans.__getitem__)
-        height = round(math.sqrt(_AREA * spans[short] / spans[long]))
+        height = round(side * math.sqrt(spans[short] / spans[long]))
         order = [axis, short, long]
         passes.append(
             Pass(
@@ -310,9 +312,9 @@ def passes_of(views: Views, grid: Voxels) -> list[Pass]:
                 (grid.shape[axis], grid.shape[short], grid.shape[long]),
                 (order.index(0), order.index(1), order.index(2)),
                 (
-                    _even(grid.shape[axis], PLANES),
+                    _even(grid.shape[axis], side),
                     _even(grid.shape[short], height),
-                    _even(grid.shape[long], _AREA // height),
+                    _even(grid.shape[long], side**2 // height),
                 ),
                 (grid.size[axis], grid.size[short], grid.size[long]),
                 (_TIE * (short < axis), _TIE * (long < axis)),

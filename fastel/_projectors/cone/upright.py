@@ -135,7 +135,8 @@ def _spread_shifted(
             near, far = table.near[term] + first, table.far[term] + first
             stray, stride = c.strays(table, term), v.zeros(data) + table.stride[term]
             weight, outer = table.weight[term], stride - half
-            other = weight * table.ratio[term]
+            other, ahead = weight * table.ratio[term], c.coming(table, term, terms)
+            one, two = ahead[0] - table.near[term], ahead[1] - table.near[term]
             for vector in range(np.uint64(vectors)):
                 entry = vector * np.uint64(TERMS) + term
                 start, x = at + table.shift[entry], stray + table.miss[entry]
@@ -144,6 +145,8 @@ def _spread_shifted(
                 for tap in range(1, taps - 1):
                     share = v.maximum(stride - v.absolute(x - (tap - half)), 0.0)
                     value = v.fma(share, v.load(data, start + tap), value)
+                v.prefetch(volume, near + one)
+                v.prefetch(volume, near + two)
                 v.store(volume, near, v.fma(value, weight, v.load(volume, near)))
                 v.store(volume, far, v.fma(value, other, v.load(volume, far)))
                 near, far = near + lanes, far + lanes
@@ -224,6 +227,15 @@ def _spread(
                     c.add_some(volume, far + offset, value * ratio, count - offset)
 
 
+@inline
+def _clear_band(volume: Array, band: int, height: int, slices: range) -> None:
+    """Zero some slices of a band of rows, and of the border beside it."""
+    stop = band + TERMS + 1 if band + TERMS < height else height + 2
+    for column in range((band + (band > 0)) * volume.shape[1], stop * volume.shape[1]):
+        for index in range(slices.start, slices.stop, v.width(volume)):
+            v.store(volume, column * volume.shape[2] + c.pad(volume) + index, v.zeros(volume))
+
+
 @parallel
 def _adjoint(
     worker: Worker,
@@ -242,6 +254,8 @@ def _adjoint(
         band, slices = part // blocks * TERMS, _block(shape[0], part % blocks, v.width(data))
         if part == parts.start or part % blocks == 0:
             order = work[1, : sort_band(sheets.lines, mine, band, shape[3 - axis], work)]
+        if axis == 1:  # the first pass, which then finds the band in cache
+            _clear_band(volume, band, shape[1], slices)
         seen = slices.start * rows // shape[0], slices.stop * rows // shape[0]
         for index, sheet in enumerate(order):
             _prefetch(data, sheets.numbers[order[min(index + 1, len(order) - 1)]], *seen)
@@ -293,7 +307,6 @@ class Upright:
         (volume, data), pad = self._on_end(projections.dtype), c.padding(projections.dtype)
         c.stand(projections, self._sense, data, 0, pad)
         scale_by_length(self._sheets, self._lengths, data)
-        c.clear(volume)
         for axis in (1, 2):
             _adjoint(volume, self._grid.shape, self._sheets, data, c.tables(data.dtype), axis)
         del data
