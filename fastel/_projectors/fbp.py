@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastel._checks import MAX_SIDE, Array
+from fastel._checks import MAX_SIDE, Array, memory_for, native
 from fastel._geometry.planar import ParallelVectors, cross
-from fastel._projectors import gridding
+from fastel._projectors import gridded_fbp, gridding
+from fastel._projectors.fourier import LANES
 from fastel._projectors.protocol import Window
 from fastel._runtime import simd as v
 from fastel._runtime.jit import Worker, parallel, split
@@ -103,6 +104,15 @@ def _response(length: int, window: Window) -> Array:
     return (fft.rfft(taps).real * window(fft.rfftfreq(length)))[..., lag]
 
 
+def _continuation(bins: int, margin: int) -> tuple[Array, int]:
+    """How a view fades beyond its ends, and the length of the transform that filters it."""
+    from scipy import fft
+
+    tail = bins // 3
+    fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
+    return fade, fft.next_fast_len(2 * (bins + max(margin, tail)), real=True)
+
+
 def filtered(data: Array, weights: Array, window: Window, margin: int) -> Array:
     """Weighted and ramp-filtered views, on a detector ``margin`` bins wider at each end.
 
@@ -111,10 +121,8 @@ def filtered(data: Array, weights: Array, window: Window, margin: int) -> Array:
     from scipy import fft
 
     slices, n_views, bins = data.shape
-    tail = bins // 3
-    start = max(margin, tail)
-    length = fft.next_fast_len(2 * (bins + start), real=True)
-    fade = (np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2).astype(data.dtype)
+    fade, length = _continuation(bins, margin)
+    fade, tail, start = fade.astype(data.dtype), len(fade), max(margin, len(fade))
     response = np.repeat(_response(length, window).astype(data.dtype), 2, axis=-1)
     result = np.empty((slices, n_views, bins + 2 * margin), data.dtype)
     pairs = -(-_CACHED_VALUES // (2 * slices * length))
@@ -138,6 +146,7 @@ def filtered(data: Array, weights: Array, window: Window, margin: int) -> Array:
     return result
 
 
+_BLOCK_SHARE = 0.5  # of the memory, beyond which slices go one by one
 _ROWS = 8  # that stay in cache while every view passes
 _NEAREST = 1e-3  # of the detector's distance: a pixel nearer the source counts as that far
 _NEAR_SIDE = 1.3  # how much more than the axis a usual fan magnifies the corners near its source
@@ -201,6 +210,27 @@ class Backprojector:
         across = cross(middle - first, moves) / focal + depth * (wide - 1) / 2
         self._maps = np.ascontiguousarray(np.stack([across.T, depth.T], axis=1))
         self._gain = (1 / np.abs(focal)[:, None]).astype(A.dtype)
+
+    def block_bytes(self, slices: int) -> int:
+        """The scratch of `in_blocks` for a stack, or zero if it would take none of it."""
+        if self._fan or not isinstance(self._wide, gridding.Gridded) or slices < gridded_fbp.FEWEST:
+            return 0
+        bins = self._wide.data_shape[1] - 2 * self.margin
+        return gridded_fbp.scratch_bytes(self._wide, _continuation(bins, self.margin)[1])
+
+    def in_blocks(self, data: Array, weights: Array, window: Window, images: Array) -> int:
+        """Filter and back-project the first slices, as many as go quicker in blocks."""
+        needed = self.block_bytes(len(data))
+        if not 0 < needed <= _BLOCK_SHARE * memory_for(needed):
+            return 0
+        assert isinstance(self._wide, gridding.Gridded)
+        rest = len(data) % LANES
+        count, dtype = len(data) - rest * (rest < gridded_fbp.FEWEST), images.dtype
+        fade, length = _continuation(data.shape[2], self.margin)
+        response = _response(length, window).astype(dtype)
+        ramp = gridded_fbp.Ramp(weights * self._gain, fade.astype(dtype), response, self.margin)
+        gridded_fbp.reconstruct(self._wide, native(data[:count], dtype), ramp, images[:count])
+        return count
 
     def __call__(self, views: Array) -> Array:
         by_rows(lambda rows, gain: np.multiply(rows, gain, out=rows), views, self._gain)

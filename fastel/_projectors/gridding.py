@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,6 +85,20 @@ def cheaper(
     return gridded if tracing > _LEAST_GAIN * gridded.cost else None
 
 
+class Lines(NamedTuple):
+    """The views' lines through the grid, for kernels that spread them without `fold`."""
+
+    turns: Array
+    counts: Array
+    order: Array
+    """The views, by their direction."""
+    factors: Array
+    """What each sample takes of its alias in the view's spectrum."""
+    weights: Array
+    middle: int
+    """The image's row at the origin."""
+
+
 @dataclass(eq=False)
 class Gridded(System):
     """Nearly the ray tracer's system, for a few numbers a view. The adjoint is its exact transpose.
@@ -101,10 +116,10 @@ class Gridded(System):
     def __post_init__(self) -> None:
         bins, size = self.geometry.n_detectors, self.grid.pixel_size
         self.image_shape, self.data_shape = self.grid.shape, (self.geometry.n_views, bins)
-        self._cells = [_even_length(max(_OVERSAMPLING * n, 4 * TAPS)) for n in self.grid.shape]
-        self._corrections = [
+        self.cells = [_even_length(max(_OVERSAMPLING * n, 4 * TAPS)) for n in self.grid.shape]
+        self.corrections = [
             _correction(*sizes).astype(self.dtype)
-            for sizes in zip(self.grid.shape, self._cells, strict=True)
+            for sizes in zip(self.grid.shape, self.cells, strict=True)
         ]
 
         # In bins: the moves from column to column and row to row, the axis, and the middle pixel.
@@ -115,8 +130,8 @@ class Gridded(System):
         origin = axis + moves @ (sides // 2 - (sides - 1) / 2)
         # No bin may see a periodic copy of the image's shadow.
         apart = np.abs(moves) @ (sides / 2 + _GUARD) + np.maximum(axis, bins - axis) + _GUARD
-        self._period = period = _even_length(max(apart.max(), bins))
-        self._gains = (size * np.hypot(*moves.T) / period).astype(self.dtype)
+        self.period = period = _even_length(max(apart.max(), bins))
+        self.gains = (size * np.hypot(*moves.T) / period).astype(self.dtype)
 
         self._turns = _fixed_point(np.column_stack([moves, -origin]) / period)
         self._order = np.argsort(np.arctan2(moves[:, 1], moves[:, 0]) % np.pi)
@@ -130,8 +145,8 @@ class Gridded(System):
     @property
     def cost(self) -> float:
         """The nanoseconds of a forward and an adjoint, by the model."""
-        views = _SAMPLE * float(self._counts.max()) + _BIN * self._period
-        return _CELL * math.prod(self._cells) + self.n_views * views
+        views = _SAMPLE * float(self._counts.max()) + _BIN * self.period
+        return _CELL * math.prod(self.cells) + self.n_views * views
 
     def subset(self, views: Array) -> Gridded:
         return replace(self, geometry=self.geometry._subset(views))
@@ -148,13 +163,26 @@ class Gridded(System):
             self._write_image(self._spread(self._read_views(sinogram)), image)
         return images
 
+    def lines(self) -> Lines:
+        ones, factors = (
+            np.ones((self.n_views, self.period // 2 + 1), self._complex),
+            self._empty_lines(),
+        )
+        fold(True)(factors, self._turns, self._counts, self._boxes, ones.view(self.dtype))
+        weights, middle = _weights(self.dtype).ravel(), self.image_shape[0] // 2
+        return Lines(self._turns, self._counts, self._order, factors, weights, middle)
+
+    @property
+    def lines_bytes(self) -> int:
+        return 2 * self.n_views * int(self._counts.max()) * self.dtype.itemsize
+
     def _transform(self, image: Array) -> Array:
         """The half spectrum of an image, transposed, with borders that continue it."""
         from scipy import fft
 
-        tall, wide = self._cells
+        tall, wide = self.cells
         rows = empty((len(image), wide), self.dtype)
-        pad(image, *self._corrections, image.shape[1] // 2, rows)
+        pad(image, *self.corrections, image.shape[1] // 2, rows)
         rows, grid = fft.rfft(rows, workers=thread_count()), self._empty_grid()
         transpose(rows.view(self.dtype), grid.view(self.dtype), True)
         grid[:HALO] = grid[2 * HALO : HALO : -1].conj()
@@ -167,7 +195,7 @@ class Gridded(System):
         """The transpose of `_transform`."""
         from scipy import fft
 
-        tall, wide = self._cells
+        tall, wide = self.cells
         grid[:, :TAPS] += grid[:, tall:]
         in_place(fft.ifft, grid[:, :tall], norm="forward", workers=thread_count())
         grid[HALO : 2 * HALO + 1] += grid[HALO::-1].conj()
@@ -175,7 +203,7 @@ class Gridded(System):
         rows = empty((len(image), wide // 2 + 1), grid.dtype)
         transpose(rows.view(self.dtype), grid.view(self.dtype), False)
         rows = fft.irfft(rows, norm="forward", workers=thread_count())
-        crop(rows, *self._corrections, image.shape[1] // 2, image)
+        crop(rows, *self.corrections, image.shape[1] // 2, image)
 
     def _sample(self, grid: Array) -> Array:
         lines = self._empty_lines()
@@ -190,17 +218,17 @@ class Gridded(System):
     def _write_views(self, lines: Array, sinogram: Array) -> None:
         from scipy import fft
 
-        views = empty((len(lines), self._period // 2 + 1), self._complex)
+        views = empty((len(lines), self.period // 2 + 1), self._complex)
         fold(False)(lines, self._turns, self._counts, self._boxes, views.view(self.dtype))
         views = fft.irfft(views, norm="forward", workers=thread_count())
-        crop(views, self._gains, np.ones(sinogram.shape[1], self.dtype), 0, sinogram)
+        crop(views, self.gains, np.ones(sinogram.shape[1], self.dtype), 0, sinogram)
 
     def _read_views(self, sinogram: Array) -> Array:
         """The transpose of `_write_views`."""
         from scipy import fft
 
-        views = empty((len(sinogram), self._period), self.dtype)
-        pad(sinogram, self._gains, np.ones(sinogram.shape[1], self.dtype), 0, views)
+        views = empty((len(sinogram), self.period), self.dtype)
+        pad(sinogram, self.gains, np.ones(sinogram.shape[1], self.dtype), 0, views)
         views, lines = fft.rfft(views, workers=thread_count()), self._empty_lines()
         fold(True)(lines, self._turns, self._counts, self._boxes, views.view(self.dtype))
         return lines
@@ -215,7 +243,7 @@ class Gridded(System):
         return np.result_type(self.dtype, np.complex64)
 
     def _empty_grid(self) -> Array:
-        tall, wide = self._cells
+        tall, wide = self.cells
         return empty((wide // 2 + 1 + 2 * HALO, tall + TAPS), self._complex)
 
     def _empty_lines(self) -> Array:
@@ -288,7 +316,7 @@ def transpose(worker: Worker, spectra: Array, grid: Array, to_grid: bool) -> Non
 
 
 @inline
-def _cell(turn: int, period: int) -> tuple[int, int]:
+def cell_of(turn: int, period: int) -> tuple[int, int]:
     """The cell in which a frequency lies, and where its weights start in their table."""
     place = (turn >> 32 & 0xFFFFFFFF) * period
     return place >> 32, (place >> (32 - PHASE_BITS) & ((1 << PHASE_BITS) - 1)) * TAPS
@@ -335,14 +363,12 @@ def interpolate(adjoint: bool) -> Kernel:
                 for leg in range(int(count / (density * half)) + 1):
                     sign = 1 - 2 * ((leg + (turns[view, 0] < 0)) % 2)
                     flip = v.pair(grid, 1, sign)
-                    start = leg * half + (half - bottom if leg % 2 else top)
-                    first = _ceiling(start * density, count)
-                    last = _ceiling((start + bottom - top) * density, count)
+                    first, last = samples_within(top, bottom, half, leg, density, count)
                     for at in range(coming + 2 * first, coming + 2 * last, _LINE):
                         v.prefetch(lines, at)
                     for k in range(first, last):
-                        row, row_phase = _cell(abs(k * down), 2 * half)
-                        column, phase = _cell(k * sign * across - back, period)
+                        row, row_phase = cell_of(abs(k * down), 2 * half)
+                        column, phase = cell_of(k * sign * across - back, period)
                         at = (row + HALO - TAPS // 2 + 1) * stride + 2 * column
                         sample = view * lines.shape[1] + 2 * k
                         shares = v.doubled(v.load_like(weights, phase, taps))
@@ -363,8 +389,13 @@ def interpolate(adjoint: bool) -> Kernel:
 
 
 @inline
-def _ceiling(value: float, most: int) -> int:
-    return int(np.ceil(min(value, most)))
+def samples_within(
+    top: float, bottom: float, half: int, leg: int, density: float, count: int
+) -> tuple[int, int]:
+    """A line's first sample between two rows of the grid on one of its legs, and the end."""
+    low, high = (half - bottom, half - top) if leg % 2 else (top, bottom)
+    first, last = (leg * half + low) * density, (leg * half + high) * density
+    return int(np.ceil(min(first, count))), int(np.ceil(min(last, count)))
 
 
 @inline

@@ -85,6 +85,12 @@ class Planar(Analytic, Extensible, Reducible):
     def fbp(self, data: Array, window: Window) -> Array:
         return self._back(filtered(data, self._ray_weights, window, self._back.margin))
 
+    def fbp_in_blocks(self, data: Array, window: Window, images: Array) -> int:
+        return self._back.in_blocks(data, self._ray_weights, window, images)
+
+    def block_bytes(self, slices: int) -> int:
+        return self._back.block_bytes(slices)
+
     def first_image(self, data: Array, window: Window) -> Array:
         views = filtered(data, self._ray_weights, window, self._quick_back.margin)
         return np.ascontiguousarray(self._quick_back(views))

@@ -135,6 +135,14 @@ class Analytic(System):
     def fbp(self, data: Array, window: Window) -> Array:
         """Filtered back-projection of a stack."""
 
+    def fbp_in_blocks(self, data: Array, window: Window, images: Array) -> int:
+        """Fill the first images of a stack, as many as go quicker together, and count them."""
+        return 0
+
+    def block_bytes(self, slices: int) -> int:
+        """The scratch of `fbp_in_blocks`."""
+        return 0
+
     @abstractmethod
     def first_image(self, data: Array, window: Window) -> Array | None:
         """A quick, rough `fbp`, or None. The window's gains may have a leading axis of slices."""

@@ -9,7 +9,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._projectors import Setup, System, Window
 from fastel._projectors.protocol import Analytic
-from fastel._solvers.driver import batch_size, batches
+from fastel._solvers.driver import batch_size
 from fastel._solvers.problem import Problem
 
 WINDOWS: dict[str, Window] = {
@@ -56,12 +56,12 @@ def fbp(sinogram: ArrayLike, A: Setup, *, filter: str = "ramp") -> Array:
     """
     check(filter=filter)
     window, problem = WINDOWS[filter], Problem.of("sinogram", sinogram, A)
-    A, parts = analytic(problem.A), batches(problem, batch_size(problem))
-    if len(parts) == 1:
+    A, size = analytic(problem.A), batch_size(problem)
+    if size >= problem.count and not A.block_bytes(problem.count):
         return np.ascontiguousarray(A.fbp(problem.data, window)).reshape(problem.image_shape)
     images = np.empty(problem.stack_shape, A.dtype)
-    for part in parts:
-        images[part] = A.fbp(problem.data[part], window)
+    for start in range(A.fbp_in_blocks(problem.data, window, images), problem.count, size):
+        images[start : start + size] = A.fbp(problem.data[start : start + size], window)
     return images.reshape(problem.image_shape)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import fastel
 from fastel import simulate
-from fastel._projectors import gridding
+from fastel._projectors import gridding, system_of
 
 
 def degrees(*arguments):
@@ -61,3 +61,22 @@ def test_a_large_slice_by_gridding_is_as_true_as_by_ray_tracing(monkeypatch):
     assert 1e-4 < simulate.rmse(gridded, traced) < 0.01
     assert simulate.rmse(gridded, truth) < 1.01 * simulate.rmse(traced, truth)
     assert gridded.mean() == pytest.approx(traced.mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "shape", "slices"),
+    [
+        (fastel.ParallelBeam(degrees(0, 360, 4.8), 47, 0.5, 31.3), (41, 44), 10),
+        (fastel.ParallelBeam(degrees(0, 180, 2), 150, 0.2, 70.0), (70, 37), 11),
+        (fastel.ParallelBeam(degrees(5, 200, 3), 16, 1.7), (30, 30), 3),
+    ],
+)
+def test_a_gridded_stack_is_its_slices_in_float32(geometry, shape, slices, monkeypatch):
+    """Blocks have their own transforms, and single slices use SciPy's."""
+    monkeypatch.setattr(gridding, "cheaper", gridding.Gridded)
+    A = fastel.Projector(geometry, shape, 0.5)
+    assert system_of(A).block_bytes(slices)
+    data = np.random.default_rng(0).random((slices, *A.sinogram_shape), np.float32)
+    data *= np.logspace(-6, 6, slices, dtype=np.float32)[:, None, None]
+    for image, sinogram in zip(fastel.fbp(data, A, filter="cosine"), data, strict=True):
+        assert simulate.rmse(image, fastel.fbp(sinogram, A, filter="cosine")) < 2e-5

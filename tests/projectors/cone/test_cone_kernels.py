@@ -99,3 +99,16 @@ def test_results_do_not_depend_on_the_threads(roll):
         results.append((y := A.forward(x), A.adjoint(y), fastel.fbp(y, A)))
     for one, several in zip(*results, strict=True):
         np.testing.assert_array_equal(one, several)
+
+
+@pytest.mark.parametrize("pitch", [0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.4])
+def test_transpose_of_a_tall_band_beside_the_axis_in_float32(pitch):
+    """Each pitch takes another number of shifted loads, and most rays miss the band."""
+    scan = fastel.ConeBeam([0.1, 1.3, 2.4, 4.5], (410, 30), 900, 0, (pitch, 1.0))
+    vectors = scan.vectors.reshape(-1, 4, 3) - np.outer([1, 1, 0, 0], [0, 7, 5.3])
+    A = fastel.Projector(fastel.ConeVectors(vectors.reshape(-1, 12), (410, 30)), (403, 3, 18), 1.0)
+    rng, matrix = np.random.default_rng(0), A.matrix().astype(float)
+    x, y = rng.random(A.image_shape), rng.random(A.sinogram_shape)
+    for found, exact in ((A.forward(x), matrix @ x.ravel()), (A.adjoint(y), y.ravel() @ matrix)):
+        assert found.min() >= 0
+        assert np.abs(found.ravel() - exact).max() <= 2e-5 * exact.max()
