@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array, csr_matrix
 
 Offset = tuple[int, int, int]
+_MOST_BANDS = 25  # half of a 7 x 7 stencil
 _POSITIVE = ("scale", "slice_spacing", "eps", "delta", "edge")
 
 
@@ -72,6 +73,12 @@ class Frozen(Protocol):
     def plane(self, index: int) -> csr_array:
         """One slice's diagonal block of ``R``, as a CSR matrix."""
 
+    def ahead(self, index: int) -> dict[tuple[int, int], Array] | None:
+        """The diagonal of `plane` and the bands above it, as images by (down, across), if few.
+
+        An entry that would tie a pixel to one outside the image may be anything.
+        """
+
 
 class Banded(Frozen):
     """An ``R`` that ties each pixel to those at a few fixed offsets."""
@@ -84,6 +91,10 @@ class Banded(Frozen):
     def plane(self, index: int) -> csr_array:
         bands = {key: band[index : index + 1] for key, band in self.bands.items() if key[0] == 0}
         return _assemble(bands)
+
+    def ahead(self, index: int) -> dict[tuple[int, int], Array] | None:
+        bands = self.bands.items()
+        return {(y, x): band[index] for (z, y, x), band in bands if z == 0 and (y, x) >= (0, 0)}
 
     def matrix(self) -> csr_array:
         """All of ``R`` as a CSR matrix, whose pattern depends on the shape alone."""
@@ -224,3 +235,15 @@ class _Matrices:
 
     def plane(self, index: int) -> csr_array:
         return self._matrices[index]
+
+    def ahead(self, index: int) -> dict[tuple[int, int], Array] | None:
+        entries, shape = self._matrices[index].tocoo(), self._shape[1:]
+        (y, x), (to_y, to_x) = (np.divmod(at, shape[1]) for at in (entries.row, entries.col))
+        keys = (to_y - y) * 2 * shape[1] + to_x - x
+        found = np.union1d(keys[keys > 0], 0)
+        if len(found) > _MOST_BANDS:
+            return None
+        bands, own = np.zeros((len(found), *shape)), keys >= 0
+        np.add.at(bands, (np.searchsorted(found, keys[own]), y[own], x[own]), entries.data[own])
+        down, across = np.divmod(found + shape[1], 2 * shape[1])
+        return {(int(y), int(x) - shape[1]): b for y, x, b in zip(down, across, bands, strict=True)}

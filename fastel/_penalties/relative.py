@@ -51,7 +51,7 @@ class RDP(Builtin):
     slice_spacing: float = 1.0
 
     def _traits(self, common: Traits) -> Traits:
-        return common._replace(order_for_counts=1)
+        return common._replace(order_for_counts=1, uneven=True)
 
     def _freeze(self, images: Array) -> Banded:
         depths = (-1, 0, 1) if self.axial and len(images) > 1 else (0,)

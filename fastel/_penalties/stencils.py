@@ -52,6 +52,38 @@ class Stencil(Banded):
                 order[:] = geometric_mean(weights.reshape(-1, *self._shape)[0])
         return orders
 
+    def ahead(self, index: int) -> dict[tuple[int, int], Array]:
+        first, second = (w.reshape(-1, *self._shape)[:, index] for w in self._weights)
+        bands: dict[tuple[int, int], Array] = defaultdict(
+            lambda: np.zeros(self._shape[1:], self._dtype)
+        )
+        bands[0, 0] += self._identity
+        for axis in range(min(max(len(first), len(second)), 2)):
+            y, x = _STEPS[axis][1:]
+            turned = np.transpose if axis == 0 else np.asarray  # so that the axis comes first
+            own, near = turned(bands[0, 0]), turned(bands[y, x])
+            if len(own) == 1:
+                continue
+            if len(first):
+                weight = turned(first[axis])[:-1]
+                near[:-1] -= weight
+                own[:-1] += weight
+                own[1:] += weight
+            if len(second):
+                weight = turned(second[axis])
+                centre = 2 * weight
+                centre[[0, -1]] /= 2
+                turned(bands[2 * y, 2 * x])[:-1] = weight[1:]
+                near[:-1] -= centre[:-1] + centre[1:]
+                own += centre
+                own[1:-1] += centre[1:-1]
+                own[:-1] += weight[1:]
+                own[1:] += weight[:-1]
+        for weights, factor in ((first, 2), (second, 6)):  # about what other slices add
+            if len(weights) == 3:
+                bands[0, 0] += factor * weights[2]
+        return bands
+
     def _terms(self) -> Iterator[tuple[Array, dict[Offset, Array]]]:
         """Each difference operator's weights, and its coefficients by offset."""
         first, second = (w.reshape(-1, *self._shape) for w in self._weights)

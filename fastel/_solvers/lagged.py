@@ -51,7 +51,8 @@ def lagged_diffusivity(
         The first two factorise ``sigma^2 I + alpha R``; SuperLU runs if CHOLMOD is missing.
     tolerance : float, optional
         Either loop ends when its step is at most this share of the image. By default 1e-6 in
-        float32 and 1e-12 in float64; zero runs every iteration.
+        float32 and 1e-12 in float64; zero runs every iteration. By default, a preconditioned inner
+        loop also ends once its residual has been halved ``inner`` times.
     rho : float, optional
         The paper's rule instead: either loop ends when its step's squared norm is at most this.
     initial, callback, progress
@@ -83,6 +84,8 @@ def lagged_diffusivity(
     first, A = problem.like_image("initial", initial), problem.A
     (rule,) = penalties_on(A, penalty)
     coupled = is_coupled(problem, rule)
+    # The weights move on after each step, so an inner solve gains little from the last digits.
+    enough = 0.5**inner if tolerance is None and rho is None else 0.0
     if tolerance is None:
         tolerance = 0 if rho is not None else 1e-6 if A.dtype == np.float32 else 1e-12
     relative, absolute = float(tolerance) ** 2, float(rho or 0)
@@ -107,7 +110,9 @@ def lagged_diffusivity(
             descent = A.adjoint(residual)
             combine(descent, running, frozen.apply(images, alpha), -1.0 * running)
             precondition = helper.update(frozen, inner, left * inner) if helper else None
-            step = conjugate_gradients(hessian, descent, precondition, inner, coupled, small)
+            step = conjugate_gradients(
+                hessian, descent, precondition, inner, coupled, small, enough if helper else 0.0
+            )
             images += step
             residual = data - A.forward(images)
             moved, size = dot(step, step, coupled), dot(images, images, coupled)

@@ -102,11 +102,12 @@ def conjugate_gradients(
     iterations: int,
     coupled: bool,
     small: Callable[[Array, Array], Array] | None = None,
+    enough: float = 0.0,
 ) -> Array:
     """Solve ``apply(x) = residual`` from zero, using up ``residual``.
 
     ``small`` gets the squared norms of the last step and of the solution so far, and tells which
-    slices may stop.
+    slices may stop. So does one whose preconditioned residual is down to the share ``enough``.
     """
     # At unit norm, no choice of the user's units can overflow or underflow float32.
     size = np.sqrt(dot(residual, residual, coupled))
@@ -117,7 +118,9 @@ def conjugate_gradients(
     for remaining in reversed(range(iterations)):
         preconditioned = residual if precondition is None else precondition(residual)
         norm = dot(residual, preconditioned, coupled)
-        floor = norm * np.finfo(residual.dtype).eps ** 2 if floor is None else floor
+        floor = (
+            norm * max(float(np.finfo(residual.dtype).eps), enough) ** 2 if floor is None else floor
+        )
         running &= norm > floor
         if not running.any():
             break

@@ -25,6 +25,7 @@ from fastel._penalties import Penalty
 from fastel._penalties.base import traits
 from fastel._projectors import System
 from fastel._runtime.libc import linux_function
+from fastel._solvers.preconditioners import may_factorise
 from fastel._solvers.problem import penalties_on
 from fastel._tuning.padding import enlarged, margin_for
 
@@ -196,7 +197,10 @@ def _extra_images(A: System, options: Mapping[str, object], at_once: int) -> int
     if options.get("preconditioner") in ("cholmod", "superlu"):
         images += _FACTORISING + at_once * _FACTOR
     if (penalty := options.get("penalty")) is not None:
-        held = map(traits, penalties_on(A, cast(str | Penalty, penalty), tuned=True))
+        penalties = penalties_on(A, cast(str | Penalty, penalty), tuned=True)
+        if options.get("preconditioner") == "auto" and any(may_factorise(A, p) for p in penalties):
+            images += at_once * _FACTOR
+        held = map(traits, penalties)
         images += at_once * max(one.images[0] + one.couples * one.images[1] for one in held)
     return images
 

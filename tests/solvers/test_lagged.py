@@ -1,3 +1,4 @@
+import functools
 import os
 import sys
 import types
@@ -10,8 +11,8 @@ from scipy.sparse import linalg
 import fastel
 from fastel import simulate
 from fastel._penalties.base import freeze
-from fastel._solvers.preconditioners import cholesky
-from fastel._solvers.preconditioners.factorised import SHIFT, Factorised
+from fastel._solvers.preconditioners import cholesky, tiling
+from fastel._solvers.preconditioners.factorised import Factor
 
 
 @pytest.fixture(params=["cholmod", "superlu"])
@@ -83,15 +84,69 @@ def test_the_papers_bound_on_the_regularisation_error(small):
         assert alpha > 1e-4 or error > 0.9 * alpha * slope  # it is sharp as alpha vanishes
 
 
+def inverse(backend, penalty, image, gain):
+    """What stands for the inverse of ``I + gain R`` on a stack of one slice."""
+    frozen, factor = freeze(penalty, image), Factor(backend, gain, 100, {})
+    factor.renew(frozen, 0, frozen.diagonal()[0], frozen.typical()[:, 0])
+
+    def solve(x):
+        factor.solve(x[0], out := np.empty_like(x[0]))
+        return out
+
+    return solve
+
+
 @pytest.mark.parametrize(("penalty", "alpha"), [(fastel.EL(), 1e4), (fastel.TV(eps=1e-2), 10)])
 def test_tiles_come_close_to_the_whole_inverse(backend, penalty, alpha):
     image = simulate.shepp_logan(90)[None, :71].astype(np.float32)
-    precondition = Factorised(backend, np.array([1e4]), alpha).update(freeze(penalty, image), 1, 1)
+    precondition = inverse(backend, penalty, image, alpha / 1e3)
     x, y = np.random.default_rng(2).normal(size=(2, *image.shape)).astype(np.float32)
-    matrix = sparse.identity(image.size) + alpha / (SHIFT * 1e4) * penalty.matrix(image)
+    matrix = sparse.identity(image.size) + alpha / 1e3 * penalty.matrix(image)
     exact = linalg.spsolve(matrix.tocsc(), x.ravel())
     assert np.linalg.norm(precondition(x).ravel() - exact) < 0.25 * np.linalg.norm(exact)
     assert np.vdot(precondition(x), y) == pytest.approx(np.vdot(x, precondition(y)), abs=1e-3)
+
+
+@pytest.mark.parametrize("own", [False, True], ids=["built in", "a user's"])
+@pytest.mark.parametrize("penalty", [*PENALTIES, fastel.EL.adaptive(), fastel.Patch()])
+def test_one_tile_is_the_librarys_factorisation(backend, penalty, own):
+    image, x, out = np.random.default_rng(3).random((3, 11, 13))
+    given = types.SimpleNamespace(matrix=penalty.matrix) if own else penalty
+    steps, bands = zip(*sorted(freeze(given, image[None]).ahead(0).items()), strict=True)
+    bands = np.array(bands)
+    bands[0] += 1
+    tile = tiling.Tiling(image.shape, steps, 20, 2, backend, float)
+    assert tile.factorise(bands, factors := tile.empty())
+    tile.solve(factors, x, out)
+    whole = cholesky.Cholesky(backend, reorder=True)
+    whole.factorise(sparse.csc_array(sparse.identity(image.size) + penalty.matrix(image)))
+    np.testing.assert_allclose(out.ravel(), whole.solve(x.ravel()), atol=1e-9)
+
+
+def test_an_indefinite_penalty_is_refused_on_tiles_too():
+    if not cholesky.has_cholmod():
+        pytest.skip("no CHOLMOD")
+    data, A, *_ = simulate.ct_case(52, views=26)
+    penalty = types.SimpleNamespace(matrix=lambda image: -sparse.identity(image.size))
+    with pytest.raises(ValueError, match="not positive semi-definite"):
+        fastel.lagged_diffusivity(data, A, penalty=penalty, alpha=1e4)
+
+
+def test_the_factor_halves_the_outer_steps_of_the_papers_case(backend):
+    data, A, *_ = simulate.ct_case()
+    solve = functools.partial(fastel.lagged_diffusivity, data, A, alpha=400)
+    solution = solve(preconditioner="fourier", outer=15).image
+    assert simulate.rmse(solve(preconditioner=backend, outer=4).image, solution) < 0.005
+    assert simulate.rmse(solve(preconditioner=None, outer=8).image, solution) > 0.005
+
+
+def test_auto_factorises_for_tv_and_needs_fewer_iterations():
+    data, A, *_ = simulate.ct_case(96, views=60)
+    auto = fastel.reconstruct(data, A, penalty="tv", alpha=5)
+    plain = fastel.reconstruct(data, A, penalty="tv", alpha=5, preconditioner="fourier")
+    assert auto.preconditioner in ("cholmod", "superlu")
+    assert len(auto.history["change"]) < 0.75 * len(plain.history["change"])
+    assert simulate.rmse(auto.image, plain.image) < 0.01
 
 
 @pytest.fixture(scope="module")
@@ -107,8 +162,8 @@ def stiff():
 
 
 def test_factorisation_wins_when_stiff_and_is_reused(stiff, backend, monkeypatch):
-    calls, factorise = [], Factorised._factorise
-    monkeypatch.setattr(Factorised, "_factorise", lambda *a: calls.append(1) or factorise(*a))
+    calls, factorise = [], Factor.renew
+    monkeypatch.setattr(Factor, "renew", lambda *a: calls.append(1) or factorise(*a))
     assert stiff(backend) < stiff(None) / 10
     assert len(calls) == 1
 
@@ -144,8 +199,8 @@ def test_the_api_of_scikit_sparse_0_5(small, monkeypatch):
     monkeypatch.setitem(sys.modules, "sksparse.cholmod", module)
     assert_dense_solve(small, fastel.EL(), "cholmod")
     image = simulate.shepp_logan(50)[None].astype(np.float32)
-    frozen = freeze(fastel.EL(), image)
-    new, lu = (Factorised(b, np.ones(1), 0.05).update(frozen, 1, 1) for b in ("cholmod", "superlu"))
+    tiling._analyse.cache_clear()
+    new, lu = (inverse(backend, fastel.EL(), image, 0.5) for backend in ("cholmod", "superlu"))
     np.testing.assert_allclose(new(image), lu(image), atol=1e-5)
 
 

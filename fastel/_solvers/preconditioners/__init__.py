@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from typing import Protocol
 
 import numpy as np
 
 from fastel._penalties import Penalty
 from fastel._penalties.base import Frozen, freeze, traits
+from fastel._projectors import System
 from fastel._solvers.preconditioners import cholesky
-from fastel._solvers.preconditioners.factorised import Factorised, cost
+from fastel._solvers.preconditioners.factorised import SMALL, Factorised
 from fastel._solvers.preconditioners.fourier import Fourier
 from fastel._solvers.problem import Problem
 from fastel._solvers.vectors import Map
 
 NAMES = ("auto", "cholmod", "superlu", "fourier", None)
+_LARGEST = 1100**2  # pixels. Beyond, the factors' memory outweighs the time that they save
 
 
 class Preconditioner(Protocol):
@@ -28,20 +31,23 @@ def _cheapest(problem: Problem, penalty: Penalty, alpha: float) -> str | None:
     views, side = A.n_views, np.sqrt(np.prod(A.image_shape[-2:]))
     if not traits(penalty).builtin or A.directions is None:
         return "fourier"
-    stiffness = (
-        alpha * np.dot([1, 4, 12], freeze(penalty, np.ones((1, 2, 2), A.dtype)).typical())[0]
-    )
-    # With few views and a weak penalty, the slow directions are those that no view sees. A
-    # convolution cannot single them out, so its transforms would be wasted.
-    if views < 0.1 * side and stiffness < diagonal * side / views:
+    flat = freeze(penalty, np.ones((1, 2, 2), A.dtype)).typical()[:, 0] * alpha / diagonal
+    # With few views and a weak penalty, the slow directions are those that no view sees. Neither
+    # a convolution nor a factor can single them out, so their cost would be wasted.
+    if views < 0.1 * side and np.dot([1, 4, 12], flat) < side / views:
         return None
-    # Nor can it follow weights that span many decades. A factor can, and beside many views it is
-    # cheap enough to renew.
-    uneven = traits(penalty).uneven and stiffness > 100 * diagonal * side
-    cheap = cost(views, second_order=False) <= 10 and side <= 1024 and not A.whole
-    if uneven and cheap and cholesky.has_cholmod():
-        return "cholmod"
+    # A factor follows weights that no convolution can, but makes an iteration half as dear again.
+    # That is won back if they span decades, or if they are stiff and the projections are dear.
+    stiff = flat[1] > 2 and views > 0.6 * side
+    if may_factorise(A, penalty) and (traits(penalty).uneven or stiff):
+        return "cholmod" if cholesky.has_cholmod() else "superlu"
     return "fourier"
+
+
+def may_factorise(A: System, penalty: Penalty) -> bool:
+    """Whether "auto" can come to a factorisation. With EL, the transform alone is as soon."""
+    pixels, own = math.prod(A.image_shape), traits(penalty)
+    return own.builtin and not (own.cycles or A.whole) and SMALL < pixels <= _LARGEST
 
 
 def resolve(name: str | None, problem: Problem, penalty: Penalty, alpha: float) -> str | None:
@@ -62,5 +68,4 @@ def create(
         return None
     if name == "fourier":
         return Fourier(problem, alpha, traits(penalty).axial_weights)
-    A = problem.A
-    return Factorised(name, (A.norm or 1.0) ** 2 * problem.typical_weight, alpha, A.n_views)
+    return Factorised(name, problem, alpha, traits(penalty).axial_weights)

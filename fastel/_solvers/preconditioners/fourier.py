@@ -19,6 +19,45 @@ _ALONG_EDGES = 2.0  # the smoothing passes about half of what is there
 _RENEW = 5  # iterations
 
 
+class Cosines:
+    """The cosine transform of a problem's images, and the data term's `spectrum` in it.
+
+    A volume that is solved whole is transformed across its slices too.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        from scipy import fft
+
+        self._fft, dtype = fft, problem.A.dtype
+        self.shape = tuple(fft.next_fast_len(n, real=True) for n in problem.A.image_shape)
+        sides = (1, *self.shape)[-3:]
+        frequencies = np.ix_(*(np.arange(n, dtype=dtype) / (2 * n) for n in sides))
+        self.waves = [4 * np.sin(np.pi * frequency) ** 2 for frequency in frequencies]
+        """The spectrum of ``D* D`` along each axis."""
+
+        def fill(data: Array, deep: Array, down: Array, across: Array) -> float:
+            data[...] = problem.spectrum(np.sqrt(down**2 + across**2), deep)
+            return float(np.sum(1 / data))
+
+        self.spectrum = np.empty(sides, dtype)
+        self.level = self.spectrum.size / sum(by_rows(fill, self.spectrum, *frequencies))
+        """Its harmonic mean."""
+
+    def convolve(self, images: Array, gains: Array) -> Array:
+        """The filtered images, in a corner of the array that is returned."""
+        *sides, columns = (len(images), *self.shape)[-3:]
+        # Rows that are a power of two apart share cache sets, which slows the transform by half.
+        room = empty((*sides, simd.odd_lines(columns, images.dtype)), images.dtype)
+        work, (slices, rows, width) = room[..., :columns], images.shape
+        by_rows(np.copyto, work[:slices, :rows, :width], images)
+        work[slices:] = work[:, rows:] = work[..., width:] = 0
+        options = {"axes": range(3 - len(self.shape), 3), "workers": transform_threads(images)}
+        in_place(self._fft.dctn, work, **options)
+        by_rows(lambda values, gains: np.multiply(values, gains, out=values), work, gains)
+        in_place(self._fft.idctn, work, **options)
+        return room
+
+
 class Fourier:
     """A cosine transform for the uniform part, and local terms for pixels that edges have freed.
 
@@ -26,26 +65,14 @@ class Fourier:
     in one direction only: the slowest errors are sharp across such an edge, and smooth along it.
 
     ``axial`` holds the weights of a penalty's first and second differences across slices, relative
-    to those within one. A volume that is solved whole is transformed along that axis too.
+    to those within one.
     """
 
     def __init__(self, problem: Problem, alpha: float, axial: tuple[float, float]) -> None:
-        from scipy import fft
-
-        A, dtype = problem.A, problem.A.dtype
-        self._fft, self._gain = fft, (alpha / problem.diagonal).astype(dtype)[:, None, None]
-        self._shape = tuple(fft.next_fast_len(n, real=True) for n in A.image_shape)
+        self._gain = (alpha / problem.diagonal).astype(problem.A.dtype)[:, None, None]
+        self._cosines = cosines = Cosines(problem)
+        self._shape, self._data, self._level = cosines.shape, cosines.spectrum, cosines.level
         self._axial = axial if len(self._shape) == 3 else (0.0, 0.0)
-        sides = (1, *self._shape)[-3:]
-        frequencies = np.ix_(*(np.arange(n, dtype=dtype) / (2 * n) for n in sides))
-        self._waves = [4 * np.sin(np.pi * frequency) ** 2 for frequency in frequencies]
-
-        def fill(data: Array, deep: Array, down: Array, across: Array) -> float:
-            data[...] = problem.spectrum(np.sqrt(down**2 + across**2), deep)
-            return float(np.sum(1 / data))
-
-        self._data = np.empty(sides, dtype)
-        self._level = self._data.size / sum(by_rows(fill, self._data, *frequencies))
         self._age = _RENEW
 
     def update(self, frozen: Frozen, coming: int, left: int) -> Map:
@@ -79,7 +106,7 @@ class Fourier:
             np.clip(stiffness, 0, np.inf, out=stiffness)
 
         self._inverse = empty(np.broadcast_shapes(own.shape, self._data.shape), own.dtype)
-        by_rows(invert, self._inverse, self._data, *self._waves)
+        by_rows(invert, self._inverse, self._data, *self._cosines.waves)
         self._freed = frozen.diagonal()
         by_rows(excess, self._freed, self._gain, uniform)
 
@@ -98,16 +125,7 @@ class Fourier:
             by_rows(across_edges, self._edges[-1], stripes)
 
     def _apply(self, residual: Array) -> Array:
-        *sides, columns = (len(residual), *self._shape)[-3:]
-        # Rows that are a power of two apart share cache sets, which slows the transform by half.
-        room = empty((*sides, simd.odd_lines(columns, residual.dtype)), residual.dtype)
-        work, (slices, rows, width) = room[..., :columns], residual.shape
-        by_rows(np.copyto, work[:slices, :rows, :width], residual)
-        work[slices:] = work[:, rows:] = work[..., width:] = 0
-        options = {"axes": range(3 - len(self._shape), 3), "workers": transform_threads(residual)}
-        in_place(self._fft.dctn, work, **options)
-        by_rows(lambda values, gains: np.multiply(values, gains, out=values), work, self._inverse)
-        in_place(self._fft.idctn, work, **options)
+        room, (_, rows, width) = self._cosines.convolve(residual, self._inverse), residual.shape
         result = empty_like(residual)
         arrays = (result, room, residual, self._freed, *self._edges)
         _add_local(*(array.reshape(-1) for array in arrays), rows, width, *room.shape[1:])

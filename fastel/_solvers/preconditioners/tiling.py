@@ -1,14 +1,17 @@
 """An approximate inverse of a stencil matrix, from the Cholesky factors of overlapping tiles.
 
 The inverse decays within a few pixels, so each tile is solved alone and the results are blended,
-which is symmetric, positive definite and linear in cost. All tiles share one pattern: the analysis
-is done once, and one substitution serves a block of tiles in the lanes of its vectors.
+which is symmetric, positive definite and linear in cost. All tiles share one pattern, which the
+library finds once. The arithmetic is then the same for every tile, so they go through it together,
+in the lanes of vectors.
 """
 
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,61 +19,115 @@ from numpy.typing import DTypeLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._runtime import simd as v
-from fastel._runtime.jit import Kernel, Worker, parallel, split
+from fastel._runtime.jit import Worker, parallel, split
 from fastel._solvers.preconditioners.cholesky import Cholesky
 
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array, sparray
-
-_TILES_AT_ONCE = 8
-
-
-@functools.cache
-def _substitution(block: int) -> Kernel:
-    @parallel
-    def substitute(
-        worker: Worker,
-        starts: Array,
-        rows: Array,
-        factors: Array,
-        pixels: Array,
-        blend: Array,
-        b: Array,
-        x: Array,
-    ) -> None:
-        size, entries = len(starts) - 1, len(rows)
-        for group in split(worker, len(factors)):
-            own, first = x[group], group * entries
-            for i in range(size * block):
-                own[i] = blend[group, i] * b[pixels[group, i]]
-            for j in range(size):
-                pivot = v.load_block(own, j * block)
-                pivot *= v.load_block(factors, (first + starts[j]) * block)
-                v.store(own, j * block, pivot)
-                for k in range(starts[j] + 1, starts[j + 1]):
-                    at = rows[np.uint64(k)] * block
-                    entry = v.load_block(factors, (first + k) * block)
-                    v.store(own, at, v.fma(entry, pivot, v.load_block(own, at)))
-            for j in range(size - 1, -1, -1):
-                total = v.load_block(own, j * block)
-                for k in range(starts[j + 1] - 1, starts[j], -1):
-                    at = rows[np.uint64(k)] * block
-                    entry = v.load_block(factors, (first + k) * block)
-                    total = v.fma(entry, v.load_block(own, at), total)
-                v.store(own, j * block, total * v.load_block(factors, (first + starts[j]) * block))
-            for i in range(size * block):
-                own[i] *= blend[group, i]
-
-    return substitute
+Lag = tuple[int, int]
+"""From one pixel to another: down, and across."""
+_NEGLIGIBLE = 1e-12  # in a factor of a matrix above I. Products of less would be slow denormals
 
 
 @parallel
-def _collect(worker: Worker, x: Array, starts: Array, sources: Array, out: Array) -> None:
-    for pixel in split(worker, len(out)):
-        total = out.dtype.type(0)
-        for k in range(starts[pixel], starts[pixel + 1]):
-            total += x[sources[k]]
-        out[pixel] = total
+def _factorise(
+    worker: Worker,
+    starts: Array,
+    rows: Array,
+    row_starts: Array,
+    row_entries: Array,
+    sources: Array,
+    corners: Array,
+    bands: Array,
+    scratch: Array,
+    factors: Array,
+) -> None:
+    """Left-looking Cholesky (Davis, Direct Methods for Sparse Linear Systems, 2006, chapter 4).
+
+    Pivots are stored inverted, and all else negated. Their squares are left in ``scratch``.
+    """
+    size, lanes, zero = len(starts) - 1, v.width(factors), v.zeros(factors)
+    for group in split(worker, len(factors)):
+        own, work = factors[group], scratch[group]
+        for k in range(len(rows)):
+            v.store(own, k * lanes, zero)
+        for e in range(len(sources)):
+            entry, at = sources[e, 0] * lanes, sources[e, 1]
+            for lane in range(lanes):
+                own[np.uint64(entry + lane)] = bands[np.uint64(at + corners[group, lane])]
+        for j in range(size):
+            for k in range(starts[j], starts[j + 1]):
+                v.store(work, rows[np.uint64(k)], v.load(own, k * lanes))
+            for r in range(row_starts[j], row_starts[j + 1]):
+                first, end = row_entries[r, 0], row_entries[r, 1]
+                factor = zero - v.load(own, first * lanes)
+                for k in range(first, end):
+                    i = rows[np.uint64(k)]
+                    v.store(work, i, v.fma(factor, v.load(own, k * lanes), v.load(work, i)))
+            # No pivot of a matrix above I is under one, but for rounding.
+            pivot = v.inverse_sqrt(v.maximum(v.load(work, j * lanes), 1))
+            v.store(own, starts[j] * lanes, pivot)
+            for k in range(starts[j] + 1, starts[j + 1]):
+                value = (zero - pivot) * v.load(work, rows[np.uint64(k)])
+                v.store(own, k * lanes, v.by_sign(v.absolute(value) - _NEGLIGIBLE, zero, value))
+
+
+@parallel
+def _substitute(
+    worker: Worker,
+    starts: Array,
+    rows: Array,
+    factors: Array,
+    places: Array,
+    tops: Array,
+    tall: Array,
+    lefts: Array,
+    wide: Array,
+    b: Array,
+    x: Array,
+) -> None:
+    size, lanes = len(starts) - 1, v.width(factors)
+    for group in split(worker, len(factors)):
+        own, lower = x[group], factors[group]
+        for lane in range(lanes):
+            i, j = divmod((group * lanes + lane) % (len(tops) * len(lefts)), len(lefts))
+            for y in range(len(places)):
+                for c in range(places.shape[1]):
+                    value = b[np.uint64(tops[i] + y), np.uint64(lefts[j] + c)]
+                    own[np.uint64(places[y, c] + lane)] = tall[i, y] * wide[j, c] * value
+        for j in range(size):
+            pivot = v.load(own, j * lanes) * v.load(lower, starts[j] * lanes)
+            v.store(own, j * lanes, pivot)
+            for k in range(starts[j] + 1, starts[j + 1]):
+                at = rows[np.uint64(k)]
+                v.store(own, at, v.fma(v.load(lower, k * lanes), pivot, v.load(own, at)))
+        for j in range(size - 1, -1, -1):
+            total = v.load(own, j * lanes)
+            for k in range(starts[j + 1] - 1, starts[j], -1):
+                total = v.fma(v.load(lower, k * lanes), v.load(own, rows[np.uint64(k)]), total)
+            v.store(own, j * lanes, total * v.load(lower, starts[j] * lanes))
+
+
+@parallel
+def _blend(
+    worker: Worker,
+    x: Array,
+    places: Array,
+    tops: Array,
+    tall: Array,
+    lefts: Array,
+    wide: Array,
+    out: Array,
+) -> None:
+    for row in split(worker, len(out)):
+        for c in range(out.shape[1]):
+            out[row, c] = 0
+        for i in range(len(tops)):
+            y = row - tops[i]
+            if y >= 0 and y < len(places):
+                for j in range(len(lefts)):
+                    group, lane = divmod(i * len(lefts) + j, v.width(x))
+                    for c in range(places.shape[1]):
+                        value = x[group, np.uint64(places[y, c] + lane)]
+                        out[row, np.uint64(lefts[j] + c)] += tall[i, y] * wide[j, c] * value
 
 
 def _dissect(block: Array, reach: int) -> list[Array]:
@@ -84,119 +141,108 @@ def _dissect(block: Array, reach: int) -> list[Array]:
     return [*halves, block[cut : cut + reach].T.ravel()]
 
 
-def _cover(length: int, side: int, overlap: int) -> tuple[Array, Array]:
-    """Along one axis: each tile's indices, and windows whose squares sum to one."""
+def _cover(length: int, side: int, overlap: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Along one axis: each tile's start, and windows whose squares sum to one."""
     count = max(1, -(-(length - overlap) // (side - overlap)))
     side = min(length, -(-(length + (count - 1) * overlap) // count))
     index = np.linspace(0, length - side, count).round().astype(int)[:, None] + np.arange(side)
     inward = np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5
     window = np.broadcast_to(np.sin(np.pi / 2 * np.minimum(inward / overlap, 1)), index.shape)
-    return index, window / np.sqrt(np.bincount(index.ravel(), window.ravel() ** 2))[index]
+    window = window / np.sqrt(np.bincount(index.ravel(), window.ravel() ** 2))[index]
+    return index[:, 0].copy(), window.astype(dtype)
+
+
+class _Pattern(NamedTuple):
+    """The analysis of a tile: the order of its pixels, and where its factor has entries."""
+
+    order: Array
+    starts: Array  # of each column
+    rows: Array
+    row_starts: Array
+    row_entries: Array  # left of the diagonal: each one's place, and the end of its column
+    sources: (
+        Array  # for the matrix's own entries: the place, the band, and the row and column in a tile
+    )
+
+
+@functools.lru_cache(16)
+def _analyse(shape: tuple[int, int], steps: tuple[Lag, ...], backend: str) -> _Pattern:
+    from scipy import sparse
+
+    size = shape[0] * shape[1]
+    reach = int(np.clip(np.abs(steps).max(), 1, 4))
+    order = np.concatenate(_dissect(np.arange(size).reshape(shape), reach))
+    targets = np.stack(np.divmod(order, shape[1]), axis=1)[:, None] + np.array(steps)
+    pixel, band = np.nonzero(((targets >= 0) & (targets < shape)).all(axis=2))
+    partner = np.argsort(order)[targets[pixel, band] @ (shape[1], 1)]
+    row, column = np.maximum(pixel, partner), np.minimum(pixel, partner)
+
+    # Nothing cancels in the factor of a barely dominant M-matrix, so it shows all the fill.
+    ties = sparse.csc_array((1.0 * (row > column), (row, column)), (size, size))
+    ties = ties + ties.T
+    cholesky = Cholesky(backend, reorder=False)
+    cholesky.factorise((sparse.diags_array(ties.sum(axis=0) + 1e-3) - ties).tocsc())
+    lower = cholesky.lower()
+    starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    columns = np.repeat(np.arange(size), np.diff(starts))
+    below = np.flatnonzero(rows > columns)
+    below = below[np.argsort(rows[below], kind="stable")]
+    places = np.searchsorted(columns * size + rows, column * size + row)
+    return _Pattern(
+        order,
+        starts,
+        rows,
+        np.searchsorted(rows[below], np.arange(size + 1)),
+        np.stack([below, starts[columns[below] + 1]], axis=1),
+        np.array([places, band, *np.divmod(order[pixel], shape[1])]),
+    )
 
 
 class Tiling:
-    """How an image is cut up, and the pattern that the tiles and their factors share."""
+    """How an image is cut up, for a matrix that ties each pixel to those some ``steps`` ahead."""
 
     def __init__(
         self,
         shape: tuple[int, int],
-        offsets: Array,
+        steps: Sequence[Lag],
         side: int,
         overlap: int,
         backend: str,
         dtype: DTypeLike,
     ) -> None:
-        from scipy import sparse
+        (tops, tall), (lefts, wide) = (_cover(length, side, overlap, dtype) for length in shape)
+        tile, lanes = (tall.shape[1], wide.shape[1]), v.lanes(dtype)
+        self._pattern = pattern = _analyse(tile, tuple(steps), backend)
+        self._rows = (pattern.rows * lanes).astype(np.uint32)
+        self._layout = (np.argsort(pattern.order).reshape(tile) * lanes, tops, tall, lefts, wide)
+        places, *at = pattern.sources
+        self._sources = np.stack([places, np.ravel_multi_index(at, (len(steps), *shape))], axis=1)
+        corners = (tops[:, None] * shape[1] + lefts).ravel()
+        groups = -(-len(corners) // lanes)
+        self._corners = np.resize(corners, (groups, lanes))  # spare lanes repeat the first tiles
+        self._shape = (groups, len(self._rows) * lanes)
+        _checks.fits_memory("the Cholesky factors", math.prod(self._shape) * tall.itemsize)
+        self._x = v.aligned_zeros((groups, len(pattern.order) * lanes), dtype)
+        self.work = np.diff(pattern.row_entries).sum() * len(corners) / math.prod(shape)
+        """The multiplications that a factorisation takes for each pixel."""
 
-        (down, tall), (across, wide) = (_cover(length, side, overlap) for length in shape)
-        self._offsets, self._dtype = offsets, np.dtype(dtype)
-        self._block = block = v.lanes(dtype) * v.BLOCK_REGISTERS
-        size = down.shape[1] * across.shape[1]
-        reach = int(np.clip(np.abs(offsets).max() // shape[1], 1, 4))
-        order = np.concatenate(_dissect(np.arange(size).reshape(down.shape[1], -1), reach))
-        pixels = down[:, None, :, None] * shape[1] + across[None, :, None, :]
-        self._pixels = pixels.reshape(-1, size)[:, order]
-        blend = (tall[:, None, :, None] * wide[None, :, None, :]).reshape(-1, size)[:, order]
+    def empty(self) -> Array:
+        """Room for one image's factors."""
+        return v.aligned_zeros(self._shape, self._x.dtype)
 
-        # Entry (i, j) of any tile lies on the same diagonal of the whole matrix.
-        place = np.full(self._pixels[0].max() + 1, -1)
-        place[self._pixels[0]] = np.arange(size)
-        partner = self._pixels[0][:, None] + offsets
-        inside = (partner >= 0) & (partner < len(place))
-        partner = np.where(inside, place[np.where(inside, partner, 0)], -1)
-        column, band = np.nonzero(partner >= 0)
-        by_row = np.lexsort((partner[column, band], column))
-        self._column, self._band = column[by_row], band[by_row]
-        tile = sparse.csc_array(
-            (-np.ones(len(band)), (partner[column, band], column)), (size, size)
-        )
-        self._several = sparse.block_diag([tile] * _TILES_AT_ONCE, "csc")
-        self._several.sort_indices()
+    def factorise(self, bands: Array, factors: Array) -> bool:
+        """Fill in the factors of a matrix above ``I``, whose entries are an image for each step.
 
-        # Nothing cancels in the factor of a barely dominant M-matrix, so it shows all the fill.
-        degree = np.diff(tile.indptr)
-        self._cholesky = Cholesky(backend, reorder=False)
-        probe = np.where(offsets[self._band] == 0, degree[self._column] - 0.999, -1)
-        self._several.data = np.tile(probe, _TILES_AT_ONCE)
-        self._cholesky.factorise(self._several)
-        lower = self._cholesky.lower()
-        self._keys = _keys(lower)
-        self._starts = lower.indptr[: size + 1].astype(np.int64)
-        self._rows = lower.indices[: self._starts[-1]].astype(np.int32)
-
-        groups = -(-len(blend) // block)
-        self._shape = (groups, len(self._rows), block)
-        _checks.fits_memory(
-            "the Cholesky factors", int(np.prod(self._shape)) * self._dtype.itemsize
-        )
-        self._lane_pixels, self._blend = (
-            np.pad(table, ((0, groups * block - len(table)), (0, 0)))
-            .reshape(groups, block, size)
-            .transpose(0, 2, 1)
-            .astype(kind, order="C")
-            .reshape(groups, -1)
-            for table, kind in ((self._pixels, np.uint32), (blend, dtype))
-        )
-        used = np.flatnonzero(self._blend)
-        owner = self._lane_pixels.ravel()[used]
-        self._sources = used[np.argsort(owner, kind="stable")].astype(np.uint32)
-        self._source_starts = np.append(0, np.cumsum(np.bincount(owner))).astype(np.uint32)
-
-    def factorise(self, matrix: sparray) -> Array:
-        """The tiles' factors as the kernel takes them: inverse pivots, and the rest negated."""
-        count = matrix.shape[0]
-        bands = np.zeros((count, len(self._offsets)))
-        for band, offset in enumerate(self._offsets):
-            bands[max(-offset, 0) : count - max(offset, 0), band] = matrix.diagonal(offset)
-        factors = v.aligned_zeros(self._shape, self._dtype)
-        for first in range(0, len(self._pixels), _TILES_AT_ONCE):
-            tiles = self._pixels.take(range(first, first + _TILES_AT_ONCE), 0, mode="clip")
-            self._several.data = bands.take(
-                tiles[:, self._column] * bands.shape[1] + self._band
-            ).ravel()
-            self._cholesky.factorise(self._several)
-            lower = self._cholesky.lower()
-            values = lower.data
-            if len(values) != len(self._keys):
-                values = np.zeros(len(self._keys))
-                values[np.searchsorted(self._keys, _keys(lower))] = lower.data
-            values = -values.reshape(_TILES_AT_ONCE, -1)
-            values[:, self._starts[:-1]] = -1 / values[:, self._starts[:-1]]
-            values[np.abs(values) < 1e-12] = 0  # products of these would be slow denormals
-            group, lane = divmod(first, self._block)
-            factors[group, :, lane : lane + _TILES_AT_ONCE] = values.T
-        return factors
+        Tells whether every tile was positive definite.
+        """
+        pattern = self._pattern
+        _factorise(
+            pattern.starts, self._rows, pattern.row_starts, pattern.row_entries, self._sources,
+            self._corners, bands.reshape(-1), self._x, factors,
+        )  # fmt: skip
+        return bool(self._x.min() > 0)
 
     def solve(self, factors: Array, image: Array, out: Array) -> None:
-        """Apply the approximate inverse to one image."""
-        x = v.aligned_zeros(self._blend.shape, self._dtype)
-        _substitution(self._block)(
-            self._starts, self._rows, factors, self._lane_pixels, self._blend, image.reshape(-1), x
-        )
-        _collect(x.reshape(-1), self._source_starts, self._sources, out.reshape(-1))
-
-
-def _keys(lower: csc_array) -> Array:
-    """One ascending number for each entry of a sorted CSC matrix."""
-    columns = np.repeat(np.arange(lower.shape[1]), np.diff(lower.indptr))
-    return columns * lower.shape[0] + lower.indices
+        """Apply the approximate inverse to one image, which may be a corner of a larger array."""
+        _substitute(self._pattern.starts, self._rows, factors, *self._layout, image, self._x)
+        _blend(self._x, *self._layout, out)
