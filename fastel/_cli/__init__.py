@@ -16,7 +16,7 @@ from typing import NoReturn
 from fastel._spelling import as_command
 from fastel._version import __version__
 
-_MODULES = ("scan", "demo", "run")
+_MODULES = ("scan", "demo", "run", "compile")
 # The flags of version 0.1 that newer ones begin like, by their shortest abbreviation.
 _ABBREVIATED = {
     "--b": "--bin",

@@ -43,10 +43,11 @@ def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) 
     parser = subparsers.add_parser(
         "run",
         help="speed up an unchanged scikit-image or ASTRA script",
-        usage="%(prog)s [-h] [--use-cuda] script [arguments ...]",
+        usage="%(prog)s [-h] [--use-cuda] [--eager] script [arguments ...]",
         description="Run a Python script with scikit-image's radon, iradon and iradon_sart\n"
-        "and ASTRA's 2D and 3D algorithms computed by fastel. At the end, report on\n"
-        "stderr what was accelerated.",
+        "and ASTRA's 2D and 3D algorithms computed by fastel. An installed library\n"
+        "keeps the calls until there is enough work to pay for starting fastel. At the\n"
+        "end, report on stderr what was accelerated.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -62,6 +63,11 @@ def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) 
         action="store_true",
         help="let astra.use_cuda() be true without a GPU, for libraries that ask it, such as ODL",
     )
+    parser.add_argument(
+        "--eager",
+        action="store_true",
+        help="use fastel from the first call on, even if the script is too short to gain",
+    )
     parser.set_defaults(func=_run)
 
 
@@ -73,7 +79,7 @@ def _run(args: argparse.Namespace) -> int:
         print(f"fastel: error: can't open {script!r}: no such file", file=sys.stderr)
         return 2
     # The swap is never undone, and the report comes last: threads and exit handlers may still work.
-    _usage.use_cuda = args.use_cuda
+    _usage.use_cuda, _usage.thrifty = args.use_cuda, not args.eager
     _usage.open_journal()
     atexit.register(_report)
     _accelerate.start()
@@ -134,7 +140,7 @@ def _report() -> None:
     _usage.close_journal()
     calls = sorted(_usage.calls.items())
     done = [f"{name} ({count} call{'s' * (count != 1)})" for name, count in calls]
-    nothing = "nothing: the script made no call that fastel speeds up"
+    nothing = "nothing" + ": the script made no call that fastel speeds up" * (not _usage.notes)
     # The script may have closed its stderr, or pointed it at a file of its own.
     with contextlib.suppress(OSError, ValueError):
         for line in (f"accelerated {', '.join(done) or nothing}", *_usage.notes):

@@ -12,16 +12,16 @@ import functools
 import hashlib
 import os
 import sys
-import tempfile
 import types
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
 from fastel._runtime import internals, simd
+from fastel._runtime.folder import used
+from fastel._runtime.folder import writable as _folder
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _LIBRARIES = {"numba", "numpy", "llvmlite", *sys.stdlib_module_names}  # known by their versions
@@ -101,24 +101,12 @@ def _in_library(module: str | None) -> bool:
     return str(module).partition(".")[0] in _LIBRARIES
 
 
-@functools.cache
-def _folder() -> Path | None:
-    """The first that can be written: the user's choice, the package's own, the user's cache."""
-    chosen = [Path(numba.config.CACHE_DIR, "fastel")] if numba.config.CACHE_DIR else []
-    own = Path(__file__).parents[1] / "__pycache__"
-    for folder in (*chosen, own, Path(internals.user_cache_folder(), "fastel")):
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder.absolute()
-    return None
-
-
 class CacheFile:
     """One variant's file. A read-only install, a full disk or damage costs only time."""
 
     def __init__(self, name: str) -> None:
         self._name = f"{name}.kernel"
+        used.add(self._name)
 
     def _checksum(self, payload: bytes) -> bytes:
         return hashlib.sha256(self._name.encode() + payload).digest()

@@ -12,6 +12,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import sys
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -29,6 +30,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", **internals.N
 _EXACT = {"contract"}
 _REORDERED = {"contract", "reassoc", "nsz"}
 _GRAIN = 20_000  # array elements, below which waking other threads costs more than it saves
+_NOTICE = "fastel: compiling kernels for this CPU, once (`fastel compile` does it ahead of time)"
 _SHARE, _MOST_SHARES = 2**17, 32  # the fewest elements in one, and the most for each thread
 
 
@@ -51,6 +53,26 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+class _Announcing(cache.CacheFile):
+    """A kernel's file. If it is missing, the wait that follows is explained on a terminal."""
+
+    said = False
+
+    def read(self) -> bytes | None:
+        payload = super().read()
+        if payload is None and not _Announcing.said:
+            _Announcing.said = True
+            with contextlib.suppress(AttributeError, OSError, ValueError):  # none, or closed
+                if sys.stderr.isatty():
+                    print(_NOTICE, file=sys.stderr, flush=True)
+        return payload
+
+
+def silence() -> None:
+    """Do not say that kernels are being compiled."""
+    _Announcing.said = True
+
+
 def _compile(function: Any, signature: tuple[Any, ...], cached: bool = True, **options: Any) -> Any:
     """A dispatcher of this one signature, loaded from the cache if it is there."""
     options |= _OPTIONS
@@ -62,7 +84,7 @@ def _compile(function: Any, signature: tuple[Any, ...], cached: bool = True, **o
     variant.__qualname__ = name
     dispatcher = numba.njit(variant, **options)
     if cached:
-        internals.use_store(dispatcher, cache.CacheFile(name))
+        internals.use_store(dispatcher, _Announcing(name))
     with _without_collection():
         dispatcher.compile(signature)
     return dispatcher

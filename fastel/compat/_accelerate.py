@@ -6,8 +6,9 @@ import contextlib
 import functools
 import importlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
+from typing import Any
 
 from fastel.compat import _stand_ins, _usage
 from fastel.compat._stand_ins import RADON_FUNCTIONS
@@ -16,7 +17,52 @@ from fastel.compat._swaps import Swaps
 _Global = tuple[ModuleType, str]
 
 
+# scikit-image's time for each pixel and view, and the time in which fastel compiles its own.
+_SECONDS = {"radon": (18e-9, 3.5), "iradon": (12e-9, 3.5), "iradon_sart": (70e-9, 4.0)}
+
+
+def _pixel_views(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
+    """The size of a call."""
+    if name != "radon":
+        bins, views = (args[0] if args else kwargs["radon_image"]).shape
+        if name == "iradon":
+            given = dict(zip(("output_size", "", "", "circle"), args[2:], strict=False)) | kwargs
+            bins = given.get("output_size") or bins / (1 if given.get("circle", True) else 2**0.5)
+        return float(bins**2 * views)
+    given = dict(zip(("image", "theta", "circle"), args, strict=False)) | kwargs
+    shape, theta = given["image"].shape, given.get("theta")
+    pixels = min(shape) ** 2 if given.get("circle", True) else 2 * max(shape) ** 2
+    return float(pixels * (180 if theta is None else len(theta)))
+
+
+def _when_it_pays(original: Callable[..., object], name: str) -> Callable[..., object]:
+    """One of scikit-image's functions, which goes over to fastel's once the ledger says so."""
+    from fastel.compat import _ledger
+
+    each, compiling = _SECONDS[name]
+
+    @functools.wraps(original)
+    def function(*args: Any, **kwargs: Any) -> object:
+        try:
+            seconds = each * _pixel_views(name, args, kwargs)
+        except (AttributeError, LookupError, TypeError, ValueError):  # for the callee to judge
+            seconds = 0.0
+        if not _ledger.takes(name, seconds, compiling):
+            _usage.note(f"left {name} to scikit-image: {_ledger.TOO_SHORT}")
+            return original(*args, **kwargs)
+        result = getattr(importlib.import_module("fastel.compat.skimage"), name)(*args, **kwargs)
+        _ledger.served(name)
+        return result
+
+    return function
+
+
 def _swap_skimage(module: ModuleType, swaps: Swaps) -> None:
+    if _usage.thrifty:  # the package takes its functions from this module, when they are asked for
+        if module.__name__ != "skimage.transform":
+            for name in RADON_FUNCTIONS:
+                swaps.set(module, name, _when_it_pays(getattr(module, name), name))
+        return
     ours = importlib.import_module("fastel.compat.skimage")
     holders = dict(_holders())
     if module.__name__ == "skimage.transform":
@@ -49,7 +95,7 @@ def _hand_back(transform: ModuleType, ours: ModuleType, chosen: set[_Global]) ->
 def _swap_astra(module: ModuleType, swaps: Swaps) -> None:
     # Other packages go by this name too, and it may already be ours.
     if module.__name__ == "astra" and hasattr(module, "data2d"):
-        from fastel.compat.astra._takeover import Takeover
+        from fastel.compat._takeover import Takeover
 
         Takeover(module, swaps).start()
 
@@ -70,7 +116,7 @@ class _Bootstrap:
 
     def __reduce__(self) -> tuple[object, ...]:
         # The worker has not yet been given our path, without which it may not find fastel.
-        settings = _usage.use_cuda, _usage.journal, _usage.reporter
+        settings = _usage.use_cuda, _usage.thrifty, _usage.journal, _usage.reporter
         return exec, (_JOIN, {"path": list(sys.path), "settings": settings})
 
 
@@ -88,9 +134,10 @@ finally:
 """
 
 
-def join(use_cuda: bool, journal: str | None, reporter: int) -> None:
+def join(use_cuda: bool, thrifty: bool, journal: str | None, reporter: int) -> None:
     """Make the swap for the life of a worker."""
-    _usage.use_cuda, _usage.journal, _usage.reporter = use_cuda, journal, reporter
+    _usage.use_cuda, _usage.thrifty = use_cuda, thrifty
+    _usage.journal, _usage.reporter = journal, reporter
     start()
 
 

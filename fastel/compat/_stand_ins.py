@@ -29,10 +29,10 @@ _COMPILED = (
     "projector",
     "projector3d",
 )
-_ASTRA_MODULES = ["config", "extrautils", "matlab", "plugin", "plugins", "tests", "utils"]
+_ASTRA_MODULES = ["config", "extrautils", "matlab", "utils"]
 _ASTRA_MODULES += [f"{name}_c" for name in _COMPILED]
 _ASTRA_NAMES = {
-    "astra": ("clipCircle", "data_op", "m", "test", "test_CUDA", "test_noCUDA"),
+    "astra": ("clipCircle", "data_op", "m"),
     "astra.data3d": ("GPULink",),
     "astra.pythonutils": ("GPULink",),
 }

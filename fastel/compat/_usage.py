@@ -20,6 +20,8 @@ swapped = False
 """Whether fastel stands in for libraries in a script that does not know of it."""
 use_cuda = False
 """What ``astra.use_cuda()`` answers where there is no GPU."""
+thrifty = False
+"""Whether an installed library keeps the calls that would not pay for starting fastel."""
 
 journal: str | None = None
 """The file in which workers leave their tally, since a pool may end them without notice."""

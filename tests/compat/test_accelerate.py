@@ -120,7 +120,7 @@ def test_libraries_first_imported_inside_the_block(tmp_path):
 def test_examples_print_the_same_error(peer, report, capsys, monkeypatch):
     pytest.importorskip(peer)
     command = [str(EXAMPLES / f"dropin_{peer}.py"), "32", "3"]
-    swapped = python("-m", "fastel", "run", *command)
+    swapped = python("-m", "fastel", "run", "--eager", *command)
     monkeypatch.setattr(sys, "argv", command)
     exec(Path(command[0]).read_text(), {})
     errors = [

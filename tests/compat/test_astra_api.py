@@ -123,7 +123,7 @@ def test_unused_options_are_named():
     ("name", "call"),
     [
         ("cyl_cone_vec", lambda: astra.create_proj_geom("cyl_cone_vec", 4, 4, np.ones((1, 13)))),
-        ("plugin", lambda: astra.plugin),
+        ("matlab", lambda: astra.matlab),
         ("distance_driven", lambda: astra.create_projector("distance_driven", PARALLEL, VOLUME)),
         ("SIRT-PLUGIN", lambda: astra.algorithm.create(astra.astra_dict("SIRT-PLUGIN"))),
         (

@@ -111,15 +111,15 @@ def test_neither_library_need_be_installed(launch):
 def test_what_the_stand_in_lacks_fails_when_used_and_not_when_imported(launch):
     script = """
         import astra, astra.experimental, astra.plugins
-        from astra import data_op, plugin
+        from astra import data_op, matlab
         from astra.pythonutils import GPULink, geom_size
-        class Mine(astra.plugin.base): pass
+        class Mine(astra.utils.XMLConfig): pass
         print(geom_size(astra.create_vol_geom(2, 3, 4)))
-        plugin.register(Mine)
+        matlab.data2d(Mine)
     """
     done = launch(script, hidden=("astra",))
     assert done.stdout == "(4, 2, 3)\n", done.stderr
-    assert "astra.plugin.register is not supported" in done.stderr
+    assert "astra.matlab.data2d is not supported" in done.stderr
 
 
 def test_a_swap_that_fails_leaves_the_library_alone(launch, tmp_path):
@@ -152,6 +152,84 @@ def test_workers_are_accelerated_and_counted(launch, tmp_path):
     assert not list((tmp_path / "temp").glob("fastel*"))
 
 
+def test_a_short_script_stays_with_its_libraries_and_loads_no_numba(launch):
+    needs("astra", "skimage")
+    script = """
+        import pickle, sys
+        import astra, numpy as np
+        from skimage.transform import iradon, radon
+        image = iradon(radon(np.eye(40), circle=False), circle=False)
+        scan = astra.create_proj_geom("parallel", 1, 40, np.arange(60.0))
+        W = astra.OpTomo(astra.create_projector("linear", scan, astra.create_vol_geom(40)))
+        print(W.reconstruct("SIRT", W.FP(image), 5).sum(), "numba" in sys.modules)
+        print(pickle.loads(pickle.dumps(radon)) is radon)
+    """
+    plain, swapped = launch(script, plain=True), launch(script)
+    assert swapped.stdout == plain.stdout != "", swapped.stderr
+    for name in ("radon to scikit-image", "iradon to scikit-image", "FP to ASTRA", "SIRT to ASTRA"):
+        assert f"left {name}: too little work" in swapped.stderr
+
+
+def test_a_long_loop_is_taken_from_its_first_turn_once_compiled(launch, monkeypatch, tmp_path):
+    needs("skimage")
+    script = """
+        import numpy as np
+        from skimage.transform import radon
+        turns = 40
+        for _ in range(turns):
+            radon(np.zeros((96, 96)))
+    """
+    done = subprocess.run(
+        [sys.executable, "-m", "fastel", "compile", "skimage"], capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert launch(script).stderr == "fastel: accelerated skimage.transform.radon (40 calls)\n"
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
+    assert "`fastel compile`" in launch(script.replace("40", "20")).stderr
+    assert not list((tmp_path / "empty").rglob("*.kernel"))
+
+
+def test_an_algorithm_changes_hands_between_runs_only_if_it_has_no_state(launch):
+    needs("astra")
+    script = """
+        import astra, numpy as np
+        from fastel.compat import _ledger
+        scan = astra.create_proj_geom("parallel", 1, 40, np.arange(60.0))
+        projector = astra.create_projector("linear", scan, grid := astra.create_vol_geom(40))
+        data = astra.create_sino(np.eye(40), projector)[0]
+        for name in ("SIRT", "CGLS"):
+            image = astra.data2d.create("-vol", grid)
+            ids = dict(ProjectorId=projector, ProjectionDataId=data, ReconstructionDataId=image)
+            algorithm = astra.algorithm.create(astra.astra_dict(name) | ids)
+            for verdict in (False, True):
+                _ledger.takes = lambda *_: verdict
+                astra.algorithm.run(algorithm, 3)
+            print(np.linalg.norm(astra.data2d.get(image)))
+    """
+    plain, swapped = launch(script, plain=True), launch(script)
+    expected = [float(line) for line in plain.stdout.split()]
+    assert [float(line) for line in swapped.stdout.split()] == pytest.approx(expected, rel=1e-4)
+    assert "accelerated astra SIRT (1 call)\n" in swapped.stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_compiling_is_announced_once_and_only_on_a_terminal(tmp_path):
+    code = "from fastel._runtime.jit import serial\nfor k in (1, 1.0): serial(lambda x: x)(k)"
+
+    def said(cache, stderr):
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        return subprocess.run(
+            [sys.executable, "-c", code], env=env, stderr=stderr, check=True
+        ).stderr
+
+    assert said("piped", subprocess.PIPE) == b""
+    screen, terminal = os.openpty()
+    for _ in range(2):
+        said("shown", terminal)
+    assert os.read(screen, 4096).count(b"compiling kernels") == 1
+    os.close(screen), os.close(terminal)
+
+
 def test_pylops(launch, hidden):
     needs("pylops")
     script = """
@@ -164,7 +242,7 @@ def test_pylops(launch, hidden):
             assert np.allclose(data.sum(axis=1), disc.sum(), rtol=0.01)
             assert np.isclose(np.vdot(A.H @ data, disc), np.vdot(data, data), rtol=1e-4)
     """
-    done = launch(script, hidden=(*hidden, "torch"))  # which would be most of the import
+    done = launch(script, "--eager", hidden=(*hidden, "torch"))  # which would be most of the import
     assert done.returncode == 0, done.stderr
     for name in ("FP", "BP", "FP3D", "BP3D"):
         assert f"astra {name} (1 call)" in done.stderr
@@ -198,6 +276,6 @@ def test_odl(launch, hidden):
                 assert abs(A.adjoint(data).inner(ball) / data.inner(data) - 1) < 1e-3
                 assert (tomo.fbp_op(A)(data) - ball).norm() < 0.08 * ball.norm()
     """
-    done = launch(script, "--use-cuda", hidden=hidden)
+    done = launch(script, "--use-cuda", "--eager", hidden=hidden)
     assert done.returncode == 0, done.stderr
     assert "astra FP (2 calls), astra FP3D (4 calls)" in done.stderr

@@ -116,7 +116,8 @@ def test_one_tile_is_the_librarys_factorisation(backend, penalty, own):
     bands = np.array(bands)
     bands[0] += 1
     tile = tiling.Tiling(image.shape, steps, 20, 2, backend, float)
-    assert tile.factorise(bands, factors := tile.empty())
+    factors = tile.empty()
+    assert tile.factorise(bands, factors)
     tile.solve(factors, x, out)
     whole = cholesky.Cholesky(backend, reorder=True)
     whole.factorise(sparse.csc_array(sparse.identity(image.size) + penalty.matrix(image)))
@@ -140,13 +141,13 @@ def test_the_factor_halves_the_outer_steps_of_the_papers_case(backend):
     assert simulate.rmse(solve(preconditioner=None, outer=8).image, solution) > 0.005
 
 
-def test_auto_factorises_for_tv_and_needs_fewer_iterations():
+def test_auto_factorises_for_tv_and_gets_closer():
     data, A, *_ = simulate.ct_case(96, views=60)
-    auto = fastel.reconstruct(data, A, penalty="tv", alpha=5)
-    plain = fastel.reconstruct(data, A, penalty="tv", alpha=5, preconditioner="fourier")
+    solve = functools.partial(fastel.reconstruct, data, A, penalty="tv", alpha=5, tolerance=0)
+    solution = solve(preconditioner="fourier", iterations=400).image
+    auto, plain = solve(iterations=20), solve(preconditioner="fourier", iterations=20)
     assert auto.preconditioner in ("cholmod", "superlu")
-    assert len(auto.history["change"]) < 0.75 * len(plain.history["change"])
-    assert simulate.rmse(auto.image, plain.image) < 0.01
+    assert simulate.rmse(auto.image, solution) < 0.75 * simulate.rmse(plain.image, solution)
 
 
 @pytest.fixture(scope="module")

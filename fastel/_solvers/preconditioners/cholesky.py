@@ -77,6 +77,8 @@ class Cholesky:
                 if self._factor is None:
                     self._factor = self._module.analyze(matrix, "simplicial", order)
                 self._factor.cholesky_inplace(matrix)
+                if self._factor.D().min() <= 0:  # it takes L D L*, which need not fail
+                    raise self._module.CholmodNotPositiveDefiniteError
         except getattr(self._module, "CholmodNotPositiveDefiniteError", RuntimeError) as error:
             raise ValueError("the penalty's matrix is not positive semi-definite") from error
 

@@ -13,8 +13,11 @@ from fastel.compat.astra import (
     functions,
     log,
     matrix,
+    plugin,
+    plugins,
     projector,
     projector3d,
+    tests,
 )
 from fastel.compat.astra.astra import get_gpu_info, has_feature, set_gpu_index, use_cuda
 from fastel.compat.astra.creators import (
@@ -36,6 +39,7 @@ from fastel.compat.astra.functions import (
     geom_size,
     move_vol_geom,
 )
+from fastel.compat.astra.tests import test, test_CUDA, test_noCUDA
 
 __version__ = "2.5.0"
 """The release of ASTRA whose behaviour this follows."""
@@ -68,9 +72,15 @@ __all__ = [
     "log",
     "matrix",
     "move_vol_geom",
+    "plugin",
+    "plugins",
     "projector",
     "projector3d",
     "set_gpu_index",
+    "test",
+    "test_CUDA",
+    "test_noCUDA",
+    "tests",
     "use_cuda",
 ]
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fastel._checks import Array
-from fastel.compat.astra.log import AstraError, NotSupported, warn
+from fastel.compat.astra.log import AstraError, NotSupported, caution
 
 Entries: TypeAlias = dict[str, Any]
 """One of ASTRA's dictionaries. Scripts put anything in them, and index into what they get back."""
@@ -91,7 +91,7 @@ class Config:
         """Warn, where ASTRA writes to its log: a script that runs there must run here."""
         if self.fields or self.options:
             unused = [*self.fields, *self.options]
-            warn(f"{self.owner}: unused configuration options: {', '.join(map(str, unused))}")
+            caution(f"{self.owner}: unused configuration options: {', '.join(map(str, unused))}")
 
 
 # What goes with running the CUDA names on the CPU.
@@ -124,7 +124,7 @@ def warn_once() -> None:
     if _warned_under is warnings.filters:
         return
     _warned_under = warnings.filters
-    warn(
+    caution(
         "ASTRA's CUDA projectors and algorithms run on the CPU in fastel: values differ slightly "
         "from a GPU's, and the choice of GPU has no effect"
     )

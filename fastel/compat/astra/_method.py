@@ -12,7 +12,7 @@ from fastel.compat import _usage
 from fastel.compat.astra._config import SINGLE, Config, ProjGeom, VolGeom, read_sampling
 from fastel.compat.astra._data import Lookup
 from fastel.compat.astra._projectors import ProjectorModel, cuda_model
-from fastel.compat.astra.log import AstraError, warn
+from fastel.compat.astra.log import AstraError, caution
 
 _Geometry = TypeVar("_Geometry", VolGeom, ProjGeom)
 
@@ -112,10 +112,12 @@ class Algorithm:
     def run(self, iterations: int) -> None:
         """Go on from the present data."""
         if iterations != int(iterations):
-            warn(f"iterations is {iterations}, of which only the whole part counts")
+            caution(f"iterations is {iterations}, of which only the whole part counts")
         sinogram, image = self._load()
         if np.count_nonzero(finite := np.isfinite(self.input(sinogram, image))) < finite.size:
-            warn(f"The input of {self.name} holds NaN or infinite values, so its output will too")
+            caution(
+                f"The input of {self.name} holds NaN or infinite values, so its output will too"
+            )
         with np.errstate(invalid="ignore", over="ignore"):
             self.iterate(sinogram, image, int(iterations))
         _usage.record(f"astra {self.name}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable
-from typing import Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from fastel.compat.astra.log import AstraError
 
@@ -51,6 +51,8 @@ class Registry(Generic[T]):
 
 
 REGISTRIES: list[Registry] = []
+PLUGINS: dict[str, type[Any]] = {}
+"""The classes of a script's own algorithms, by name."""
 
 
 def listed(ids: Ids) -> list[int]:
