@@ -41,7 +41,7 @@ def _astra(kind: str) -> None:
         beam = ("fanflat", 1.5, side, _ANGLES, 4 * side, side)
         scan = astra.create_proj_geom(*(beam if "fan" in kind else ("parallel", 1, side, _ANGLES)))
         projector = astra.create_projector(kind, scan, astra.create_vol_geom(side))
-        data = astra.create_sino(_disc(side), projector, returnData=False)
+        data: Any = astra.create_sino(_disc(side), projector, returnData=False)
         for name in _takeover.COSTS.keys() - {"FP", "BP"}:
             astra.create_reconstruction(name, projector, data, 50)
     for name in _takeover.COSTS:
@@ -50,11 +50,12 @@ def _astra(kind: str) -> None:
 
 def _astra_3d() -> None:
     from fastel.compat import astra
+    from fastel.compat.astra import optomo
 
     grid = astra.create_vol_geom(24, 24, 24)
     for kind, distances in (("parallel3d", ()), ("cone", (100, 50))):
         scan = astra.create_proj_geom(kind, 1.5, 1.5, 24, 24, _ANGLES, *distances)
-        operator = astra.OpTomo(astra.create_projector("cuda3d", scan, grid))
+        operator = optomo.OpTomo(astra.create_projector("cuda3d", scan, grid))
         for name in ("SIRT3D_CUDA", "FDK_CUDA")[: 1 + bool(distances)]:
             operator.reconstruct(name, operator.FP(_disc(24, 3)))
 
@@ -104,7 +105,7 @@ def _cone() -> None:
 def _emission() -> None:
     import fastel
 
-    blurred = {"attenuation": np.full((24,) * 3, 0.01), "radius": 30, "blur": (1, 0.02)}
+    blurred: Any = {"attenuation": np.full((24,) * 3, 0.01), "radius": 30, "blur": (1, 0.02)}
     for A, image in (
         (fastel.Projector(fastel.ParallelBeam(_ANGLES, _SIDE)), _disc(_SIDE)),
         (fastel.SpectProjector(_ANGLES, (24,) * 3, **blurred), _disc(24, 3)),
@@ -114,9 +115,8 @@ def _emission() -> None:
         fastel.reconstruct(counts, A, noise="poisson", penalty="rdp", iterations=2)
 
 
-_Job = tuple[Callable[..., None], *tuple[str, ...]]
 _PROJECTORS = ("linear", "line", "strip", "line_fanflat", "strip_fanflat")
-_PARTS: dict[str, list[_Job]] = {
+_PARTS: dict[str, list[tuple[Any, ...]]] = {  # a function and its arguments
     "slices": [(_slices, "parallel"), (_slices, "fan"), (_large_slices,)],
     "cone": [(_cone,)],
     "emission": [(_emission,)],

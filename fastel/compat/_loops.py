@@ -20,6 +20,7 @@ from typing import Any
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 _AS_LONG = ("enumerate", "reversed", "sorted", "list", "tqdm", "len")  # as their first argument
 _LIBRARY = os.path.dirname(os.__file__)  # Python's own
+_INNER = ("<listcomp>", "<genexpr>", "<lambda>")
 _EXITS = (ast.Break, ast.Continue, ast.Return)
 
 
@@ -28,7 +29,8 @@ def callers() -> tuple[object, list[FrameType]]:
     frames, frame = [], sys._getframe(2)
     while frame.f_back is not None:
         home = frame.f_globals.get("__package__")  # a script and its neighbours have none
-        if not home and frame.f_lineno in _loops(frame.f_code.co_filename):
+        inner = frame.f_code.co_name in _INNER  # counted with the frame around it
+        if not (home or inner) and frame.f_lineno in _loops(frame.f_code.co_filename):
             frames.append(frame)
         frame = frame.f_back
     return tuple([(one.f_code.co_filename, one.f_lasti) for one in frames]), frames

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 
 import fastel.compat.astra as ours
-from fastel.compat.astra import log
+from fastel.compat.astra import _registry, log
+
+
+@pytest.fixture(autouse=True)
+def _no_plugin_outlives_its_test():
+    yield
+    _registry.PLUGINS.clear()
 
 
 def run(astra, name, options, runs=(3, 2)):

@@ -141,13 +141,14 @@ def test_the_factor_halves_the_outer_steps_of_the_papers_case(backend):
     assert simulate.rmse(solve(preconditioner=None, outer=8).image, solution) > 0.005
 
 
-def test_auto_factorises_for_tv_and_gets_closer():
-    data, A, *_ = simulate.ct_case(96, views=60)
-    solve = functools.partial(fastel.reconstruct, data, A, penalty="tv", alpha=5, tolerance=0)
-    solution = solve(preconditioner="fourier", iterations=400).image
-    auto, plain = solve(iterations=20), solve(preconditioner="fourier", iterations=20)
+def test_auto_factorises_for_tv_on_the_papers_case_and_needs_fewer_iterations():
+    data, A, *_ = simulate.ct_case()
+    auto = fastel.reconstruct(data, A, penalty="tv")
+    same = {"penalty": auto.penalty, "alpha": auto.alpha}
+    plain = fastel.reconstruct(data, A, preconditioner="fourier", **same)
     assert auto.preconditioner in ("cholmod", "superlu")
-    assert simulate.rmse(auto.image, solution) < 0.75 * simulate.rmse(plain.image, solution)
+    assert len(auto.history["change"]) < 0.75 * len(plain.history["change"])
+    assert simulate.rmse(auto.image, plain.image) < 0.01
 
 
 @pytest.fixture(scope="module")

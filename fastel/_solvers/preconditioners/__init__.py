@@ -11,13 +11,13 @@ from fastel._penalties import Penalty
 from fastel._penalties.base import Frozen, freeze, traits
 from fastel._projectors import System
 from fastel._solvers.preconditioners import cholesky
-from fastel._solvers.preconditioners.factorised import SMALL, Factorised
+from fastel._solvers.preconditioners.factorised import Factorised
 from fastel._solvers.preconditioners.fourier import Fourier
 from fastel._solvers.problem import Problem
 from fastel._solvers.vectors import Map
 
 NAMES = ("auto", "cholmod", "superlu", "fourier", None)
-_LARGEST = 1100**2  # pixels. Beyond, the factors' memory outweighs the time that they save
+_PIXELS = (128**2, 1100**2)  # a factor saves no time on fewer, and takes much memory for more
 
 
 class Preconditioner(Protocol):
@@ -47,7 +47,7 @@ def _cheapest(problem: Problem, penalty: Penalty, alpha: float) -> str | None:
 def may_factorise(A: System, penalty: Penalty) -> bool:
     """Whether "auto" can come to a factorisation. With EL, the transform alone is as soon."""
     pixels, own = math.prod(A.image_shape), traits(penalty)
-    return own.builtin and not (own.cycles or A.whole) and SMALL < pixels <= _LARGEST
+    return own.builtin and not (own.cycles or A.whole) and _PIXELS[0] <= pixels <= _PIXELS[1]
 
 
 def resolve(name: str | None, problem: Problem, penalty: Penalty, alpha: float) -> str | None:

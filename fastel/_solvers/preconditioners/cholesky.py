@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import SuperLU
 
+_INDEFINITE = "the penalty's matrix is not positive semi-definite"
+
 
 def _cholmod() -> ModuleType | None:
     try:
@@ -78,9 +80,9 @@ class Cholesky:
                     self._factor = self._module.analyze(matrix, "simplicial", order)
                 self._factor.cholesky_inplace(matrix)
                 if self._factor.D().min() <= 0:  # it takes L D L*, which need not fail
-                    raise self._module.CholmodNotPositiveDefiniteError
+                    raise ValueError(_INDEFINITE)
         except getattr(self._module, "CholmodNotPositiveDefiniteError", RuntimeError) as error:
-            raise ValueError("the penalty's matrix is not positive semi-definite") from error
+            raise ValueError(_INDEFINITE) from error
 
     def solve(self, vector: Array) -> Array:
         old_api = self._module is not None and not self._new_api

@@ -21,7 +21,7 @@ from fastel._solvers.vectors import Map
 _SHIFT = 3.0  # sigma^2 over the diagonal of A* A: its gain on the detail that edges set free
 _FLOOR = 0.5  # added to that gain, since sparse views leave it uneven
 _SOFTEN = 0.5  # of the typical weights, which are those of flat regions
-SMALL = 48 * 48  # pixels that are factorised whole
+_SMALL = 48 * 48  # pixels that are factorised whole
 _VIEWS_BESIDE = 100  # what an iteration costs apart from its projections, in views
 _ROUNDING = 32  # in the last place of a diagonal entry: the least that the identity adds to it
 
@@ -50,7 +50,7 @@ class Factor:
     def renew(self, frozen: Frozen, index: int, diagonal: Array, typical: Array) -> None:
         """Factorise anew, given the slice's `Frozen.diagonal` and `Frozen.typical`."""
         self._diagonal, self._wasted = 1 + self._gain * diagonal, 0.0
-        entries = frozen.ahead(index) if diagonal.size > SMALL else None
+        entries = frozen.ahead(index) if diagonal.size > _SMALL else None
         if entries is None or not self._tiled(entries, *(self._gain * typical[1:])):
             self._whole(frozen, index)  # in float64, which tells rounding from a faulty penalty
 

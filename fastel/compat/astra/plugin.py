@@ -23,7 +23,7 @@ class base:
         config = Config(str(cfg.get("type")), cfg)
         whole = config.fields | ({"options": dict(config.options)} if config.options else {})
         _, *parameters = inspect.signature(self.initialize).parameters.values()
-        given = {}
+        given: dict[str, object] = {}
         for parameter in parameters:
             if parameter.kind is parameter.VAR_KEYWORD:
                 given |= config.options
@@ -39,7 +39,7 @@ class base:
         self.initialize(whole, **given)
 
 
-class _Reconstruction(base):
+class _OnData(base):
     _ndim: int
 
     def astra_init(self, cfg: Entries) -> None:
@@ -51,13 +51,13 @@ class _Reconstruction(base):
         super().astra_init(cfg)
 
 
-class ReconstructionAlgorithm2D(_Reconstruction):
+class ReconstructionAlgorithm2D(_OnData):
     """A plugin that gets ``pid``, arrays ``s`` and ``v``, and geometries ``pg`` and ``vg``."""
 
     _ndim = 2
 
 
-class ReconstructionAlgorithm3D(_Reconstruction):
+class ReconstructionAlgorithm3D(_OnData):
     """As `ReconstructionAlgorithm2D`, for 3D data."""
 
     _ndim = 3

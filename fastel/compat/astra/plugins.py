@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from fastel.compat.astra import plugin
 from fastel.compat.astra._calls import read_algorithm
-from fastel.compat.astra._config import Entries
+from fastel.compat.astra._config import Config, Entries
 from fastel.compat.astra._data import OWN
 from fastel.compat.astra._method import Algorithm
 
+_IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")
+
 
 def _algorithm(name: str, cfg: Entries, **options: float | None) -> Algorithm:
-    if len(OWN.model(cfg["ProjectorId"]).volume.shape) == 3:
+    config = Config(str(cfg["type"]), cfg)
+    ids = {key: config.id(key) for key in _IDS}
+    if len(OWN.model(ids["ProjectorId"]).volume.shape) == 3:
         name += "3D_CUDA"
-    ids = {key: cfg[key] for key in ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")}
     given = {key: value for key, value in options.items() if value is not None}
     return read_algorithm({"type": name, "options": given, **ids}, OWN)
 

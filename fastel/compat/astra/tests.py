@@ -18,7 +18,7 @@ _SIDE, _ANGLES = 16, np.array([0, np.pi / 2])
 def _planar(kind: str) -> tuple[Array, Array]:
     scan = creators.create_proj_geom("parallel", 1.0, _SIDE, _ANGLES)
     number = creators.create_projector(kind, scan, creators.create_vol_geom(_SIDE))
-    sinogram = creators.create_sino(np.ones((_SIDE,) * 2), number, returnData=False)
+    sinogram: Any = creators.create_sino(np.ones((_SIDE,) * 2), number, returnData=False)
     image = creators.create_backprojection(sinogram, number, returnData=False)
     projector.delete(number)
     return _taken(data2d, sinogram), _taken(data2d, image)
@@ -27,7 +27,7 @@ def _planar(kind: str) -> tuple[Array, Array]:
 def _spatial(_: str) -> tuple[Array, Array]:
     scan = creators.create_proj_geom("parallel3d", 1.0, 1.0, _SIDE, _SIDE, _ANGLES)
     grid = creators.create_vol_geom(_SIDE, _SIDE, _SIDE)
-    data = creators.create_sino3d_gpu(np.ones((_SIDE,) * 3), scan, grid, returnData=False)
+    data: Any = creators.create_sino3d_gpu(np.ones((_SIDE,) * 3), scan, grid, returnData=False)
     volume = creators.create_backprojection3d_gpu(data, scan, grid, returnData=False)
     return _taken(data3d, data), _taken(data3d, volume)
 
