@@ -24,6 +24,7 @@ from fastel._methods import BY_NAME
 from fastel._penalties import Penalty
 from fastel._penalties.base import traits
 from fastel._projectors import System
+from fastel._projectors.protocol import Analytic
 from fastel._runtime.libc import linux_function
 from fastel._solvers.preconditioners import may_factorise
 from fastel._solvers.problem import penalties_on
@@ -159,9 +160,9 @@ def solving_bytes(
         for tables, stored, solving in zip(fixed, _STORED, BY_NAME[name].arrays, strict=True)
     )
     pixels = math.prod(side + 2 * _count(options, "margin") for side in A.image_shape)
-    return _bytes(
-        A, (images + _extra_images(A, options, at_once)) * pixels + sinograms * A.shape[0]
-    )
+    values = (images + _extra_images(A, options, at_once)) * pixels + sinograms * A.shape[0]
+    blocks = A.block_bytes(n_slices) if name == "fbp" and isinstance(A, Analytic) else 0
+    return _bytes(A, values) + blocks
 
 
 def tuning_bytes(A: System, options: Mapping[str, object], n_slices: int) -> int:
