@@ -16,7 +16,7 @@ from fastel._checks import MAX_SIDE, Array, memory_for, native
 from fastel._geometry.planar import ParallelVectors, cross
 from fastel._projectors import gridded_fbp, gridding
 from fastel._projectors.fourier import LANES
-from fastel._projectors.protocol import Window
+from fastel._projectors.protocol import Apodiser
 from fastel._runtime import simd as v
 from fastel._runtime.jit import Worker, parallel, split
 from fastel._runtime.threads import by_rows, each
@@ -94,7 +94,7 @@ def ray_weights(A: Planar) -> Array:
 _CACHED_VALUES = 2**18  # what a task holds of padded views, so that each step finds them in cache
 
 
-def _response(length: int, window: Window) -> Array:
+def _response(length: int, window: Apodiser) -> Array:
     """The gain at each frequency of a complex transform."""
     from scipy import fft
 
@@ -113,7 +113,7 @@ def _continuation(bins: int, margin: int) -> tuple[Array, int]:
     return fade, fft.next_fast_len(2 * (bins + max(margin, tail)), real=True)
 
 
-def filtered(data: Array, weights: Array, window: Window, margin: int) -> Array:
+def filtered(data: Array, weights: Array, window: Apodiser, margin: int) -> Array:
     """Weighted and ramp-filtered views, on a detector ``margin`` bins wider at each end.
 
     The filter is real, so two views share one complex transform, which takes half the time.
@@ -218,7 +218,7 @@ class Backprojector:
         bins = self._wide.data_shape[1] - 2 * self.margin
         return gridded_fbp.scratch_bytes(self._wide, _continuation(bins, self.margin)[1])
 
-    def in_blocks(self, data: Array, weights: Array, window: Window, images: Array) -> int:
+    def in_blocks(self, data: Array, weights: Array, window: Apodiser, images: Array) -> int:
         """Filter and back-project the first slices, as many as go quicker in blocks."""
         needed = self.block_bytes(len(data))
         if not 0 < needed <= _BLOCK_SHARE * memory_for(needed):

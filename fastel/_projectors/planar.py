@@ -16,11 +16,11 @@ from fastel._projectors.grid import KERNELS, Grid, centred_scan, field_of_view, 
 from fastel._projectors.parallel import ParallelSlice
 from fastel._projectors.protocol import (
     Analytic,
+    Apodiser,
     Batching,
     Extensible,
     Reducible,
     System,
-    Window,
 )
 from fastel._projectors.rays import Rays
 from fastel._projectors.response import RAY_OVERLAP, Response, scan_spectrum
@@ -82,16 +82,16 @@ class Planar(Analytic, Extensible, Reducible):
         first = self.geometry._vectors()[:, :2]
         return np.round(np.arctan2(first[:, 0], -first[:, 1]), 6) % (2 * np.pi)
 
-    def fbp(self, data: Array, window: Window) -> Array:
+    def fbp(self, data: Array, window: Apodiser) -> Array:
         return self._back(filtered(data, self._ray_weights, window, self._back.margin))
 
-    def fbp_in_blocks(self, data: Array, window: Window, images: Array) -> int:
+    def fbp_in_blocks(self, data: Array, window: Apodiser, images: Array) -> int:
         return self._back.in_blocks(data, self._ray_weights, window, images)
 
     def block_bytes(self, slices: int) -> int:
         return self._back.block_bytes(slices)
 
-    def first_image(self, data: Array, window: Window) -> Array:
+    def first_image(self, data: Array, window: Apodiser) -> Array:
         views = filtered(data, self._ray_weights, window, self._quick_back.margin)
         return np.ascontiguousarray(self._quick_back(views))
 

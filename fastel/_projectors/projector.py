@@ -183,11 +183,11 @@ class Projector(Linear):
         )
 
 
-Setup: TypeAlias = Linear | System | Geometry | ArrayLike
+SystemLike: TypeAlias = Linear | System | Geometry | ArrayLike
 """What may stand for ``A``: an operator, a geometry, or the angles of a parallel beam."""
 
 
-def as_system(A: Setup, shape: tuple[int, ...], name: str = "sinogram") -> System:
+def as_system(A: SystemLike, shape: tuple[int, ...], name: str = "sinogram") -> System:
     """The system that ``A`` stands for, given the shape of its data."""
     return A if isinstance(A, System) else system_of(as_projector(A, shape, name))
 

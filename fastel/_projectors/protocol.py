@@ -14,7 +14,7 @@ import numpy as np
 from fastel._checks import Array
 from fastel._projectors.response import Response, probe
 
-Window = Callable[[Array], Array]
+Apodiser = Callable[[Array], Array]
 """A filter's gain at frequencies in cycles per detector bin."""
 
 
@@ -132,10 +132,10 @@ class Analytic(System):
     """A system that has a filtered back-projection."""
 
     @abstractmethod
-    def fbp(self, data: Array, window: Window) -> Array:
+    def fbp(self, data: Array, window: Apodiser) -> Array:
         """Filtered back-projection of a stack."""
 
-    def fbp_in_blocks(self, data: Array, window: Window, images: Array) -> int:
+    def fbp_in_blocks(self, data: Array, window: Apodiser, images: Array) -> int:
         """Fill the first images of a stack, as many as go quicker together, and count them."""
         return 0
 
@@ -144,7 +144,7 @@ class Analytic(System):
         return 0
 
     @abstractmethod
-    def first_image(self, data: Array, window: Window) -> Array | None:
+    def first_image(self, data: Array, window: Apodiser) -> Array | None:
         """A quick, rough `fbp`, or None. The window's gains may have a leading axis of slices."""
 
 

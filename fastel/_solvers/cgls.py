@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors import Setup, System
+from fastel._projectors import System, SystemLike
 from fastel._solvers import vectors
 from fastel._solvers.driver import Callback, Result, Step, drive
 from fastel._solvers.problem import Problem
@@ -23,7 +23,7 @@ _KEPT = 8
 
 def cgls(
     sinogram: ArrayLike,
-    A: Setup,
+    A: SystemLike,
     *,
     iterations: int = 80,
     initial: ArrayLike | None = None,

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from fastel import _checks
 from fastel._checks import Array
-from fastel._projectors import Setup, System, Window
+from fastel._projectors import Apodiser, System, SystemLike
 from fastel._projectors.protocol import Analytic
 from fastel._solvers.driver import batch_size
 from fastel._solvers.problem import Problem
 
-WINDOWS: dict[str, Window] = {
+WINDOWS: dict[str, Apodiser] = {
     "ramp": np.ones_like,
     "ram-lak": np.ones_like,
     "shepp-logan": np.sinc,
@@ -22,7 +22,7 @@ WINDOWS: dict[str, Window] = {
 }
 
 
-def fbp(sinogram: ArrayLike, A: Setup, *, filter: str = "ramp") -> Array:
+def fbp(sinogram: ArrayLike, A: SystemLike, *, filter: str = "ramp") -> Array:
     """Filtered back-projection, in the same units as every other method.
 
     Views are weighted by the angle that they cover, and rays that are measured twice share their

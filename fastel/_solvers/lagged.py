@@ -11,7 +11,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, resolve
 from fastel._penalties.base import Frozen, freeze
-from fastel._projectors import Setup
+from fastel._projectors import SystemLike
 from fastel._solvers import preconditioners
 from fastel._solvers.driver import Callback, Result, Step, drive, is_coupled
 from fastel._solvers.problem import Problem, penalties_on
@@ -20,7 +20,7 @@ from fastel._solvers.vectors import combine, conjugate_gradients, dot, ratio
 
 def lagged_diffusivity(
     sinogram: ArrayLike,
-    A: Setup,
+    A: SystemLike,
     *,
     penalty: str | Penalty = "el",
     alpha: float = 300.0,

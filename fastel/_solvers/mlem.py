@@ -12,7 +12,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, resolve
 from fastel._penalties.base import freeze, traits
-from fastel._projectors import Setup, System
+from fastel._projectors import System, SystemLike
 from fastel._projectors.response import FWHM
 from fastel._solvers.driver import Callback, Result, Step, drive
 from fastel._solvers.problem import Problem, penalties_on
@@ -24,7 +24,7 @@ _FLOOR = 1e-10  # of the mean level: keeps pixels off zero, which they could nev
 
 def mlem(
     counts: ArrayLike,
-    A: Setup,
+    A: SystemLike,
     *,
     penalty: str | Penalty | None = None,
     alpha: float = 0.0,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, resolve
-from fastel._projectors import Setup, System, as_system, data_stack, image_stack
+from fastel._projectors import System, SystemLike, as_system, data_stack, image_stack
 from fastel._projectors.protocol import Reducible
 from fastel._projectors.response import FWHM, blur_gain
 from fastel._runtime.threads import by_rows
@@ -55,7 +55,7 @@ class Problem:
         cls,
         name: str,
         data: ArrayLike,
-        A: Setup,
+        A: SystemLike,
         *,
         weights: ArrayLike | str | None = None,
         mask: ArrayLike | None = None,

@@ -12,7 +12,7 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, resolve
 from fastel._progress import progress_bar
-from fastel._projectors import Setup, as_system
+from fastel._projectors import SystemLike, as_system
 from fastel._solvers import preconditioners
 from fastel._solvers.descent import Descent
 from fastel._solvers.driver import Callback, Result, Step, batch_size, batches, drive, is_coupled
@@ -24,7 +24,7 @@ from fastel._tuning.tuning import Settings, Tuning, choose_samples
 
 def reconstruct(
     sinogram: ArrayLike,
-    A: Setup,
+    A: SystemLike,
     *,
     penalty: str | Penalty = "el",
     alpha: float | str = "auto",
@@ -233,7 +233,7 @@ def _is_auto(name: str, value: float | str) -> bool:
 
 
 def calibrate(
-    read: Callable[[int], tuple[Array, Array | None]], n_slices: int, A: Setup, **keywords: Any
+    read: Callable[[int], tuple[Array, Array | None]], n_slices: int, A: SystemLike, **keywords: Any
 ) -> dict[str, object]:
     """The keywords with which `reconstruct` gives a chunk of a volume what it gives the whole.
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors import System, Window
+from fastel._projectors import Apodiser, System
 from fastel._projectors.protocol import Analytic
 from fastel._projectors.response import Rings
 from fastel._solvers.fbp import WINDOWS
@@ -45,7 +45,7 @@ def first_images(problem: Problem, band: Bandwidth | None = None) -> Array:
     return _filtered_least_squares(A, data, window) if images is None else images
 
 
-def _filtered_least_squares(A: System, data: Array, window: Window) -> Array:
+def _filtered_least_squares(A: System, data: Array, window: Apodiser) -> Array:
     """What stands for FBP on any operator: a few quick steps, and then the window."""
     from scipy import fft
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from fastel._checks import Array
-from fastel._projectors import Setup
+from fastel._projectors import SystemLike
 from fastel._runtime.threads import Item, Returned, each, limited, thread_limit
 from fastel._solvers.driver import Result
 from fastel._tuning.tuning import sample_indices
@@ -196,7 +196,7 @@ def _perform(task: Callable[[Item], Returned], item: Item, threads: int) -> Retu
         return task(item)
 
 
-def lazy_result(name: str, data: da.Array, A: Setup, options: Keywords) -> Result | da.Array:
+def lazy_result(name: str, data: da.Array, A: SystemLike, options: Keywords) -> Result | da.Array:
     """Return what the method `name` would, with a Dask array as its image. Nothing is computed."""
     import dask
     import dask.array as da

@@ -23,7 +23,7 @@ from fastel._io.write.formats import store_for
 from fastel._io.write.output import Volume, check_output, check_space, check_store, publish
 from fastel._io.write.store import FORMAT, FORMAT_VERSION, Header
 from fastel._progress import progress_bar
-from fastel._projectors import Projector, Setup
+from fastel._projectors import Projector, SystemLike
 from fastel._runtime.threads import limited, overlapped, thread_count
 from fastel._solvers.driver import Result
 from fastel._version import __version__
@@ -53,7 +53,7 @@ ChunkData = tuple[Stack, Array | None]
 
 def reconstruct_volume(
     sinograms: ArrayLike,
-    A: Setup,
+    A: SystemLike,
     output: PathLike,
     *,
     method: str = "reconstruct",
@@ -161,7 +161,7 @@ class Summary:
 
 def run(
     source: Source,
-    A: Setup,
+    A: SystemLike,
     output: PathLike,
     *,
     method: str = "reconstruct",

@@ -15,7 +15,7 @@ import numpy as np
 
 from fastel import _methods
 from fastel._checks import Array
-from fastel._projectors import Linear, Setup, System, as_projector, data_stack, system_of
+from fastel._projectors import Linear, System, SystemLike, as_projector, data_stack, system_of
 from fastel._projectors.protocol import Divisible
 from fastel._solvers.driver import Result
 from fastel._solvers.fbp import WINDOWS, analytic
@@ -29,7 +29,7 @@ from fastel._volume.source import Source, Stack
 _THICKEST = 128
 
 
-def method_for(name: str, A: Setup, shape: tuple[int, ...], options: Keywords) -> Method:
+def method_for(name: str, A: SystemLike, shape: tuple[int, ...], options: Keywords) -> Method:
     """Return the method for data of this shape, or refuse what cannot run on them."""
     _methods.named(name)
     if len(shape) != 3 or 0 in shape:

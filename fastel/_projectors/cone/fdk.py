@@ -21,7 +21,7 @@ from fastel._projectors.cone.views import DIRECTION, FIRST, PER_COLUMN, PER_ROW,
 from fastel._projectors.fbp import filtered, ray_weights
 from fastel._projectors.grid import Grid
 from fastel._projectors.planar import Planar
-from fastel._projectors.protocol import Window
+from fastel._projectors.protocol import Apodiser
 from fastel._runtime import simd as v
 from fastel._runtime.jit import Worker, inline, parallel, split
 
@@ -75,7 +75,7 @@ def peak_bytes(views: Views, grid: Voxels, dtype: np.dtype[np.floating]) -> int:
 
 
 def fdk(
-    views: Views, grid: Voxels, data: Projections, window: Window, dtype: np.dtype[np.floating]
+    views: Views, grid: Voxels, data: Projections, window: Apodiser, dtype: np.dtype[np.floating]
 ) -> Array:
     """The volume, for a scan to which `orbit.objection` has none."""
     flat, read = straight_blocks(views, data, dtype)

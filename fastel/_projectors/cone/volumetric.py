@@ -20,10 +20,10 @@ from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
 from fastel._projectors.grid import Grid, field_of_view, margin_for
 from fastel._projectors.protocol import (
     Analytic,
+    Apodiser,
     Batching,
     Divisible,
     Extensible,
-    Window,
 )
 from fastel._projectors.response import RAY_OVERLAP, Response, probe, scan_spectrum
 
@@ -115,7 +115,7 @@ class Volumetric(Analytic, Extensible, Divisible):
         x, y, _ = self.views.seen_from(orbit.axis(self.views)).parts[0].T
         return np.round(np.arctan2(x, -y), 6) % (2 * np.pi)
 
-    def fbp(self, data: Projections, window: Window) -> Array:
+    def fbp(self, data: Projections, window: Apodiser) -> Array:
         if self._objection:
             raise ValueError(
                 f"fbp needs a circular orbit about the z axis, but {self._objection}: "
@@ -126,7 +126,7 @@ class Volumetric(Analytic, Extensible, Divisible):
     def fbp_bytes(self) -> int:
         return 0 if self._objection else fdk.peak_bytes(self.views, self.grid, self.dtype)
 
-    def first_image(self, data: Array, window: Window) -> Array | None:
+    def first_image(self, data: Array, window: Apodiser) -> Array | None:
         def for_all_rows(frequency: Array) -> Array:
             return np.reshape(window(frequency), (-1, len(frequency))).mean(axis=0)
 

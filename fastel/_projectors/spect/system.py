@@ -12,7 +12,7 @@ from fastel._checks import Array
 from fastel._projectors.linear import pixel_width, system_of
 from fastel._projectors.planar import Planar
 from fastel._projectors.projector import Projector
-from fastel._projectors.protocol import Analytic, Batching, Window
+from fastel._projectors.protocol import Analytic, Apodiser, Batching
 from fastel._projectors.response import Response, blur_gain
 from fastel._projectors.spect.sweeps import Camera, Sweeps, interleaved
 from fastel._runtime.simd import lanes
@@ -87,10 +87,10 @@ class Spect(Analytic):
     def directions(self) -> Array | None:
         return self.plain.directions
 
-    def fbp(self, data: Array, window: Window) -> Array:
+    def fbp(self, data: Array, window: Apodiser) -> Array:
         return self.plain.fbp(data, window) / self._transmission
 
-    def first_image(self, data: Array, window: Window) -> Array:
+    def first_image(self, data: Array, window: Apodiser) -> Array:
         return self.plain.first_image(data, window) / self._transmission
 
     @property
