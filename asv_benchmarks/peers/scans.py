@@ -101,7 +101,7 @@ def serial_share(size=2048, views=1800, rows=4):
 
 def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
     """The time that the checks take, as a share of a default run."""
-    from fastel._pipeline.transmission import prepare
+    from fastel._pipeline.transmission import checks as module
 
     lines = []
     for size, views, rows in cases:
@@ -117,8 +117,8 @@ def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
 
                 return call
 
-            names = ("_checked", "_review", "_turned")
-            with mock.patch.multiple(prepare, **{n: timed(getattr(prepare, n)) for n in names}):
+            names = ("_checked", "review", "_turned")
+            with mock.patch.multiple(module, **{n: timed(getattr(module, n)) for n in names}):
                 for _ in range(rounds + 1):
                     spent.clear()
                     start = time.perf_counter()
