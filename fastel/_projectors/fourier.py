@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,7 +81,7 @@ def times(z: Complex, real: float, imaginary: float) -> Complex:
 
 
 @inline
-def scaled(z: Complex, factor: float) -> Complex:
+def scaled(z: Complex, factor: Any) -> Complex:
     return z[0] * factor, z[1] * factor
 
 
