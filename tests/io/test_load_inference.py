@@ -49,3 +49,14 @@ def test_pages_that_look_like_sinograms_need_the_option(tmp_path, discs):
     np.testing.assert_array_equal(scan.projections, stack.swapaxes(0, 1))
     with pytest.raises(ValueError, match="axes must list"):
         fastel.load(tmp_path / "a.tif", axes="views,columns")
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_frames_are_turned_only_if_their_rows_cannot_be_slices(tmp_path, discs, turned):
+    angles = np.arange(48) * np.pi / 24
+    z, y, x = np.ogrid[-17.5:18, -31.5:32, -31.5:32]
+    screw = 0.08 * np.clip(12 + 2 * np.sin(1.2 * z + np.arctan2(y, x)) - np.hypot(x, y), 0, 1)
+    lines = fastel.Projector(fastel.ConeBeam(angles, (24, 64), 100, 0), screw.shape).forward(screw)
+    frames = np.exp(-(np.stack([discs(angles, 64, radius=24)] * 24) if turned else lines))
+    np.save(tmp_path / "a.npy", frames.transpose((1, 2, 0) if turned else (1, 0, 2)))
+    assert fastel.load(tmp_path / "a.npy", angles=angles).projections.shape == (48, 24, 64)

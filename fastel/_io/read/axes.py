@@ -67,6 +67,10 @@ def settle(found: Found, counts: Collection[int], strict: bool) -> tuple[Order, 
     chance = sample.shape[orders[best][2]] ** -0.5  # the score of pure noise
     first_chance = sample.shape[orders[0][2]] ** -0.5
     significant = scores[best] < 0.3 * chance or scores[0] > min(0.9, 2.5 * first_chance)
+    if orders[best][0] == orders[0][0]:
+        # Rows trade mass in a cone, and a thread's columns keep theirs. So frames are turned only
+        # if whole rows make up most of the change; else the checks warn of an axis along the rows.
+        significant = scores[0] > 0.5
     if best == 0 or scores[0] < 1.5 * scores[best] or not significant:
         return by_sizes
     if sorted(scores)[1] > 2.5 * scores[best] and (found.any_order or len(shape) == 2):
