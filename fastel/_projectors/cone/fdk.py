@@ -1,21 +1,25 @@
 """Filtered back-projection of circular scans (Feldkamp, Davis and Kress, JOSA A 1, 612, 1984).
 
 Each detector row is weighted and filtered as the mid-plane's would be, times the cosine of its
-rays' slope. Views go through in blocks, so the data may stay on disk.
+rays' slope. Views go through in blocks, so the data may stay on disk. The parts of a stacked scan
+are reconstructed one by one, and blended where they overlap.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from fastel._checks import Array, native
 from fastel._geometry.planar import cross
+from fastel._projectors import offset
 from fastel._projectors.cone import columns as c
-from fastel._projectors.cone import orbit
+from fastel._projectors.cone import coverage, orbit
 from fastel._projectors.cone.columns import TERMS, Line, Table
 from fastel._projectors.cone.views import DIRECTION, FIRST, PER_COLUMN, PER_ROW, Views, Voxels, unit
 from fastel._projectors.fbp import filtered, ray_weights
@@ -71,14 +75,57 @@ def peak_bytes(views: Views, grid: Voxels, dtype: np.dtype[np.floating]) -> int:
     block = TERMS * (columns + 2 * _margin(flat, grid))
     scratch = block * (rows * _VIEW_COPIES + 2 * c.padding(dtype))
     # The allocator may keep the scratch while the volume is copied, so the two are added.
-    return max(2 * voxels + scratch + rays, _WEIGHT_COPIES * rays) * dtype.itemsize
+    volumes = 2 if len(orbit.circles(views)) == 1 else 3
+    return max(volumes * voxels + scratch + rays, _WEIGHT_COPIES * rays) * dtype.itemsize
 
 
 def fdk(
     views: Views, grid: Voxels, data: Projections, window: Apodiser, dtype: np.dtype[np.floating]
 ) -> Array:
     """The volume, for a scan to which `orbit.objection` has none."""
-    flat, read = straight_blocks(views, data, dtype)
+    parts = orbit.circles(views)
+    if len(parts) == 1:
+        return _circle(views, grid, data, window, dtype)
+    volume = np.zeros(grid.shape, dtype)
+    heights = (np.arange(grid.shape[0]) - grid.middle[0]) * grid.size[0]
+    for part, shares in zip(parts, _shares(views, parts, heights), strict=True):
+        if len(used := np.flatnonzero(shares)):
+            own = slice(used[0], used[-1] + 1)
+            slab = Voxels((own.stop - own.start, *grid.shape[1:]), grid.size)
+            seen = views[part].seen_from(np.array([0, 0, heights[own].mean()]))
+            image = _circle(seen, slab, _Later(data, part.start), window, dtype)
+            volume[own] += np.multiply(image, shares[own, None, None], out=image)
+    return volume
+
+
+def _shares(views: Views, parts: list[slice], heights: Array) -> Array:
+    """(parts, heights): one part fades into the next over what both see of the whole field."""
+    ends = np.array([coverage.heights_seen(views[part]) for part in parts])
+    order = np.argsort(ends[:, 0].mean(axis=1))
+    beyond = [np.ones(len(heights))]
+    for below, above in itertools.pairwise(ends[order]):
+        on_axis, at_rim = below[:, 1] - above[:, 0]
+        width = max(at_rim, on_axis / 2, 2 * views.pitches()[0])
+        place = (heights - (below[0, 1] + above[0, 0]) / 2) / width
+        beyond.append(np.minimum(beyond[-1], (1 + np.sin(np.pi * np.clip(place, -0.5, 0.5))) / 2))
+    return -np.diff(beyond, axis=0, append=0)[np.argsort(order)]
+
+
+@dataclass(frozen=True)
+class _Later:
+    """The views from one on."""
+
+    data: Projections
+    start: int
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Array:
+        return self.data[key[0], slice(key[1].start + self.start, key[1].stop + self.start)]
+
+
+def _circle(
+    views: Views, grid: Voxels, data: Projections, window: Apodiser, dtype: np.dtype[np.floating]
+) -> Array:
+    flat, read = straight_blocks(views, data, dtype, _about_the_axis(views))
     rows, columns = flat.shape
     plane = orbit.mid_plane(flat.seen_from(orbit.axis(flat)))
     first, middle, step = flat.parts[:3, :, :2]
@@ -234,11 +281,23 @@ def _resample(worker: Worker, data: Array, onto: Array, out: Array) -> None:
             out[row, view, column] = total
 
 
+def _about_the_axis(views: Views) -> tuple[Views, bool]:
+    """As `orbit.straightened`, with the pixels that an `offset` axis calls for."""
+    flat, resampled = orbit.straightened(views)
+    move = offset.to_mirror(orbit.mid_plane(flat.seen_from(orbit.axis(flat))))
+    vectors = flat.vectors.copy()
+    vectors[:, 1] += move * vectors[:, 2]
+    return replace(flat, vectors=vectors), resampled or bool(move)
+
+
 def straight_blocks(
-    views: Views, data: Projections, dtype: np.dtype[np.floating]
+    views: Views,
+    data: Projections,
+    dtype: np.dtype[np.floating],
+    straight: tuple[Views, bool] | None = None,
 ) -> tuple[Views, Callable[[slice], Array]]:
     """The scan on a level detector whose rows rise along z, and a reader of its views."""
-    flat, resampled = orbit.straightened(views)
+    flat, resampled = straight or orbit.straightened(views)
     flat, order = flat.rising()
 
     def read(part: slice) -> Array:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from fastel._checks import Array
+from fastel._geometry.angles import widest_gap
 from fastel._geometry.planar import FanVectors, Geometry, ParallelVectors, cross
-from fastel._projectors.cone.views import Views, dot, unit
+from fastel._projectors.cone.views import Views, Voxels, dot, unit
 
 # A calibrated scanner stays well inside these, and an orbit that is meant to differ well outside.
 _ORBIT_TILT, _DETECTOR_TILT = 2.0, 10.0  # degrees
+_LEAN = 46.0  # degrees of a cone's detector, whose shadow on an upright one grows without bound
 _WOBBLE = 0.01  # of the field of view's width along z, and of the orbit's radius across it
 _SHIFT = 0.1  # of that width: aligning the views of a parallel beam moves them by less
+UNIT_GRID = Voxels((1, 1, 1), (1.0, 1.0, 1.0))  # whose indices are (z, -y, x)
 _NUDGE = 0.3183  # of a row: far from the whole and half rows at which a source usually lies
 
 
@@ -29,13 +34,30 @@ def sideways(views: Views) -> bool:
 
 def objection(views: Views) -> str | None:
     """Why filtered back-projection does not hold for the scan, if it does not."""
+    reason = _not_a_circle(views)
+    return reason if reason and len(circles(views)) == 1 else None
+
+
+def circles(views: Views) -> list[slice]:
+    """The views of each part, if a cone circles at one height after another. Otherwise all."""
+    steps = np.abs(np.diff(views.parts[0, :, 2])) > views.pitches()[0]
+    edges = [0, *(np.flatnonzero(steps) + 1).tolist(), len(views)]
+    parts = [slice(*ends) for ends in itertools.pairwise(edges)]
+    stacked = views.divergent and len(parts) > 1 and all(_circles(views[part]) for part in parts)
+    return parts if stacked else [slice(0, len(views))]
+
+
+def _circles(views: Views) -> bool:
+    x, y, _ = views.parts[0].T
+    return widest_gap(np.arctan2(y, x), 2 * np.pi) < 1.5 * np.pi and not _not_a_circle(views)
+
+
+def _not_a_circle(views: Views) -> str | None:
     first = views.parts[0]
     if not views.divergent and (tilt := _elevation(unit(first))) > _ORBIT_TILT:
         return f"the rays cross the slices at up to {tilt:.0f} degrees"
-    if not side_on(views):
-        return (
-            f"the detector leans from the z axis by up to {_elevation(views.normals):.0f} degrees"
-        )
+    if (lean := _elevation(views.normals)) > (_LEAN if views.divergent else _DETECTOR_TILT):
+        return f"the detector leans from the z axis by up to {lean:.0f} degrees"
     row, column = views.pitches()
     if not views.divergent:
         travel, most = np.ptp(views.parts[1, :, 2]), _SHIFT * column * views.shape[1]
@@ -88,7 +110,16 @@ def straightened(views: Views) -> tuple[Views, bool]:
     ]
     row, _, depth = np.moveaxis(views.onto(line) @ np.transpose(corners), 1, 0)
     rows = range(int(np.floor((row / depth).min())), int(np.ceil((row / depth).max())) + 1)
-    return line.cropped(rows, range(columns)), True
+    if _elevation(views.normals) <= _ORBIT_TILT:
+        return line.cropped(rows, range(columns)), True
+    # A leaning detector has another magnification than the upright one through its foot.
+    sides = np.array([middle + u * side * (columns - 1) / 2 for side in (-1, 1)])
+    ends = (
+        line.maps(UNIT_GRID)
+        @ np.append(UNIT_GRID.steps(sides), np.ones((2, len(u), 1)), 2)[..., None]
+    )
+    low, high = np.sort(np.median(ends[..., 1, 0] / ends[..., 2, 0], axis=1)).round().astype(int)
+    return line.cropped(rows, range(low, high + 1)), True
 
 
 def mid_plane(views: Views) -> Geometry:
