@@ -35,7 +35,7 @@ class Traits(NamedTuple):
     """Whether its weights come from other differences than they act on, and so tend to cycle."""
     uneven: bool = False
     """Whether its weights span many decades."""
-    edge_force: float = 1.0
+    edge_gradient: float = 1.0
     """Its gradient at an edge, over that of its default form."""
     order_for_counts: int = 0
     """The order of its differences, if alpha for counts has a formula for it."""

@@ -55,7 +55,7 @@ class Patch(Builtin):
     slice_spacing: float = 1.0
 
     def _traits(self, common: Traits) -> Traits:
-        return common._replace(edge_force=self.edge / Patch.edge, images=(26, 80))
+        return common._replace(edge_gradient=self.edge / Patch.edge, images=(26, 80))
 
     def _freeze(self, images: Array) -> Banded:
         units = 1 / (self.edge * slice_scales(images, self.scale, self.axial > 0))

@@ -125,7 +125,7 @@ def _spread(matrix: Array, places: Array, at: int, shares: Array, sums: Array) -
     """Add the group's weights to the pairs of each of its patches.
 
     They are scaled to the sum that they have on a flat image. Otherwise noise, which is large in
-    every pattern, would be let go like an edge.
+    every pattern, would be down-weighted like an edge.
     """
     lanes, plane = v.width(sums), len(sums) // _COUNT
     total = v.zeros(sums)

@@ -175,6 +175,11 @@ class Reducible(System):
     def gridded(self) -> System | None:
         """The gridding projector, which nearly agrees, for the steps between exact ones."""
 
+    @property
+    def refined(self) -> System | None:
+        """One with a fraction of `gridded`'s error, which is still far cheaper than this."""
+        return None
+
     @abstractmethod
     def tiles(self, side: int, corners: Array) -> tuple[System, Array] | None:
         """For square tiles of a slice, if all look alike to the rays: their system, with every

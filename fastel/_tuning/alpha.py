@@ -32,7 +32,7 @@ def guess(problem: Problem, band: float, penalty: Penalty, images: Array) -> flo
     relative = constants.GUESS_FACTOR * band**constants.GUESS_BAND_POWER
     relative *= (views / bins) ** constants.GUESS_VIEWS_POWER
     relative *= constants.GUESS_FOR_COUNTS if problem.poisson else 1
-    relative /= traits(penalty).edge_force
+    relative /= traits(penalty).edge_gradient
     # The law is for plain second differences; other penalties are matched at that band's edge.
     wave = (2 * np.sin(np.pi / 2 * np.clip(band, *constants.GUESS_MATCHED_BAND))) ** 2
     matched = [wave**-2, 1 / wave / constants.GUESS_FOR_FIRST_DIFFERENCES, 1]
