@@ -156,7 +156,7 @@ class Volumetric(Analytic, Extensible, Divisible):
         )
 
     def margin_for(self, data: Array) -> int:
-        if not self._side_on:
+        if not self._side_on and self._objection:
             return 0
         if orbit.sideways(self.views):
             data = data.T
@@ -166,7 +166,7 @@ class Volumetric(Analytic, Extensible, Divisible):
         slices, rows, columns = self.image_shape
         wide = Voxels((slices, rows + 2 * margin, columns + 2 * margin), self.voxel)
         added = 0
-        if self._side_on:
+        if self._side_on or not self._objection:
             low, high = _slices_crossed(self.views, wide, np.array([0, self.views.shape[0] - 1]))
             added = math.ceil(round(max(-low.min(), high.max() - (slices - 1), 0), 3))
         grid = Voxels((slices + 2 * added, *wide.shape[1:]), self.voxel)
@@ -219,7 +219,7 @@ def natural_grid(views: Views) -> Voxels:
     (rows, columns), (height, width) = views.shape, views.pitches()
     if orbit.sideways(views):
         rows, columns, height, width = columns, rows, width, height
-    if orbit.side_on(views) and orbit.objection(views):
+    if orbit.side_on(views) and (orbit.objection(views) or len(orbit.circles(views)) > 1):
         rows += round(np.ptp(views.parts[1, :, 2]) / height)
     return Voxels((rows, columns, columns), (height, width, width))
 
