@@ -24,6 +24,13 @@ class Geometry3D(Geometry):
     def _vectors(self) -> Array:
         return self.vectors
 
+    def _merged(self, down: int, across: int) -> Geometry3D:
+        """The scan with rows and columns binned. Those left over at the ends are dropped."""
+        (rows, columns), (lower, side) = np.divmod(self.detector_shape, (down, across))
+        first, middle, u, v = np.split(self.vectors, 4, axis=1)
+        vectors = np.hstack([first, middle - (side * u + lower * v) / 2, u * across, v * down])
+        return (ConeVectors if self._divergent else ParallelVectors3D)(vectors, (rows, columns))
+
     def _set_detector(self, shape: tuple[int, int]) -> None:
         if np.ndim(shape) != 1 or len(shape) != 2:
             raise ValueError(f"detector_shape must be (rows, columns), not {shape!r}")

@@ -36,6 +36,23 @@ class Window:
         return sum(upper - lower for lower, upper in self.ranges)
 
 
+@dataclass(frozen=True)
+class Unread:
+    """Geometry that the files hold, but not in a form that is understood."""
+
+    reason: str
+    options: tuple[str, ...] = ()  # any of which makes up for it, as vectors always do
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One of the circular scans that a stacked scan is made of."""
+
+    views: range
+    center: float | None
+    open_beam: float | None
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """What a scan's files tell of the instrument. Lengths are in the scan's unit.
@@ -61,6 +78,19 @@ class Setup:
         Of SPECT, and otherwise empty: the energy windows, first the one that is the projections.
     radii : (views,) ndarray or None
         Of SPECT: the distance from the axis to the collimator.
+    tilt, stage_offset : float
+        The axis's lean towards the source, in radians, and its distance sideways from the ray that
+        meets the detector at right angles. `center` includes that. The signs are guesses too.
+    heights : (views,) ndarray or None
+        How far the scan has travelled along the axis, in a helical or a stacked scan.
+    shifts : (views, 2) ndarray or None
+        The columns and rows by which each view has moved.
+    parts : tuple of Part
+        Of a stacked scan: the ``views``, ``center`` and ``open_beam`` of each.
+    vectors : (views, 12) ndarray or None
+        The whole geometry, as `ConeVectors` or `ParallelVectors3D` take it. It replaces the above.
+    unread : Unread or None
+        The ``reason`` why the geometry is incomplete, and the ``options`` that complete it.
     """
 
     distances: tuple[float, float] | None = None
@@ -75,6 +105,13 @@ class Setup:
     emission: bool = False
     windows: tuple[Window, ...] = ()
     radii: Array | None = None
+    tilt: float = field(default=0.0, repr=False)
+    stage_offset: float = field(default=0.0, repr=False)
+    heights: Array | None = field(default=None, repr=False)
+    shifts: Array | None = field(default=None, repr=False)
+    parts: tuple[Part, ...] = field(default=(), repr=False)
+    vectors: Array | None = field(default=None, repr=False)
+    unread: Unread | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +199,11 @@ def with_lengths(
     given = distances != (None, None)
     if unit is None and pixel_size is None and not given:
         return scan
+    if scan.setup.vectors is not None and (given or pixel_size is not None):
+        raise ScanError(
+            f"the vectors give every length, so {option('pixel_size')} and the distances cannot "
+            f"apply"
+        )
     if pixel_size is not None and scan.positions is not None:
         raise ScanError(
             f"the file lists the position of each bin, so {option('pixel_size')} cannot apply"
@@ -201,6 +243,9 @@ def _converted(scan: Scan, unit: str) -> Scan:
         detector_pixel=setup.detector_pixel and setup.detector_pixel * scale,
         axis_pixel=setup.axis_pixel and setup.axis_pixel * scale,
         radii=None if setup.radii is None else setup.radii * scale,
+        stage_offset=setup.stage_offset * scale,
+        heights=None if setup.heights is None else setup.heights * scale,
+        vectors=None if setup.vectors is None else setup.vectors * scale,
     )
     return replace(
         scan,

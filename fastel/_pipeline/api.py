@@ -51,6 +51,7 @@ class ScanOptions(TypedDict, total=False):
     axes: str | None
     window: int | None
     sort_by: int | None
+    vectors: ArrayLike | PathLike | None
     data: str | None
     noise: str | None
     center: float | str | None
@@ -61,6 +62,8 @@ class ScanOptions(TypedDict, total=False):
     cone: bool | None
     center_row: float | str | None
     roll: float | str | None
+    lamino_angle: float | None
+    helical_pitch: float | None
     tilt_axis: str | None
     rotation: str | None
     size: int | None

@@ -123,6 +123,12 @@ class Reading:
     sort_by: int | None = _flag(
         None, COUNT, "N", "which number in the files' names gives their order, from 1"
     )
+    vectors: ArrayLike | PathLike | None = _flag(
+        None,
+        passed_on("a path, a dataset's name or an array"),
+        "FILE",
+        "any orbit, as ASTRA's 12 numbers for each view; replaces the angles and distances",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +180,15 @@ class Placement:
         "DEGREES",
         "the tilt of the axis within the detector's plane; 0 for none (default: found)",
     )
+    lamino_angle: float | None = _flag(
+        None,
+        values.number("between -90 and 90", lambda value: abs(value) < 90),
+        "DEGREES",
+        "laminography: the axis's lean towards the source; 0 is tomography (default: the header's)",
+    )
+    helical_pitch: float | None = _flag(
+        None, FINITE, "LENGTH", "a helical scan: the travel along the axis in each turn"
+    )
     tilt_axis: str | None = _flag(
         None, choice("y", "x"), None, "the direction of the axis in a frame (default: y, upright)"
     )
@@ -219,7 +234,9 @@ class Correction:
     )
     no_air: bool = _switch("keep the level of the air beside the object")
     no_zingers: bool = _switch("keep single pixels that are far too bright")
-    align: bool = _switch("find and undo each view's shift, for drift and for tilt series")
+    align: bool = _switch(
+        "find and undo each view's shift and the axis's roll, as in a tilt series"
+    )
     beam_hardening: tuple[float, ...] | str | None = _flag(
         None,
         or_auto(values.NUMBERS, "auto"),
@@ -298,5 +315,6 @@ GENERAL = (
 OFF: dict[str, ArrayLike] = {
     "stripes": 0, "no_air": True, "no_zingers": True, "attenuation": 0,
     "blur": (0, 0), "roll": 0, "rotation": "given", "cone": False,
+    "lamino_angle": 0, "helical_pitch": 0,
 }  # fmt: skip
 """The values that switch a step off. A kind of scan that has no such step obeys them as it is."""

@@ -11,6 +11,7 @@ from fastel._spelling import option
 KINDS: list[Kind] = [
     resolve_name(f"fastel._pipeline.{name}")
     for name in (  # the first that matches counts
+        "transmission.prepare:VECTORS",
         "emission.spect:SPECT",
         "transmission.prepare:CONE",
         "emission.pet:PET",

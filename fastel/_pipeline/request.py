@@ -37,6 +37,7 @@ class Request:
     @classmethod
     def of(cls, scan: Scan, options: Options, report: Report) -> Request:
         """Refuse what no kind of scan can do."""
+        _check_read(scan, options)
         if (angles := scan.angles) is None:
             raise NeedsOption(
                 f"the scan holds no angles: give a range in degrees, such as "
@@ -129,6 +130,22 @@ class Request:
         return mask
 
 
+def _check_read(scan: Scan, options: Options) -> None:
+    """Refuse a scan whose files hold geometry that would be ignored."""
+    unread = scan.setup.unread
+    if unread is None or any(map(options.given, unread.options)):
+        return
+    if "cone" not in unread.options:
+        remedies = [*map(option, unread.options), option("vectors")]
+        raise NeedsOption(f"{unread.reason}: give {' or '.join(remedies)}")
+    if options.cone is None:
+        raise NeedsOption(
+            f"{unread.reason}: give {option('pixel_size')}, {option('source_origin')} and "
+            f"{option('origin_detector')}, or {option('vectors')}; for a parallel beam, "
+            f"{option('cone', False)}"
+        )
+
+
 def _transposed(scan: Scan) -> Scan:
     """The scan with the rows and columns of its frames swapped."""
     flats, darks, mask, background = (
@@ -138,6 +155,8 @@ def _transposed(scan: Scan) -> Scan:
     if scan.setup.row_pitch is not None:
         setup = replace(scan.setup, row_pitch=scan.pixel_size or 1.0)
         scan = replace(scan, pixel_size=scan.setup.row_pitch, setup=setup)
+    if (vectors := scan.setup.vectors) is not None:
+        scan = replace(scan, setup=replace(scan.setup, vectors=vectors[:, np.r_[:6, 9:12, 6:9]]))
     return replace(
         scan,
         projections=scan.projections.transposed(),

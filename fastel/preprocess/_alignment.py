@@ -36,6 +36,16 @@ def view_shifts(band: Array, geometry: CircularScan, factor: int) -> tuple[Array
     return across * factor, up, float(common)
 
 
+def sign_of(listed: Array, found: Array, angles: Array | None) -> int:
+    """-1 if shifts that were found run against those of a table, and otherwise 1.
+
+    With `angles` they lie across the axis, where a sinusoid only moves the object.
+    """
+    if angles is not None:
+        listed = _without_translation(listed, angles)
+    return -1 if (listed - listed.mean()) @ found < 0 else 1
+
+
 def find_shifts(band: Array, geometry: CircularScan) -> tuple[Array, Array]:
     """The bins and the rows by which each view of (rows, views, bins) line integrals has moved."""
     from scipy.ndimage import gaussian_filter, gaussian_filter1d

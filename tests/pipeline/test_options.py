@@ -24,14 +24,16 @@ BEAM = {
 }  # fmt: skip
 CAMERA = {"blur": (0.01, 1), "radius": 200, "reverse_bins": True}
 COUNTS = {"attenuation": 0.01, "psf": 2}
-ASKING = {**BEAM, **CAMERA, **COUNTS, "cone": True, "center_row": 1, "no_scatter": True}
+ORBIT = {"lamino_angle": 20, "helical_pitch": 2}
+ASKING = {**BEAM, **CAMERA, **COUNTS, **ORBIT, "cone": True, "center_row": 1, "no_scatter": True}
 KINDS = {  # the options that select each kind, and those of ASKING that it obeys
     "slices": ({}, {*BEAM}),
-    "cone": ({"cone": True, **FAN}, {*BEAM, "cone", "center_row"}),
+    "cone": ({"cone": True, **FAN}, {*BEAM, *ORBIT, "cone", "center_row"}),
     "pet": ({"data": "emission"}, {*COUNTS, *FAN, "kernel"}),
     "spect": ({"data": "emission", "radius": 200}, {*COUNTS, *CAMERA, "rotation", "no_scatter"}),
 }
 OTHER_KIND = {("slices", "cone"), ("pet", "cone"), *(("pet", name) for name in CAMERA)}
+OTHER_KIND |= {("slices", name) for name in ORBIT}
 
 
 @pytest.fixture

@@ -18,6 +18,12 @@ Ranges = tuple[tuple[float, float], ...]
 
 _ADJACENT = 1.1  # a window that starts below this times another's upper end is its neighbour
 _SAME_ANGLE = 0.01  # degrees
+_FINEST = 0.02  # mm
+_OBLONG, _FARTHEST = 20, 2000  # the most pixels in a pixel's other side, and in a radius
+_KEYS = (
+    ("PixelSpacing", "RadialPosition", "CenterOfRotationOffset"),
+    ("scaling factor (mm/pixel)", "radius", "X_offset"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,7 @@ def assemble(kind: str, sweeps: list[HeadViews], window: int | None, notes: list
         radii=peak.radii,
     )
     if peak.pixel is not None:
+        _check_lengths(peak, *_KEYS[kind == "Interfile"])
         height, width = peak.pixel
         found.pixel_size, found.unit = width, "mm"
         center = (peak.counts.shape[2] - 1) / 2 + peak.offset / width if peak.offset else None
@@ -69,6 +76,24 @@ def assemble(kind: str, sweeps: list[HeadViews], window: int | None, notes: list
             found.setup, row_pitch=None if height == width else height, center=center
         )
     return found
+
+
+def _check_lengths(head: HeadViews, pixel: str, radius: str, offset: str) -> None:
+    """Refuse lengths that no camera has, as when one is in metres. The names are the header's."""
+    assert head.pixel is not None
+    height, width = head.pixel
+    if min(head.pixel) < _FINEST or max(head.pixel) > _OBLONG * min(head.pixel):
+        raise ScanError(
+            f"{pixel!r} in {head.path} makes a pixel {width:g} mm wide and {height:g} mm high, "
+            f"which no gamma camera has"
+        )
+    if head.radii is not None and head.radii.max() > _FARTHEST * min(head.pixel):
+        raise ScanError(
+            f"{radius!r} in {head.path} is {head.radii.max():g} mm, which does not fit {pixel!r} "
+            f"of {min(head.pixel):g} mm"
+        )
+    if abs(head.offset) > head.counts.shape[2] * width / 2:
+        raise ScanError(f"{offset!r} in {head.path} is {head.offset:g} mm, which is off the camera")
 
 
 def evenly_spaced_heads(path: Path, heads: int, arc: float, notes: list[str]) -> Array:

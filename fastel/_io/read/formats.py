@@ -19,10 +19,11 @@ from fastel._io.read.folders import read_folder
 from fastel._io.read.found import AttenuationMap, Choices, Format, Found
 from fastel._io.read.images import IMAGE_FORMATS, NAMES, ImageFormat
 from fastel._io.read.interfile import INTERFILE
+from fastel._io.read.laboratory import NIKON, PHOENIX, SKYSCAN, unread_header
 from fastel._io.read.maps import NIFTI
 from fastel._io.read.mrc import MRC
 from fastel._io.read.named import HDF5, MATLAB, NPY, NPZ
-from fastel._io.read.scanners import ESRF, NIKON, SKYSCAN, TOMCAT
+from fastel._io.read.scanners import ESRF, TOMCAT
 from fastel._io.read.series import entries, is_image, matching
 from fastel._io.scan import PathLike
 
@@ -50,7 +51,11 @@ _KNOWN = (
         "a Gatan DigitalMicrograph file (DM3 or DM4)", (".dm3", ".dm4"), (b"\0\0\0\3", b"\0\0\0\4")
     ),
     _Known("an FEI TIA file (SER or EMI)", (".ser", ".emi"), (b"II\x97\x01",)),
-    _Known("a header of GE phoenix (PCA)", (".pca", ".pcr"), advice="give the folder of its TIFFs"),
+    _Known(
+        "a file of GE phoenix without the scan's geometry",
+        (".pca", ".pcr"),
+        advice="give the scan's own .pca, or the folder of its TIFFs with the pixel and distances",
+    ),
     _Known("a Scanco file (RSQ or ISQ)", (".rsq", ".isq"), (b"CTDATA-HEADER",)),
     _Known("a Princeton Instruments file (SPE)", (".spe",)),
     _Known("a Hamamatsu or Varian image (HIS, DCIMG or XIM)", (".his", ".dcimg", ".xim")),
@@ -116,6 +121,7 @@ FORMATS = (  # the first that matches counts
     INTERFILE,
     NIKON,
     SKYSCAN,
+    PHOENIX,
     TOMCAT,
     ESRF,
     _FOREIGN,
@@ -149,7 +155,7 @@ def _open(path: Path, choices: Choices) -> Found:
         headers = _headers(files)
         if not headers and not any(map(is_image, files)):
             headers = _headers(file for folder in folders for file in _files_if_allowed(folder))
-        return _by_headers(path, headers, choices) if headers else read_folder(path, choices)
+        return _by_headers(path, headers, choices) if headers else _bare(path, choices)
     if not path.exists():
         files = matching(path)
         if not files:
@@ -166,6 +172,16 @@ def _open(path: Path, choices: Choices) -> Found:
         names = ", ".join(kind.name for kind in FORMATS if kind.name)
         raise ScanError(f"{path} is not in a format that fastel reads ({names})")
     return kind.read(path, choices)
+
+
+def _bare(path: Path, choices: Choices) -> Found:
+    """Images without a header that is read. One that is not may still show a cone beam."""
+    found = read_folder(path, choices)
+    folders = dict.fromkeys([found.data.path, path if path.is_dir() else path.parent])
+    if unread := next(filter(None, map(unread_header, folders)), None):
+        found.setup = replace(found.setup, cone=True, unread=unread)
+        found.notes.append(unread.reason)
+    return found
 
 
 def _files_if_allowed(folder: Path) -> list[Path]:
@@ -217,7 +233,7 @@ def _by_pattern(pattern: Path, files: list[Path], choices: Choices) -> Found:
             continue
         if set(found.data.verify()) == set(files):
             return found
-    found = read_folder(pattern, choices)
+    found = _bare(pattern, choices)
     found.notes += notes
     return found
 

@@ -72,13 +72,22 @@ def catalogue(path: Path) -> Catalogue:
         return Catalogue(path, dict(_walk(path, file, "", ())), entry=entry)
 
 
-def rotation_axis(item: Dataset) -> Array | None:
-    """The vector of a NeXus transformation, if it is a rotation."""
+def transformation(item: Dataset) -> tuple[str, Array] | None:
+    """The type of a NeXus transformation, such as "rotation", and its vector."""
     with _opened(item.path) as file:
         attributes = file[item.name].attrs
         vector = np.ravel(attributes.get("vector", ()))
-        turns = _text(attributes.get("transformation_type")) == "rotation"
-        return vector if turns and vector.shape == (3,) else None
+        usable = vector.shape == (3,) and vector.dtype.kind in "iuf" and vector.any()
+        return (_text(attributes.get("transformation_type")), vector) if usable else None
+
+
+def are_one(items: list[StoredArray]) -> bool:
+    """Whether these names of one file are all links to the same dataset."""
+    if not all(isinstance(item, Dataset) for item in items):
+        return False
+    with _opened(items[0].path) as file:
+        first, *others = (file[item.name] for item in items)
+        return all(other == first for other in others)
 
 
 def _text(value: object) -> str:

@@ -10,13 +10,25 @@ import numpy as np
 from fastel._io.errors import ScanError
 from fastel._io.frames import StoredArray
 from fastel._io.read.angles import named_unit
-from fastel._io.read.found import DARK, FLAT, PROJECTION, Catalogue, Found, Length, Listed, group_of
-from fastel._io.scan import length_unit
+from fastel._io.read.found import (
+    DARK,
+    FLAT,
+    PROJECTION,
+    Catalogue,
+    Found,
+    Length,
+    Listed,
+    group_of,
+    leaf,
+    unit_of,
+)
+from fastel._io.scan import Unread, length_unit
 
 # NXtomo: one stack of all frames, and a key that tells what each is
 
 _NEGLIGIBLE = 0.25  # pixels by which taking a beam as parallel may displace a point
 _AGREE = 0.01  # between the pixel at the sample and the detector's, after magnification
+_STRAIGHT, _MOST_ROLL = 0.01, 45  # degrees
 
 
 def read_nxtomo(found: Found, catalogue: Catalogue) -> bool:
@@ -45,7 +57,7 @@ def read_nxtomo(found: Found, catalogue: Catalogue) -> bool:
     if not any(name.startswith(detector) for name in catalogue.arrays):
         detector = group_of(key.name)
     _read_lengths(found, catalogue, entry, detector)
-    found.data = replace(found.data, mirrored=_flips(found, catalogue, detector))
+    _read_placement(found, catalogue, entry, detector)
     return True
 
 
@@ -95,30 +107,63 @@ def _read_lengths(found: Found, catalogue: Catalogue, entry: str, detector: str)
     )
 
 
-def _flips(found: Found, catalogue: Catalogue, detector: str) -> tuple[bool, bool]:
-    """Whether rows and columns are mirrored: by half turns, or in older files by flags."""
+def _read_placement(found: Found, catalogue: Catalogue, entry: str, detector: str) -> None:
+    """How the detector is turned, and how the sample travels."""
     from fastel._io.read import hdf5
 
-    rows = columns = False
-    turns = [
-        i for name, i in catalogue.arrays.items() if group_of(name) == detector + "transformations/"
+    moves = [
+        (item, *move)
+        for name, item in catalogue.arrays.items()
+        if group_of(name) == detector + "transformations/" and isinstance(item, hdf5.Dataset)
+        if (move := hdf5.transformation(item))
     ]
-    for item in turns:
-        value = catalogue.number(item.name)
-        if not value or not isinstance(item, hdf5.Dataset):
-            continue
-        about = hdf5.rotation_axis(item)
-        if about is None:
+    # NeXus has y up and the beam along z. Before its version 3, nxtomo has z up and the beam on x.
+    z_up = any("gravity" in (kind, leaf(item.name)) and down[2] for item, kind, down in moves)
+    across, up, beam = (1, 2, 0) if z_up else (0, 1, 2)
+    rows = columns = False
+    for item, kind, about in moves:
+        if kind != "rotation" or not (value := catalogue.number(item.name)):
             continue
         unit = named_unit(item.unit)
         degrees = math.degrees(value) if unit and unit.name == "radians" else value
-        if math.isclose(degrees % 360, 180, abs_tol=0.01) and np.count_nonzero(about) == 1:
-            rows, columns = rows != (about[1] == 0), columns != (about[0] == 0)
-        elif degrees % 360:
-            found.notes.append(f"the detector's rotation {item.name} is not applied")
-    if not turns:
+        halves, single = round(degrees / 180), np.count_nonzero(about) == 1
+        if halves % 2 and single:
+            rows, columns = rows != (about[up] == 0), columns != (about[across] == 0)
+        if abs(rest := degrees - 180 * halves) <= _STRAIGHT and (single or not halves % 2):
+            continue
+        if single and about[beam] and abs(rest) < _MOST_ROLL:
+            found.setup = replace(found.setup, roll=math.radians(rest))
+        else:
+            reason = f"{item.name} turns the detector by {degrees:g} degrees"
+            options = ("tilt_axis",) if single and about[beam] else ()
+            found.setup = replace(found.setup, unread=Unread(reason, options))
+    if not moves:
         rows, columns = (bool(catalogue.number(f"{detector}{axis}_flipped")) for axis in "yx")
-    return bool(rows), bool(columns)
+    found.data = replace(found.data, mirrored=(bool(rows), bool(columns)))
+    _read_travel(found, catalogue, entry)
+
+
+def _read_travel(found: Found, catalogue: Catalogue, entry: str) -> None:
+    """A sample that moves steadily one way during the projections is on a helix.
+
+    Writers disagree on which of the names is the vertical.
+    """
+    assert found.keys is not None
+    near, far = found.setup.distances or (1.0, 0.0)
+    for axis in "xyz":
+        item = catalogue.get(f"{entry}sample/{axis}_translation")
+        unit = item and unit_of(item)
+        if not (item and unit and found.unit and found.pixel_size) or item.size != len(found.keys):
+            continue
+        path = item.whole().ravel()[found.keys == PROJECTION] * Length(1, unit).to(found.unit)
+        if not np.ptp(path) > found.pixel_size * near / (near + far):
+            continue
+        steady = np.abs(np.diff(path)).sum() < 1.01 * np.ptp(path)
+        if steady and axis != "x" and found.setup.heights is None:
+            found.setup = replace(found.setup, heights=path - path[0])
+        else:
+            reason = f"{item.name} moves the sample between the views"
+            found.setup = replace(found.setup, unread=Unread(reason, ("align",)))
 
 
 # Data Exchange, as the APS writes it
@@ -191,7 +236,9 @@ def read_fips(found: Found, catalogue: Catalogue) -> bool:
 
     found.format = f"FIPS ({found.format})"
     if angles := catalogue.get(group + "angles"):
-        found.angles = angles
+        angles.check_numeric()
+        degrees = angles.whole().ravel().astype(float)  # by the layout's rule, however few
+        found.angles = Listed(degrees, angles.name, "degrees", certain=True)
         if len(found.data.shape) == 3 and found.data.shape[1] == angles.size:
             found.data = replace(found.data, axes="columns,views,rows")
     # `pixelSize` is the detector's own, before the binning that was done afterwards.

@@ -24,6 +24,7 @@ from fastel._io.read.formats import format_of, open_any
 from fastel._io.read.found import DARK, FLAT, PROJECTION, Choices, Found, Guess, Listed, unit_of
 from fastel._io.read.roles import contradiction
 from fastel._io.read.series import images_in, matching, open_series
+from fastel._io.read.vectors import use_vectors
 from fastel._io.scan import PathLike, Scan
 
 
@@ -39,6 +40,7 @@ def load(
     axes: str | None = None,
     window: int | None = None,
     sort_by: int | None = None,
+    vectors: ArrayLike | PathLike | None = None,
 ) -> Scan:
     """Open a scan. Its frames are checked now, and read when they are indexed.
 
@@ -47,7 +49,7 @@ def load(
     path : path-like
         An HDF5 (DXchange, NXtomo), TIFF, PNG, FITS, EDF, NumPy, MATLAB, MRC, Interfile or DICOM NM
         file, a folder of images, a pattern such as ``"scan/proj_*.tif"``, or the folder or header
-        of a Nikon, SkyScan, TOMCAT or ESRF scan.
+        of a Nikon, SkyScan, GE phoenix, TOMCAT or ESRF scan.
     dataset : str, optional
         The name of the projections, in a file where several arrays could be them.
     flats, darks : path-like, optional
@@ -66,6 +68,9 @@ def load(
         The energy window of a SPECT scan, from 1. By default, the photopeak.
     sort_by : int, optional
         Which of the numbers in the files' names gives their order, from 1, where they disagree.
+    vectors : array_like or path-like, optional
+        Any orbit, as ASTRA's twelve columns for each view: an array, the name of a dataset, or a
+        text or .npy file. They replace the angles and the geometry that the scan holds.
 
     Returns
     -------
@@ -97,7 +102,7 @@ def load(
         None if window is None else _checks.integer("window", window),
         None if sort_by is None else _checks.integer("sort_by", sort_by),
     )
-    found, listed = _open(Path(path).expanduser().absolute(), choices, angles)
+    found, listed = _open(Path(path).expanduser().absolute(), choices, angles, vectors)
     companions = Companions(found, flats=flats, darks=darks)
     frames = companions.frames(_order(found, axes, listed))
     projections = frames["projections"]
@@ -126,7 +131,10 @@ def load(
 
 
 def _open(
-    path: Path, choices: Choices, angles: ArrayLike | PathLike | None
+    path: Path,
+    choices: Choices,
+    angles: ArrayLike | PathLike | None,
+    vectors: ArrayLike | PathLike | None,
 ) -> tuple[Found, Listed | None]:
     """The projections and their angles. Names that hold the angles may put the files in order."""
     found = open_any(path, choices)
@@ -136,7 +144,9 @@ def _open(
     data.check_numeric()
     if len(data.shape) not in (2, 3):
         raise ScanError(f"{data.name} has shape {data.shape}; a scan has two or three axes")
-    listed = find_angles(found, angles)
+    if vectors is not None and angles is not None:
+        raise ScanError(f"give {option('vectors')} or {option('angles')}, not both")
+    listed = find_angles(found, angles) if vectors is None else use_vectors(found, vectors)
     if found.uneven and listed is not None and listed.is_range:
         raise ScanError(f"{found.uneven}, so a range does not tell the angles: list them in a file")
     if found.numbering is not None and choices.sort_by is None:
@@ -144,7 +154,7 @@ def _open(
         if listed is not None and listed.is_range:
             values = np.linspace(listed.values[0], listed.values[1], len(found.numbering.files))
         if better := found.numbering.better_order(values):
-            return _open(path, replace(choices, sort_by=better), angles)
+            return _open(path, replace(choices, sort_by=better), angles, vectors)
     return found, listed
 
 

@@ -36,6 +36,7 @@ _LAYOUTS: tuple[Callable[[Found, Catalogue], bool], ...] = (
 )
 _BESIDE = {"mask": r"valid|mask", "background": r"delayeds?|randoms|background"}
 _ANGLES = r"(rot(ation)?|tilt|proj(ection)?)?_?(theta|angle|tilt)s?_?(m?rad|deg)?(ians|rees)?"
+_MOTOR = r"\w+_theta(_value)?"  # a beamline's own name for the rotation stage
 _ABBREVIATION = 2  # letters; a name as short as "dc" is only a hint
 _POSITIONS = r"(radial|positions?)(_\w+)?"
 _PIXEL = r"(x_|actual_)?pixel_?size(_x)?(_(mm|um|nm|cm))?"
@@ -108,6 +109,9 @@ def _likeliest(catalogue: Catalogue) -> StoredArray:
     for pattern in (*_STANDARD, rf"(.*/)?({_DATA})", ".*"):
         names = [name for name in images if re.fullmatch(pattern, name.lower())]
         names = [name for name in names if name.startswith(f"/{catalogue.entry}/")] or names
+        if len(names) > 1 and _are_links([arrays[name] for name in names]):
+            # The settings that go with the frames lie beside the instrument's name for them.
+            names = [max(names, key=lambda name: "/instrument/" in name)]
         if len(names) > 1:
             raise ScanError(
                 f"{catalogue.path} holds several arrays that could be the projections: name one "
@@ -125,6 +129,14 @@ def _likeliest(catalogue: Catalogue) -> StoredArray:
         f"{catalogue.path} has no dataset of projections (such as /exchange/data); "
         f"it holds {listing(list(arrays.values()))}"
     )
+
+
+def _are_links(items: list[StoredArray]) -> bool:
+    if isinstance(items[0], InMemory):
+        return False
+    from fastel._io.read import hdf5
+
+    return hdf5.are_one(items)
 
 
 def _near(
@@ -150,7 +162,7 @@ def _near(
 
 def _angles(found: Found, catalogue: Catalogue) -> StoredArray | None:
     """The one list of angles that fits. Lists that differ are left for the user to choose from."""
-    items = _near(catalogue, found.data, _ANGLES)
+    items = _near(catalogue, found.data, _ANGLES) or _near(catalogue, found.data, _MOTOR)
     fitting = [item for item in items if item.size in found.data.shape and item.size > 1]
     if len(fitting) < 2:
         return next(iter(fitting or items), None)

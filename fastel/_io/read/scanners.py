@@ -1,21 +1,16 @@
-"""Scanners and beamlines that write a header of text beside numbered frames."""
+"""Beamlines that write a header of text beside numbered frames."""
 
 from __future__ import annotations
 
-import math
-import os
 import re
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
-from fastel import _checks
-from fastel._checks import Array
 from fastel._io.errors import ScanError
 from fastel._io.frames import FRAME_BY_FRAME, InMemory, LazyFrames
-from fastel._io.read.angles import read_angle_text
 from fastel._io.read.found import DARK, FLAT, PROJECTION, UNUSED, Choices, Format, Found, Listed
 from fastel._io.read.images import open_image
 from fastel._io.read.roles import contradiction
@@ -29,9 +24,8 @@ from fastel._io.read.series import (
     pattern,
 )
 from fastel._io.read.text import Keys, mentions, read_text
-from fastel._io.scan import Setup, length_unit
 
-_ROUNDING = 0.00051  # of a step that a log gives to three decimals, in degrees
+ROUNDING = 0.00051  # of a step that a log gives to three decimals, in degrees
 
 
 def numbered_files(header: Path, folder: Path, *prefixes: str, digits: str = "+") -> list[Path]:
@@ -64,233 +58,6 @@ def frames_of(header: Path, files: list[Path], *counts: int) -> Series:
             f"{header} describes {counts[0]} frames, but {files[0].parent} holds {series.shape[0]}"
         )
     return series
-
-
-def binning_since(keys: Keys, found: Found, rows: str, columns: str) -> float:
-    """By how much the frames were binned after the header was written."""
-    stated, actual = (keys.count(rows), keys.count(columns)), found.data.shape[1:]
-    factor = stated[1] // actual[1]
-    if not factor or tuple(size // factor for size in stated) != actual:
-        raise ScanError(
-            f"{keys.path} describes frames of {stated[0]} x {stated[1]} pixels, "
-            f"but they have {actual[0]} x {actual[1]}"
-        )
-    if factor > 1:
-        found.notes.append(f"the frames are taken as binned by {factor} since the scan")
-    return factor
-
-
-def cone_distances(keys: Keys, to_axis: str, to_detector: str) -> tuple[float, float]:
-    """Source to axis and axis to detector, from two distances that start at the source."""
-    near, whole = keys.positive(to_axis), keys.positive(to_detector)
-    if whole < near:
-        raise ScanError(f"in {keys.path}, {to_detector!r} is less than {to_axis!r}")
-    return near, whole - near
-
-
-# Nikon and X-Tek: NAME.xtekct, and a TIFF for each view
-
-_AXIS_KEYS = ("ObjectOffsetX", "ObjectRoll", "CentreOfRotationTop", "CentreOfRotationBottom")
-_LINEAR = {"CoefX0": 0, "CoefX1": 1, "CoefX2": 0, "CoefX3": 0, "CoefX4": 0}
-_TABLES = {"_ctdata.txt": -1, ".ang": 1}  # with the sign that turns their angles into ours
-
-
-def _read_nikon(path: Path, choices: Choices) -> Found:
-    keys = Keys.of_ini(path, "XTekCT")
-    views, name = keys.count("Projections"), keys.text("Name", "")
-    files = numbered_files(
-        path, _nikon_folder(keys), name + keys.text("InputSeparator", ""), path.stem
-    )
-    found = Found("Nikon", frames_of(path, files, views, views + 1), files=[path])
-    if found.data.shape[0] > views:
-        found.keys = np.append(np.full(views, PROJECTION), UNUSED)
-        found.notes.append("left out the last frame, which is beyond the header's count")
-    step = keys.number("AngularStep")
-    # Seen on the frames as stored, the object turns against fastel's sense.
-    degrees = _logged(found, path, -(keys.number("InitialAngle", 0.0) + step * np.arange(views)))
-    if views > 1 and not np.ptp(degrees):
-        raise ScanError(f"'AngularStep' in {path} is 0, and no table lists the angles")
-    found.angles = Listed(degrees, path.name, "degrees", certain=True)
-    found.unit = length_unit(keys.text("Units", "mm"))
-    if found.unit is None:
-        raise ScanError(f"'Units' in {path} is not a unit of length that is known")
-    binning = binning_since(keys, found, "DetectorPixelsY", "DetectorPixelsX")
-    width = found.pixel_size = keys.positive("DetectorPixelSizeX") * binning
-    height = keys.positive("DetectorPixelSizeY") * binning
-    rows, columns = found.data.shape[1:]
-    distances = cone_distances(keys, "SrcToObject", "SrcToDetector")
-    offset, roll = _nikon_axis(
-        _with_axis(keys, found), sum(distances) / distances[0], rows * height
-    )
-    offset -= keys.number("DetectorOffsetX", 0.0)
-    found.setup = Setup(
-        distances=distances,
-        cone=True,
-        row_pitch=None if height == width else height,
-        center=(columns - 1) / 2 + offset / width if offset else None,
-        center_row=(rows - 1) / 2 + keys.number("DetectorOffsetY", 0.0) / height,
-        roll=roll or None,
-        open_beam=keys.optional("WhiteLevel"),
-    )
-    if tilt := keys.number("ObjectTilt", 0.0):
-        found.notes.append(f"the axis leans {tilt:g} degrees towards the source, which is ignored")
-    if any(keys.number(key, linear) != linear for key, linear in _LINEAR.items()):
-        found.notes.append("the header's polynomial against beam hardening is not applied")
-    return found
-
-
-def _nikon_folder(keys: Keys) -> Path:
-    """The header's own folder, or the one within it that it points to."""
-    home, given = keys.path.parent, PureWindowsPath(keys.text("InputFolderName", ""))
-    inner = [home / given.as_posix()] * (not given.anchor) + [home / given.name]
-    return next(
-        (at for at in inner if os.path.isdir(at) and any(map(is_image, entries(at)[0]))), home
-    )
-
-
-def _with_axis(keys: Keys, found: Found) -> Keys:
-    """The header that knows the axis: the vendor's program saves it in a copy."""
-    copy = keys.path.with_stem(keys.path.stem + "_recon")
-    if any(keys.number(key, 0.0) for key in _AXIS_KEYS) or not copy.is_file():
-        return keys
-    found.files.append(copy)
-    return Keys.of_ini(copy, "XTekCT")
-
-
-def _nikon_axis(keys: Keys, magnification: float, height: float) -> tuple[float, float]:
-    """The axis's offset on the detector, and its roll. Newer files give them at the object."""
-    offset, roll, top, bottom = (keys.number(key, 0.0) for key in _AXIS_KEYS)
-    if offset or roll:
-        return offset * magnification, math.radians(roll)
-    return (top + bottom) / 2, -math.atan((top - bottom) / height)
-
-
-def _logged(found: Found, header: Path, even: Array) -> Array:
-    """The header's even angles, unless the scanner's table shows that the steps were others."""
-    for file in sorted(entries(header.parent)[0]):
-        sign = next((s for end, s in _TABLES.items() if file.name.lower().endswith(end)), 0)
-        if not sign or not file.name.startswith((header.stem.removesuffix("_recon"), "_")):
-            continue
-        try:
-            table = read_angle_text(file).values
-        except ScanError as error:
-            found.notes.append(f"the header's angles are used, since {error}")
-            continue
-        if len(table) - len(even) not in (0, 1):
-            found.notes.append(f"{file.name} lists {len(table)} angles, and is not used")
-            continue
-        table = table[: len(even)]
-        turned, half_step = even - even[0], np.ptp(even) / len(even) / 2
-        errors = ((table - table[0] + way * turned + 180) % 360 - 180 for way in (1, -1))
-        if all(np.abs(error).max() > half_step for error in errors):
-            found.notes.append(f"angles from {file.name}, as they are not the header's even steps")
-            found.files.append(file)
-            return sign * table
-    return even
-
-
-NIKON = Format(
-    "Nikon", lambda path, start: mentions(start, "[XTekCT]"), _read_nikon, is_header=bool
-)
-
-
-# Bruker SkyScan: PREFIX.log, and a TIFF for each view
-
-_DIRECTIONS = {"cw": 1, "cc": -1, "ccw": -1}  # of the object, seen from above
-_AGREE = 0.01  # between the log's two statements of the pixel size
-
-
-def _read_skyscan(path: Path, choices: Choices) -> Found:
-    keys = Keys.of_ini(path, "System", "Acquisition")
-    if keys.word("Scanning Trajectory", "round") != "round":
-        raise ScanError(f"{path} is of a spiral scan, and does not give its vectors")
-    views = keys.count("Number of Files")
-    digits = f"{{{min(keys.count('Filename Index Length', 4), 4)},}}"
-    files = numbered_files(
-        path, path.parent, keys.text("Filename Prefix", ""), path.stem, digits=digits
-    )
-    found = Found("SkyScan", frames_of(path, files, views, views + 1), files=[path], unit="mm")
-    degrees = _skyscan_degrees(keys, views)
-    if extra := found.data.shape[0] - len(degrees):
-        found.keys = np.repeat([PROJECTION, UNUSED], [len(degrees), extra])
-        found.notes.append(f"left out {extra} frames beyond the end of the turn")
-    found.angles = Listed(degrees, path.name, "degrees", certain=True)
-    binning = binning_since(keys, found, "Number of Rows", "Number of Columns")
-    distances = cone_distances(keys, "Object to Source (mm)", "Camera to Source (mm)")
-    width, height = _skyscan_pixel(keys, sum(distances) / distances[0], found.notes)
-    found.pixel_size = width * binning
-    rows, columns = found.data.shape[1:]
-    line = keys.number("Optical Axis (line)", rows * binning / 2) / binning
-    if not 0 <= line <= rows:
-        found.notes.append("the log's optical axis is off the frames, so their middle is taken")
-        line = rows / 2
-    shift = _post_alignment(path, keys) / binning
-    flat = keys.word("Flat Field Correction", "on").startswith("on")
-    found.setup = Setup(
-        distances=distances,
-        cone=True,
-        row_pitch=None if height == width else height * binning,
-        center=(columns - 1) / 2 + shift if shift else None,
-        center_row=line - 0.5,
-        open_beam=keys.optional("Reference Intensity") if flat else None,
-    )
-    if (parts := keys.count("Number of connected scans", 1, least=0)) > 1:
-        found.notes.append(f"this is one of {parts} stacked scans; each is reconstructed alone")
-    if any(
-        f.suffix.lower() == ".csv" and f.stem.startswith(path.stem) for f in entries(path.parent)[0]
-    ):
-        found.notes.append("the shifts of the views in the .csv file are not applied")
-    return found
-
-
-def _skyscan_degrees(keys: Keys, views: int) -> Array:
-    """The angles within one turn."""
-    step, word = keys.positive("Rotation Step (deg)"), keys.word("Rotation Direction", "cw")
-    if word not in _DIRECTIONS:
-        raise ScanError(f"'Rotation Direction' in {keys.path} is neither CW nor CC")
-    if keys.word("Use 360 Rotation", "no") == "yes":
-        for count in sorted((views, views - 1), key=lambda count: abs(count * step - 360)):
-            if count and abs(360 / count - step) <= _ROUNDING:
-                step, views = 360 / count, count
-                break
-    return _DIRECTIONS[word] * step * np.arange(views)
-
-
-def _skyscan_pixel(keys: Keys, magnification: float, notes: list[str]) -> tuple[float, float]:
-    """The width and height of a pixel on the camera, in mm. The log also gives it at the object."""
-    seen = (keys.optional("Image Pixel Size (um)") or 0) * magnification / 1000
-    if seen and not ("Camera Pixel Size (um)" in keys and "Camera binning" in keys):
-        return seen, seen
-    binning = re.fullmatch(r"([1-9]\d?)[x\xd7]([1-9]\d?)", keys.word("Camera binning", "1x1"))
-    if binning is None:
-        raise ScanError(f"'Camera binning' in {keys.path} is not like 2x2")
-    pitch = keys.positive("Camera Pixel Size (um)") / 1000
-    width, height = pitch * int(binning[1]), pitch * int(binning[2])
-    if seen and not math.isclose(seen, width, rel_tol=_AGREE):
-        warning = (
-            f"the camera's pixel in {keys.path.name} is {width:.5g} mm, which is used, "
-            f"but its image pixel size implies {seen:.5g} mm"
-        )
-        notes.append(warning)
-        _checks.warn(warning)
-    return width, height
-
-
-def _post_alignment(path: Path, keys: Keys) -> float:
-    """The axis's offset in pixels, if the vendor's program has reconstructed the scan."""
-    later = Keys.of_ini(path, "Reconstruction")
-    part = keys.count("Current scan number", 1, least=0) - 1
-    for key in (f"Sub-scan post alignment [{part}]", "Postalignment"):
-        if key in later:
-            return later.parse(key, later.every(key)[-1])
-    return 0.0
-
-
-def _is_skyscan(path: Path, start: bytes) -> bool:
-    return mentions(start, "[System]", "[Acquisition]", "to Source (mm)")
-
-
-SKYSCAN = Format("SkyScan", _is_skyscan, _read_skyscan, is_header=bool)
 
 
 # PSI's TOMCAT: darks, flats, projections and flats in one series, counted by a log
@@ -332,10 +99,8 @@ def _tomcat_angles(keys: Keys, views: int) -> Listed | None:
     if start == stop:
         raise ScanError(f"the rotation in {keys.path} ends where it starts")
     arc, step = abs(stop - start), abs(keys.number("Angular step [deg]", 0.0))
-    to_end = views == 1 or not step or abs(arc / (views - 1) - step) <= _ROUNDING
-    degrees = np.linspace(
-        start, stop, views, endpoint=to_end or abs(arc / views - step) > _ROUNDING
-    )
+    to_end = views == 1 or not step or abs(arc / (views - 1) - step) <= ROUNDING
+    degrees = np.linspace(start, stop, views, endpoint=to_end or abs(arc / views - step) > ROUNDING)
     return Listed(degrees, keys.path.name, "degrees", certain=True)
 
 

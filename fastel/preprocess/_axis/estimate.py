@@ -10,6 +10,7 @@ from fastel._checks import Array
 from fastel._geometry.planar import unbinned_index
 
 _SURE = 4  # standard errors
+_LIKELIER = 2  # in squared standard errors: a ratio of likelihoods of e
 _UNSEEN_TILT = 0.2  # bins by which the axis leans at the last row: less is not worth interpolating
 
 
@@ -44,6 +45,23 @@ class AxisEstimate:
 
 
 UNSEEN = AxisEstimate(np.nan, 0.0, 0.0, np.inf)
+
+
+def signed(value: float) -> list[float]:
+    """A header's value, and the same with the other sign."""
+    return [value, -value]
+
+
+def supported(found: float, error: float, stated: list[float], sure: float = _SURE) -> float:
+    """A stated value unless the data lie `sure` standard errors from it, and else what they show.
+
+    The first holds against the others until one of those is several times as likely.
+    """
+    misses = np.square((found - np.array(stated)) / error)
+    best = int(misses.argmin()) if misses.min() < misses[0] - _LIKELIER else 0
+    if misses[best] <= sure**2:
+        return stated[best]
+    return float(found + (stated[best] - found) / misses[best])  # as far as it stands out
 
 
 def _columns(estimates: list[AxisEstimate]) -> Array:

@@ -15,7 +15,8 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._geometry.planar import binned_index, unbinned_index
-from fastel.preprocess._axis.estimate import AxisEstimate
+from fastel._geometry.stage import square_on
+from fastel.preprocess._axis.estimate import AxisEstimate, signed, supported
 from fastel.preprocess._frames import bin_pixels
 
 _SEARCH_BINS = 64  # every place for the axis is tried on a detector no wider than this
@@ -28,6 +29,8 @@ _ERROR = 0.25  # bins: a bound for the center, which interpolation limits rather
 _LEAST_OVERLAP = 2  # bins on each side of the axis, which a slope needs
 _CHANCE = 4.0  # standard errors, which noise does not reach
 _DIRECTIONS = 48  # of rays that are compared; more cost time and add little
+_BLOCKS = 12  # of neighbouring directions, for the jackknife
+_BLURRED = 0.4  # rows: the least error of a mid-plane
 _FEWEST_ROWS = 8  # for a line through them to show its own error
 _ROUNDING = 1e-10  # a variance that is negligible in data whose range is one
 _SMOOTHED = 2 * math.sqrt(math.pi)  # samples that share their noise after a Gaussian of sigma 1
@@ -65,8 +68,14 @@ def align(
     if max(fit.evidence for fit in fits) <= 0:
         return None
     best = fits[-1]
-    if free[1] and abs(best.roll) < 2 * best.roll_error:
-        best = _refine(levels[-1], best.views, best.center, 0.0, np.array([free[0], False]))
+    if band is not None and free[1]:
+        # Interpolation limits how well a header's roll is confirmed.
+        error = math.hypot(best.roll_error, 2 * _ERROR / sinograms.shape[2])
+        roll = supported(best.roll, error, signed(band.stated_roll), 2)
+        if roll == 0 or roll not in signed(band.stated_roll):
+            roll = 0.0 if abs(best.roll) < 2 * best.roll_error else best.roll
+        if roll != best.roll:
+            best = _refine(levels[-1], best.views, best.center, roll, np.array([free[0], False]))
     row = None if band is None else _mid_plane(levels, best, band)
     known = bool(lead or sense)
     return AxisEstimate(
@@ -113,7 +122,8 @@ def _pyramid(sinograms: Array, source_detector: float, band: RowBand | None) -> 
             band = replace(band, spacing=band.spacing / 2)
             if band.spacing < 1 and len(values) >= 8:
                 values = bin_pixels(values, 2, axis=0)
-                band = RowBand(binned_index(band.center_row, 2), 2 * band.spacing)
+                row = binned_index(band.center_row, 2)
+                band = replace(band, center_row=row, spacing=2 * band.spacing)
 
 
 def _follow(
@@ -129,17 +139,22 @@ def _follow(
 
 
 def _mid_plane(levels: list[_Level], fit: _PairFit, band: RowBand) -> float | None:
-    """The row of the mid-plane by the level that shows it best, if that is not the band's own."""
-    found = [(math.inf, 0.0)]
-    for level in levels:
-        if pairs := level.pairs(fit.views, fit.center, fit.roll):
-            height, error = pairs.plane()
-            found.append((error * level.scale, height * level.scale))
-    error, height = min(found)
+    """The row of the mid-plane, if the data support another than the band's own."""
+    found = np.array([level.plane(fit) for level in levels])
+    heights, errors = found[np.isfinite(found[:, 1])].T
+    if not len(heights):
+        return None
+    # What the levels disagree by is bias, and none resolves less than its smoothing.
+    # A height that no other level confirms can only choose between those that are stated.
+    alone = len(heights) == 1 and len(levels) > 1
+    bias = abs(heights[0]) / _CHANCE if alone else np.ptp(heights) / 2
+    error = math.hypot(errors.min(), bias, _BLURRED * band.spacing)
     # Between the two sides of the field, a ray rises by its height times the fan's angle.
     fan = levels[-1].values.shape[2] / levels[-1].source_detector
-    matters = abs(height) > max(_CHANCE * error, _HARMLESS / fan)
-    return band.center_row + height / band.spacing if matters else None
+    error = max(error, _HARMLESS / fan / _CHANCE)
+    stated = [0.0] if band.rival is None else [0.0, (band.rival - band.center_row) * band.spacing]
+    height = supported(float(heights[errors.argmin()]), error, stated, _CHANCE)
+    return band.center_row + height / band.spacing if height else None
 
 
 def _search(level: _Level, views: _ViewOrder, roll: float) -> list[float]:
@@ -176,6 +191,9 @@ class RowBand:
     center_row: float  # the index among them at which the central ray arrives
     spacing: float  # between them, in bins
     roll: float | None = None  # in radians, if it is known
+    stated_roll: float = 0.0  # a header's, whose sign is not known
+    rival: float | None = None  # where the header has the central ray, if it counts the other way
+    slant: float = 0.0  # in radians, from the detector's normal to the ray that meets the axis
 
 
 @dataclass(frozen=True)
@@ -217,7 +235,10 @@ class _RayPairs:
     may move its logarithm.
     """
 
-    def __init__(self, sums: Array, differences: Array, u: Array, v: Array, shared: float) -> None:
+    def __init__(
+        self, sums: Array, differences: Array, u: Array, v: Array, shared: float, turn: float
+    ) -> None:
+        self.turn = turn  # from one direction to the next
         self._sums, self._differences, self._u, self._v = sums, differences, u, v
         self._shared = shared  # how many pairs have their noise in common
         counts = np.isfinite(sums).sum(axis=(1, 2))
@@ -252,28 +273,49 @@ class _RayPairs:
         signal = normal[1, 1] - noise
         return move, math.sqrt(self._shared * normal[1, 1]) / signal if signal > 0 else math.inf
 
-    def plane(self) -> tuple[float, float]:
+    def plane(self, gain: float) -> tuple[float, float]:
         """The v of the orbit's plane, and its standard error: infinite if it does not show.
 
         Opposite rays see a detail at heights that differ by its depth times their slope, and that
         depth shows in how fast it moves. So, with ``a`` the direction, ``d/du`` of the differences
-        is ``-d/dv d/da`` of the sums times the slope, which is linear in v and zero in the plane.
+        is ``-d/dv d/da`` of the sums times the slope. `gain` is the slope's rise for each unit of
+        v, over the step between directions.
         """
-        v, unknown = self._v.ravel(), (0.0, math.inf)
-        if len(v) < _FEWEST_ROWS:
+        v, unknown = self._v.ravel()[1:-1], (0.0, math.inf)  # the end rows' smoothing is one-sided
+        if len(v) < _FEWEST_ROWS - 2:
             return unknown
-        motion = np.gradient(np.gradient(self._sums, axis=0), axis=1)
-        products = motion * np.gradient(self._differences, axis=2)
-        power = np.where(np.isnan(products), 0, np.square(motion)).sum(axis=(1, 2), dtype=float)
-        slopes = -np.nansum(products, axis=(1, 2), dtype=float) / (power + _ROUNDING)
-        inner = np.flatnonzero(power[1:-1] > _ROUNDING) + 1  # the end rows' smoothing is one-sided
-        if len(inner) < _FEWEST_ROWS - 2:
+        motion, noise = (
+            np.gradient(np.gradient(part, v[1] - v[0], axis=0), axis=1) * np.float32(gain)
+            for part in (self._sums, self._differences)
+        )
+        shift = np.gradient(np.gradient(self._sums, axis=2), axis=2)
+        parts = np.array([motion, shift, np.gradient(self._differences, axis=2), noise])
+        parts[:, np.isnan(parts).any(axis=0)] = 0
+        parts = parts[:, 1:-1].reshape(4, len(v), _BLOCKS, -1)
+        blocks = np.einsum("irbk,jrbk->bijr", parts, parts, dtype=float)
+
+        def by_rows(sums: Array) -> Array:
+            """The power of the motion beyond noise, and that times the height above the plane."""
+            # A leaning rod's differences are nearly those of a wrong center, so that is left free.
+            free = sums[0, 1] / (sums[1, 1] + _ROUNDING)
+            power = sums[0, 0] - free * sums[0, 1] - np.quantile(sums[3, 3], 0.25)
+            return np.array([power, free * sums[1, 2] - sums[0, 2]])
+
+        power, raised = by_rows(whole := blocks.sum(axis=0))
+        if not (total := power.sum()) > 0:
             return unknown
-        line, spread = np.polyfit(v[inner], slopes[inner], 1, w=np.sqrt(power[inner]), cov=True)
-        if not line[0] > _CHANCE * math.sqrt(spread[0, 0]):
+        height = (v @ power - raised.sum()) / total
+        # The rise with v is known, which tests whether this is what the differences show.
+        if (
+            not 0.5 * (v - height) ** 2 @ power
+            < (v - height) @ raised
+            < 2 * (v - height) ** 2 @ power
+        ):
             return unknown
-        at = np.array([-line[1] / line[0], 1])
-        return float(at[0]), math.sqrt(at @ spread @ at) / line[0]
+        # Rows share their noise and much of their bias, so the jackknife is over directions.
+        others = [by_rows(whole - block) for block in blocks]
+        misses = [(v - height) @ power - raised.sum() for power, raised in others]
+        return float(height), float(np.std(misses) * math.sqrt(_BLOCKS - 1) / total)
 
     def _slopes(self, values: Array, weights: Array) -> list[Array]:
         """How values move with the center, with the roll, and with the depth of what they show."""
@@ -302,7 +344,7 @@ class _Level:
         if not _LEAST_OVERLAP <= center <= self.values.shape[2] - 1 - _LEAST_OVERLAP:
             return None
         values, u, v = self._upright(center, roll)
-        fan = np.arctan(u / self.source_detector)
+        fan = np.arctan(u / self._focus)
         directions = views.directions(fan[-1])
         front = views.interpolate(values, directions[:, None] + fan)
         back = views.interpolate(values, directions[:, None] + fan + np.pi)[..., ::-1]
@@ -310,7 +352,24 @@ class _Level:
             return None
         shared = _SMOOTHED ** (1 if self.band is None else 2)
         shared *= max(1.0, np.diff(views.angles).mean() / (directions[1] - directions[0]))
-        return _RayPairs(front + back, front - back, u.astype("f4"), v.astype("f4"), shared)
+        turn = float(directions[1] - directions[0])
+        return _RayPairs(front + back, front - back, u.astype("f4"), v.astype("f4"), shared, turn)
+
+    def plane(self, fit: _PairFit) -> tuple[float, float]:
+        """As that of `_RayPairs`, in the caller's bins."""
+        if (pairs := self.pairs(fit.views, fit.center, fit.roll)) is None:
+            return 0.0, math.inf
+        height, error = pairs.plane(1 / (self._focus * pairs.turn))
+        return height * self.scale, error * self.scale
+
+    @property
+    def _slant(self) -> float:
+        return self.band.slant if self.band else 0.0
+
+    @property
+    def _focus(self) -> float:
+        """The distance from the source to the detector along the ray that meets the axis."""
+        return self.source_detector / math.cos(self._slant)
 
     def _upright(self, center: float, roll: float) -> tuple[Array, Array, Array]:
         """The values on a grid about the axis, with NaN off the detector; its u and its v."""
@@ -318,8 +377,9 @@ class _Level:
         half = int(min(center, bins - 1 - center))
         u, band = np.arange(-half, half + 1.0), self.band or RowBand(0.0, 1.0)
         v = (np.arange(rows)[:, None] - band.center_row) * band.spacing
-        row = band.center_row + (v * np.cos(roll) - u * np.sin(roll)) / band.spacing
-        column = center + u * np.cos(roll) + v * np.sin(roll)
+        x, y = square_on(u, v, self._slant, self.source_detector)
+        row = band.center_row + (y * np.cos(roll) - x * np.sin(roll)) / band.spacing
+        column = center + x * np.cos(roll) + y * np.sin(roll)
         inside = (np.abs(2 * row - rows + 1) < rows) & (np.abs(2 * column - bins + 1) < bins)
         out = np.zeros((*row.shape, self.values.shape[1]), np.float32)
         out[~inside] = np.nan
