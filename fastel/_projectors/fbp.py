@@ -73,8 +73,11 @@ def ray_weights(A: Planar) -> Array:
         own, other = np.ones(offset.shape), np.ones(offset.shape)
         if lopsided:
             edge = min(-low, high, max(abs(low + high), 32 * half))
-            own *= _plateau(offset - low, high - low, edge)
-            other *= _plateau(-offset - low, high - low, edge)
+            # The filter continues the last bin, so a short taper has to be down to zero there.
+            inset = half * (edge < 32 * half)
+            first_bin, span, fall = low + inset, high - low - 2 * inset, max(edge - inset, half / 2)
+            own *= _plateau(offset - first_bin, span, fall)
+            other *= _plateau(-offset - first_bin, span, fall)
         along = -(first * rays).sum(axis=2, keepdims=True)
         if arc < 2 * np.pi:
             opposite = first + 2 * along * rays
@@ -187,7 +190,7 @@ class Backprojector:
         self._shape, self._fan = A.grid.shape, A.geometry._divergent
         radius = A.pixel_size * np.hypot(*A.grid.shape) / 2
         # The filter's tails beyond the detector cancel the rest in the image's corners.
-        off_axis = np.abs(cross(middle, first) / cross(step, first - middle * self._fan)).max()
+        off_axis = np.abs(cross(middle, first) / cross(step, first)).max()
         needed = (
             off_axis
             + radius / A.geometry._pixel_size() * (_NEAR_SIDE if self._fan else 1)

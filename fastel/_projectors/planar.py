@@ -10,7 +10,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._geometry.planar import Geometry
-from fastel._projectors import gridding
+from fastel._projectors import gridding, offset
 from fastel._projectors.fbp import Backprojector, filtered, ray_weights
 from fastel._projectors.grid import KERNELS, Grid, centred_scan, field_of_view, margin_for, shadows
 from fastel._projectors.parallel import ParallelSlice
@@ -83,9 +83,14 @@ class Planar(Analytic, Extensible, Reducible):
         return np.round(np.arctan2(first[:, 0], -first[:, 1]), 6) % (2 * np.pi)
 
     def fbp(self, data: Array, window: Apodiser) -> Array:
+        if move := offset.to_mirror(self.geometry):
+            geometry, data = offset.moved(self.geometry, data, move)
+            return replace(self, geometry=geometry).fbp(data, window)
         return self._back(filtered(data, self._ray_weights, window, self._back.margin))
 
     def fbp_in_blocks(self, data: Array, window: Apodiser, images: Array) -> int:
+        if offset.to_mirror(self.geometry):
+            return 0
         return self._back.in_blocks(data, self._ray_weights, window, images)
 
     def block_bytes(self, slices: int) -> int:
