@@ -43,6 +43,19 @@ sharp object is predicted a little better the weaker the penalty, though its ima
 MOST_TRIALS = 12
 """Enough to get from the guess to where a weaker penalty no longer changes even noise-free data."""
 
+# The search on a copy with pixels and bins twice as wide. The section `binned` of `make peers`
+# compares it with the search on the slice itself.
+
+BINNED_BAND = 0.5
+"""The widest band that such a copy still holds."""
+BINNED_GAINS = (4.0, 32.0)
+"""Alpha over the data term's diagonal, in the slice over that in the copy. The diagonal is 8 times
+less, and second differences cost twice as much at a sharp edge and a quarter in a smooth part."""
+BINNED_GAIN = 2.4
+"""Between those limits it is this over the band, since a wider one shows sharper edges."""
+BINNED_LEAST = 1.0
+"""Under this ratio to the diagonal, the copy's error is that of its pixels and not of the noise."""
+
 # The risk, which estimates a trial's squared error.
 
 PIXEL_BLUR = response.PIXEL_BLUR

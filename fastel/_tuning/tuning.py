@@ -14,7 +14,6 @@ from fastel._penalties.base import completed, slice_wise, traits
 from fastel._penalties.stencils import TYPICAL_FLATTEN
 from fastel._progress import Advance, no_progress
 from fastel._projectors import System
-from fastel._projectors.protocol import Divisible
 from fastel._solvers import preconditioners
 from fastel._solvers.descent import Descent
 from fastel._solvers.problem import Problem, penalties_on
@@ -29,6 +28,7 @@ from fastel._tuning.tiles import sample_tiles
 _LOOKED_AT, _SOLVED = 32, 3  # slices of a stack
 _MARGIN_ITERATIONS = 12  # by then a rim that is too bright predicts clearly worse
 _MARGIN_SIDE = 256  # the fewest pixels across on which that is judged
+_BINNED_SIDE = 256  # and alpha
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,8 @@ class Tuning:
             if problem.mask is None and (tiles := sample_tiles(problem, band, images)):
                 (problem, images), band, margin = tiles, Bandwidth.of(tiles[0]), 0
                 holdout = Holdout(problem, held_out_views(problem), self._advance)
+            elif binned := self._on_binned_copy(margin):
+                return penalties[0], binned
             else:
                 holdout = self._holdout(margin)
             risk = Risk(holdout)
@@ -149,17 +151,33 @@ class Tuning:
             1 if self._A.whole else traits(penalties[best]).axial_share
         )
 
+    def _on_binned_copy(self, margin: int) -> float | None:
+        """The default penalty's alpha, from pixels twice as wide if those show all the detail."""
+        given, problem, pixel = self._given, self._problem, self._A.response.bins_per_pixel
+        band = float(self._band.width.mean())
+        if (
+            given.penalties[1:]
+            or "flatten" not in traits(given.penalty).unset
+            or problem.mask is not None
+            or min(self._A.image_shape) < 2 * _BINNED_SIDE
+            or band * max(pixel, 1) > constants.BINNED_BAND
+            or (small := problem.binned(2)) is None
+        ):
+            return None
+        coarse = replace(given, sharpness=0.0, margin=-(-margin // 2))
+        found = Tuning(coarse, small, self._advance).settle().alpha or 0.0
+        gain = np.clip(constants.BINNED_GAIN / (band * pixel), *constants.BINNED_GAINS)
+        relative = gain * found / small.diagonal.mean()
+        if relative < constants.BINNED_LEAST:
+            return None
+        return float(relative * problem.diagonal.mean())
+
     @functools.cached_property
     def _views(self) -> Array:
         return held_out_views(self._problem)
 
     def _holdout(self, margin: int) -> Holdout:
-        problem, A = self._problem, self._A
-        if isinstance(A, Divisible) and (sample := A.sample(problem.integrals)):
-            slab, slices, rows = sample
-            mask = None if problem.mask is None else problem.mask[slices]
-            problem = replace(problem.part(rows), A=slab, mask=mask)
-        wide = padding.padded(problem, padding.enlarged(problem.A, margin))
+        wide = padding.padded(self._problem, padding.enlarged(self._A, margin))
         return Holdout(wide, self._views, self._advance)
 
     def _guess(self, penalty: Penalty, problem: Problem, band: Bandwidth, images: Array) -> float:
