@@ -26,9 +26,9 @@ from fastel._solvers.driver import Step, is_coupled
 from fastel._solvers.problem import Problem
 from fastel._solvers.vectors import by_slice, combine, dot, dots, flat, pooled, product, ratio
 
-_FULL_STEP = 0.75  # of the planned step: if this much is best, all is taken, to reach the bound
-_BLOCKED = 0.3  # of the planned step: if less is best, the bound has blocked the direction
-_FIRST_TRIAL = 2.0**-10  # of the first direction: so short that the bound does not bend it
+_FULL_STEP = 0.75  # of the planned step: if this much is best, all is taken, to reach zero
+_BLOCKED = 0.3  # of the planned step: if less is best, the constraint has blocked it
+_FIRST_TRIAL = 2.0**-10  # of the first direction: so short that no pixel reaches zero
 _PROBE_VIEWS = 20
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -79,7 +79,7 @@ class Descent:
         """Improve feasible ``images`` in place, without end."""
         state = _State(self, problem, images)
         stopping = _Stopping(self.tolerance, state.problems, problem.A.response.incomplete)
-        fading = _continuation(self.penalty, self.alpha, problem) if self.from_scratch else ()
+        fading = continuation(self.penalty, self.alpha, problem) if self.from_scratch else ()
         for iteration, alpha in enumerate(itertools.chain(fading, itertools.repeat(self.alpha))):
             state.freeze_weights(iteration, alpha)
             gradient, cost = state.gradient()
@@ -148,7 +148,7 @@ class _State:
         before = self.norm
         products = self._unit * dots(gradient, [search, self._last_search], False)
         self.norm, overlap = pooled(products, self._coupled)
-        # The bound can block a preconditioned step again and again, but never a plain one.
+        # The constraint can block a preconditioned step again and again, but never a plain one.
         keep = np.maximum(ratio(self.norm - overlap, before), 0) * (self._since_blocked > 1)
         if (plain := self._since_blocked == 0).any():
             np.copyto(search, gradient, where=plain[:, None, None])
@@ -158,8 +158,8 @@ class _State:
         return self._direction
 
     def planned_step(self, gradient: Array, direction: Array, running: Array) -> Array:
-        """The step to the lowest point along the direction, projected onto the bound."""
-        # A trial at the last length shows how the bound will bend the path.
+        """The step to the lowest point along the direction, projected onto the constraint."""
+        # A trial at the last length shows how the constraint will turn the path.
         step = self._projected(direction, self._length)
         # The curvature needs one number of the projection, which a few views tell well enough.
         seen, weights = self._probe.forward(step), self.data.weights
@@ -240,7 +240,7 @@ class _Stopping:
         return later * np.maximum(rate, _RATES[0]) / (1 - rate)
 
 
-def _continuation(penalty: Penalty, alpha: float, problem: Problem) -> Array:
+def continuation(penalty: Penalty, alpha: float, problem: Problem) -> Array:
     """What to take for alpha in the first iterations from scratch: nothing, unless it is weak.
 
     A weak penalty hardly moves the image where no view constrains it, so a solver that starts with
@@ -261,16 +261,15 @@ def _probe_views(problem: Problem) -> Array:
     count = problem.A.n_views
     if problem.A.directions is None:  # only a scan's views are known to be alike
         return np.arange(count)
-    few = max(_PROBE_VIEWS, count // 32)
-    jitter = np.arange(few) * _GOLDEN % 1
-    return np.unique(((np.arange(few) + jitter) * count / few).astype(int))
+    steps = np.arange(_PROBE_VIEWS)
+    return np.unique(((steps + steps * _GOLDEN % 1) * count / _PROBE_VIEWS).astype(int))
 
 
 @parallel(balance=True)
 def _free_gradient(
     worker: Worker, gradient: Array, of_penalty: Array, u: Array, bound: float
 ) -> None:
-    """Add the penalty's gradient, and drop what pushes against the bound."""
+    """Add the penalty's gradient, and drop what pushes against the constraint."""
     for s in range(len(u)):
         for i in split_elements(worker, u.shape[1]):
             total = gradient[s, i] + of_penalty[s, i]

@@ -51,8 +51,8 @@ def lagged_diffusivity(
         The first two factorise ``sigma^2 I + alpha R``; SuperLU runs if CHOLMOD is missing.
     tolerance : float, optional
         Either loop ends when its step is at most this share of the image. By default 1e-6 in
-        float32 and 1e-12 in float64; zero runs every iteration. By default, a preconditioned inner
-        loop also ends once its residual has been halved ``inner`` times.
+        float32 and 1e-12 in float64; zero runs every iteration. By default, with a factorisation,
+        the inner loop also ends once its residual has been halved ``inner`` times.
     rho : float, optional
         The paper's rule instead: either loop ends when its step's squared norm is at most this.
     initial, callback, progress
@@ -84,12 +84,14 @@ def lagged_diffusivity(
     first, A = problem.like_image("initial", initial), problem.A
     (rule,) = penalties_on(A, penalty)
     coupled = is_coupled(problem, rule)
+    name = preconditioners.resolve(preconditioner, problem, rule, alpha)
     # The weights move on after each step, so an inner solve gains little from the last digits.
-    enough = 0.5**inner if tolerance is None and rho is None else 0.0
+    # Only with a factor does the preconditioned residual tell how many are left.
+    factorised = name not in (None, "fourier")
+    enough = 0.5**inner if factorised and tolerance is None and rho is None else 0.0
     if tolerance is None:
         tolerance = 0 if rho is not None else 1e-6 if A.dtype == np.float32 else 1e-12
     relative, absolute = float(tolerance) ** 2, float(rho or 0)
-    name = preconditioners.resolve(preconditioner, problem, rule, alpha)
 
     def steps(part: slice) -> Iterator[Step]:
         data, images = problem.data[part], problem.start(first, part)
@@ -111,7 +113,7 @@ def lagged_diffusivity(
             combine(descent, running, frozen.apply(images, alpha), -1.0 * running)
             precondition = helper.update(frozen, inner, left * inner) if helper else None
             step = conjugate_gradients(
-                hessian, descent, precondition, inner, coupled, small, enough if helper else 0.0
+                hessian, descent, precondition, inner, coupled, small, enough
             )
             images += step
             residual = data - A.forward(images)

@@ -41,8 +41,8 @@ def sample_tiles(problem: Problem, band: Bandwidth, images: Array) -> tuple[Prob
     if not len(corners) or (local := A.tiles(side, corners[:, 1:])) is None:
         return None
     small, centres = local
-    # A merged view is blurred by a few percent of a pixel's own blur, at most.
-    groups = _neighbours(A, 2 / side)
+    # Merging blurs only the residual, and by less than a pixel's own blur.
+    groups = _neighbours(A, 3 / side)
     small = small.subset(groups[:, groups.shape[1] // 2])
     rest = _whitening_image(problem, band)
     residual = problem.gridded.residual(rest)

@@ -10,6 +10,7 @@ import numpy as np
 from fastel._penalties import Penalty
 from fastel._penalties.base import Frozen, freeze, traits
 from fastel._projectors import System
+from fastel._projectors.protocol import Reducible
 from fastel._solvers.preconditioners import cholesky
 from fastel._solvers.preconditioners.factorised import Factorised
 from fastel._solvers.preconditioners.fourier import Fourier
@@ -37,17 +38,22 @@ def _cheapest(problem: Problem, penalty: Penalty, alpha: float) -> str | None:
     if views < 0.1 * side and np.dot([1, 4, 12], flat) < side / views:
         return None
     # A factor follows weights that no convolution can, but makes an iteration half as dear again.
-    # That is won back if they span decades, or if they are stiff and the projections are dear.
-    stiff = flat[1] > 2 and views > 0.6 * side
+    # That is won back if they span decades, or are stiff. With sparse views, the stiffest leave
+    # so few edges that the transform does as well.
+    stiff = 2 < flat[1] < (np.inf if views > 0.6 * side else 80)
     if may_factorise(A, penalty) and (traits(penalty).uneven or stiff):
         return "cholmod" if cholesky.has_cholmod() else "superlu"
     return "fourier"
 
 
 def may_factorise(A: System, penalty: Penalty) -> bool:
-    """Whether "auto" can come to a factorisation. With EL, the transform alone is as soon."""
+    """Whether "auto" can come to a factorisation."""
     pixels, own = math.prod(A.image_shape), traits(penalty)
-    return own.builtin and not (own.cycles or A.whole) and _PIXELS[0] <= pixels <= _PIXELS[1]
+    if not own.builtin or A.whole or not _PIXELS[0] <= pixels <= _PIXELS[1]:
+        return False
+    # With EL it saves only a third of the iterations, which pays if each traces very many views.
+    dear = A.n_views > 3 * math.sqrt(pixels) and not (isinstance(A, Reducible) and A.gridded)
+    return dear or not own.cycles
 
 
 def resolve(name: str | None, problem: Problem, penalty: Penalty, alpha: float) -> str | None:

@@ -116,15 +116,17 @@ class Factorised:
 
     def _tune(self, typical: Array) -> None:
         """Set the filters to the root of the factorised matrix's response over the Hessian's."""
-        cosines, (slope, bend) = self._cosines, (0.0, 0.0)
+        cosines, (first_z, second_z) = self._cosines, (0.0, 0.0)
         if len(cosines.shape) == 3:
-            typical, (slope, bend) = typical.mean(axis=1, keepdims=True), self._axial
+            typical, (first_z, second_z) = typical.mean(axis=1, keepdims=True), self._axial
         own, first, second = typical[:, :, None, None].astype(cosines.spectrum.dtype)
 
         def fill(out: Array, data: Array, deep: Array, down: Array, across: Array) -> None:
             within = own + down * (first + second * down) + across * (first + second * across)
-            hessian = data + _FLOOR + within + deep * (slope * first + bend * second * deep)
-            np.sqrt((_SHIFT + 2 * slope * first + 6 * bend * second + within) / hessian, out=out)
+            hessian = data + _FLOOR + within + deep * (first_z * first + second_z * second * deep)
+            np.sqrt(
+                (_SHIFT + 2 * first_z * first + 6 * second_z * second + within) / hessian, out=out
+            )
 
         self._filter = np.empty(np.broadcast_shapes(own.shape, cosines.spectrum.shape), own.dtype)
         by_rows(fill, self._filter, cosines.spectrum, *cosines.waves)

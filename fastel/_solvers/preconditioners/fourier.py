@@ -84,14 +84,14 @@ class Fourier:
         return self._apply
 
     def _renew(self, frozen: Frozen) -> None:
-        typical, (slope, bend) = frozen.typical()[:, :, None, None], self._axial
+        typical, (first_z, second_z) = frozen.typical()[:, :, None, None], self._axial
         if len(self._shape) == 3:
             typical = typical.mean(axis=1, keepdims=True)
         own, first, second = (_SOFTEN * self._gain * typical).astype(self._data.dtype)
-        uniform = self._level + own + (4 + 2 * slope) * first + (12 + 6 * bend) * second
+        uniform = self._level + own + (4 + 2 * first_z) * first + (12 + 6 * second_z) * second
 
         def invert(out: Array, data: Array, deep: Array, down: Array, across: Array) -> None:
-            axial = deep * (slope * first + bend * second * deep)
+            axial = deep * (first_z * first + second_z * second * deep)
             np.add(data, own + axial + down * (first + second * down), out=out)
             out += across * (first + second * across)
             np.reciprocal(out, out=out)

@@ -1,4 +1,4 @@
-"""ASTRA's self-tests. Each projects a uniform block there and back, where the answer is known."""
+"""ASTRA's self-tests. Each projects and back-projects a block, where the answer is known."""
 
 from __future__ import annotations
 
