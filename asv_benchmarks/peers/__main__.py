@@ -8,9 +8,14 @@ import platform
 import numba
 from llvmlite import binding
 
+from . import timing
+
 SECTIONS = {
     "large": "large.slices",
     "few-views": "large.few_views",
+    "defaults": "large.defaults",
+    "errors": "automatic.against_the_release",
+    "binned": "automatic.binned",
     "large-fbp": "gridding.large_fbp",
     "gridding": "gridding.projector",
     "command": "scans.command",
@@ -33,6 +38,7 @@ SECTIONS = {
     "ct": "solving.ct",
     "volume": "solving.volume",
     "preconditioners": "solving.preconditioners",
+    "cholmod": "solving.cholmod",
     "automatic": "automatic.report",
     "penalties": "priors.cost",
     "auto": "priors.broad",
@@ -41,6 +47,7 @@ SECTIONS = {
     "out-of-core": "volumes.out_of_core",
     "folders": "files.folders",
     "drop-in": "dropin.large_calls",
+    "scripts": "scripts.whole_processes",
     "sart": "dropin.sart",
     "small-calls": "dropin.small_calls",
     "start-up": "startup.start_up",
@@ -48,7 +55,15 @@ SECTIONS = {
 
 parser = argparse.ArgumentParser(prog="python -m asv_benchmarks.peers", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
-chosen = parser.parse_args().sections or list(SECTIONS)
+parser.add_argument(
+    "--cpu-time",
+    action="store_true",
+    help="for a busy machine: compare with the last release by CPU time, best on one thread",
+)
+arguments = parser.parse_args()
+chosen = arguments.sections or list(SECTIONS)
+if arguments.cpu_time:
+    timing.clock = "process_time"
 if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"no section {', '.join(unknown)}: choose from {', '.join(SECTIONS)}")
 

@@ -2,14 +2,17 @@
 
 import functools
 import itertools
+from unittest import mock
 
 import numpy as np
 
 import fastel
+from fastel._tuning import constants
 from fastel.simulate import rmse
 
 from . import broad_set
 from .timing import table
+from .versions import RELEASE, release_and_now
 
 
 def _errors(case):
@@ -34,6 +37,46 @@ def _summary(name, cases):
         f"{np.median(ratio):.2f} ({np.count_nonzero(ratio > 1)} of {len(ratio)})" for ratio in peers
     ]
     return name, len(cases), f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", *cells
+
+
+def _ratios_row(name, ratios):
+    return name, len(ratios), *(f"{f(ratios):.4f}" for f in (np.mean, np.min, np.max))
+
+
+def against_the_release():
+    """The default's error on the whole broad set, over the last release's."""
+    job = (
+        "fastel.reconstruct(data, fastel.Projector(fastel.ParallelBeam(angles, data.shape[1]), "
+        "shape), noise=noise).image"
+    )
+    ratios = {"gaussian": [], "poisson": []}
+    with release_and_now() as both:
+        for case in broad_set.cases():
+            data, A, truth = case.scan()
+            given = {"data": data, "angles": np.array(A.geometry.angles), "shape": truth.shape}
+            then, now = (rmse(one(job, noise=case.noise, **given), truth) for one in both)
+            ratios[case.noise].append(now / then)
+    header = f"error over {RELEASE}'s", "cases", "mean", "least", "most"
+    table(header, itertools.starmap(_ratios_row, ratios.items()))
+
+
+def binned(size=512):
+    """Alpha from a binned copy, against the search on the slice itself, where the two differ."""
+    ratios, noises = [], itertools.cycle((0.02, 0.05, 0.1))
+    views = itertools.cycle((45, 90, 120, 180))
+    for fine in broad_set.development(2 * size).values():
+        A, exact = broad_set.projectors(size, next(views))
+        data, truth = exact.forward(fine), fine.reshape(size, 2, size, 2).mean(axis=(1, 3))
+        data += np.random.default_rng(0).normal(
+            0, next(noises) * np.mean(data**2) ** 0.5, data.shape
+        )
+        quick = fastel.reconstruct(data, A)
+        with mock.patch.object(constants, "BINNED_BAND", 0):
+            full = fastel.reconstruct(data, A)
+        if quick.alpha != full.alpha:
+            ratios.append(rmse(quick.image, truth) / rmse(full.image, truth))
+    header = "error over that with the full search", "cases", "mean", "least", "most"
+    table(header, [_ratios_row(f"{size} x {size}", ratios)])
 
 
 def report():

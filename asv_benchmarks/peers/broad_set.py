@@ -46,7 +46,8 @@ def _pictures(size, names):
     return {name: _fitted(picture, size) for name, picture in pictures.items()}
 
 
-def _development(size):
+def development(size):
+    """The first group's images by name, at any size."""
     x, y = np.meshgrid(*[np.linspace(-1, 1, size)] * 2)
     rng = np.random.default_rng(1)
     spots = rng.uniform([0.3, -0.5, -0.5, 0.05], [1, 0.5, 0.5, 0.25], (12, 4))
@@ -70,7 +71,7 @@ def _development(size):
 def images(group):
     """A group's images by name, on the fine grid."""
     if group == "development":
-        return _development(256)
+        return development(256)
     return _pictures(288, "brick page retina rocket")
 
 

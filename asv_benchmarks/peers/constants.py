@@ -39,7 +39,7 @@ def _remembering(solve):
     solved = {}
 
     def remembered(holdout, descent, *args, **options):
-        key = (f"{descent.alpha:.5g}", holdout.train.model.A.image_shape)
+        key = (f"{descent.alpha:.5g}", holdout.train.A.image_shape)
         if key not in solved:
             solved[key] = solve(holdout, descent, *args, **options)
         return solved[key]

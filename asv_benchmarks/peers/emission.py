@@ -124,7 +124,7 @@ def spect(size=128, views=120, rounds=3):
     times, results = turns([lambda: peer(image), ours], rounds, warm=False)
     race_table([(f"{size} cubed, {views} views", "PyTomography", *times.T)])
     forward, back = (rmse(theirs, mine) for theirs, mine in zip(*results, strict=True))
-    print(f"- They differ by {forward:.1%} forwards, and by {back:.1%} there and back.")
+    print(f"- They differ by {forward:.1%} forwards, and by {back:.1%} after back-projection.")
 
 
 def rods():

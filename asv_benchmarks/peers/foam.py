@@ -57,10 +57,12 @@ def _strips(discs, angles, size):
 
 @functools.cache
 def foam(size, views, photons=3000):
-    """Noisy line integrals in pixels, their angles, and the image."""
+    """Line integrals in pixels, their angles, and the image. With no count, there is no noise."""
     rng, angles = np.random.default_rng(1), half_turn(views)
     discs = _discs(size, rng)
     clean = _strips(discs, angles, size)
+    if photons is None:
+        return clean.astype(np.float32), angles, _image(discs, size)
     attenuation = DENSEST / clean.max()
     counts = np.maximum(rng.poisson(photons * np.exp(-attenuation * clean)), 1)
     return (np.log(photons / counts) / attenuation).astype(np.float32), angles, _image(discs, size)

@@ -1,4 +1,4 @@
-"""`reconstruct` on slices of real size, against the version that traces every ray."""
+"""`reconstruct` on slices of real size, against earlier versions."""
 
 import functools
 
@@ -9,7 +9,7 @@ from fastel.simulate import rmse
 
 from .foam import DENSEST, foam
 from .timing import half_turn, ratio, real_data, table, turns
-from .versions import HERE, Version, baseline
+from .versions import HERE, RELEASE, Version, alternating, baseline, release_and_now
 
 _SOLVE = "(r := fastel.reconstruct(data, angles, weights=weights, alpha=alpha)).image, r.alpha"
 _HEADER = (
@@ -38,6 +38,22 @@ def _rows(name, data, angles, truth, weights, rounds):
                 errors = f"{rmse(before, truth):.4f}, {rmse(after, truth):.4f}"
             memory = f"{old.peak_gigabytes():.2f}, {new.peak_gigabytes():.2f}"
             yield name, label, *np.median(times, axis=0).tolist(), ratio(*times.T), errors, memory
+
+
+def defaults(cases=((1024, 180, 5), (2048, 1800, 3))):
+    """With nothing given, against the last release."""
+
+    def row(size, views, rounds):
+        data, angles, truth = foam(size, views)
+        with release_and_now(data=data, angles=angles) as both:
+            times = alternating([(one, "fastel.reconstruct(data, angles)") for one in both], rounds)
+            errors = ", ".join(f"{rmse(one('result.image'), truth):.4f}" for one in both)
+            memory = ", ".join(f"{one.peak_gigabytes():.2f}" for one in both)
+        name = f"foam, {size} x {size}, {views} views"
+        return name, *np.median(times, axis=1).tolist(), ratio(*times), errors, memory
+
+    header = "case", f"{RELEASE} (s)", "now (s)", "ratio", "error: then, now", "peak GB: then, now"
+    table(header, (row(*case) for case in cases))
 
 
 def slices(size=2048, views=1800, rounds=3):

@@ -25,7 +25,8 @@ import astra, numpy as np
 y, x = np.ogrid[-1:1:{0}j, -1:1:{0}j]
 image = 1.0 * (np.hypot(x, y) < 0.8) + (np.hypot(x - 0.2, y) < 0.3)
 angles, kind = np.linspace(0, np.pi, {1}, endpoint=False), "{2}"
-beam = ("fanflat", 1.5, {0}, 2 * angles, 2 * {0}, {0}) if "fan" in kind else ("parallel", 1, {0}, angles)
+fan = "fanflat", 1.5, {0}, 2 * angles, 2 * {0}, {0}
+beam = fan if "fan" in kind else ("parallel", 1, {0}, angles)
 projector = astra.create_projector(kind, astra.create_proj_geom(*beam), astra.create_vol_geom({0}))
 data_id, data = astra.create_sino(image, projector)
 """

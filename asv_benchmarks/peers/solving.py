@@ -9,6 +9,7 @@ import fastel
 from fastel import simulate
 from fastel.simulate import rmse
 
+from .foam import foam
 from .timing import (
     SVMBIR_SETTINGS,
     astra_operator,
@@ -19,6 +20,7 @@ from .timing import (
     table,
     turns,
 )
+from .versions import RELEASE, alternating, release_and_now
 
 
 def _tuned_svmbir(stack, A, truth, **options):
@@ -108,6 +110,48 @@ def preconditioners():
         rows.append((f"{title}: to within 1% of the solution", *times))
     table(("seconds", "none", "Fourier", "CHOLMOD"), rows)
     print(f"In the first row CHOLMOD takes {whole[2] / whole[0]:.1f} times as long as none.")
+
+
+def cholmod(rounds=5):
+    """Algorithm 1 to within 0.5% of its solution, against the last release."""
+    paper, A, *_ = simulate.ct_case()
+    pores, angles, _ = foam(256, 240)
+    chosen = fastel.reconstruct(pores, angles).alpha
+    scans = {
+        "the paper's case": (paper, np.array(A.geometry.angles), A.image_shape),
+        "foam, 240 views": (pores, angles, (256, 256)),
+    }
+    cases = [
+        ("the paper's case", "EL()", 300),
+        *(("foam, 240 views", "EL.adaptive()", chosen * factor) for factor in (1 / 4, 1, 4)),
+        ("the paper's case", "TV()", 16.9),
+    ]
+
+    def row(name, penalty, alpha):
+        solve = f"fastel.lagged_diffusivity(data, A, penalty=fastel.{penalty}, alpha={alpha}, {{}})"
+        near = solve.format("callback=lambda u: fastel.simulate.rmse(u, limit) < 0.005, {}")
+        given = dict(zip(("data", "angles", "shape"), scans[name], strict=True))
+        with release_and_now(**given) as (old, new):
+            for one in (old, new):
+                one(
+                    "bool(A := fastel.Projector(fastel.ParallelBeam(angles, data.shape[1]), shape))"
+                )
+            limit = new(solve.format("outer=150, inner=8, tolerance=0")).image
+            old("None", limit=limit), new("None", limit=limit)
+            jobs = [(new, near.format("")), (old, near.format(""))]
+            jobs += [(new, near.format("preconditioner=None"))] * (penalty != "TV()")  # it stalls
+            times = alternating(jobs, rounds)
+            steps = [
+                one(f"len({job}.history['change'])")
+                for one, job in (jobs[0], (new, near.format("inner=60")), *jobs[1:])
+            ]
+        cells = ", ".join(map(str, steps)), np.median(times[0])
+        ratios = [ratio(theirs, times[0]) for theirs in times[1:]]
+        return f"{name}, {penalty}, alpha {alpha:.4g}", *cells, *[*ratios, ""][:2]
+
+    steps = f"outer steps: CHOLMOD, with exact inner solves, {RELEASE}, none"
+    header = "case", steps, "CHOLMOD (s)", f"{RELEASE} over it", "none over it"
+    table(header, (row(*case) for case in cases))
 
 
 def emission():

@@ -10,6 +10,8 @@ import numpy as np
 _MATRICES = Path(__file__).parents[2] / ".asv" / "svmbir"
 SVMBIR_SETTINGS = [(0, 30), (-2, 45), (-1, 45), (0, 45), (-2, 50), (-3, 50), (-2, 40), (0, 35)]
 """Pairs of sharpness and snr_db for the CT case. The first is its default."""
+clock = "perf_counter"
+"""The function of `time` by which `versions` times a call. ``--cpu-time`` changes it."""
 
 
 def turns(calls, rounds, warm=True):

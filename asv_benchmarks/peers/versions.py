@@ -1,5 +1,6 @@
 """This work tree and an earlier commit, each in a process of its own, to be timed side by side."""
 
+import contextlib
 import functools
 import io
 import os
@@ -9,12 +10,18 @@ import sys
 import tarfile
 from pathlib import Path
 
+import numpy as np
+
+from . import timing
+
 HERE = Path(__file__).parents[2]
 BASELINE = "68816c8"
 """Version 0.1, which traces every ray."""
+RELEASE = "002275b"
+"""The last release."""
 
 _SERVE = """
-import pickle, sys
+import pickle, sys, time
 import numpy as np, fastel
 names, requests, answers = dict(globals()), sys.stdin.buffer, sys.stdout.buffer
 sys.stdout = sys.stderr
@@ -27,11 +34,11 @@ while requests.peek(1):
 
 
 @functools.cache
-def baseline():
-    """The folder that holds the baseline's package."""
-    home = HERE / ".asv" / BASELINE
+def baseline(commit=BASELINE):
+    """The folder that holds an earlier commit's package."""
+    home = HERE / ".asv" / commit
     if not home.exists():
-        packed = subprocess.check_output(["git", "-C", HERE, "archive", BASELINE, "fastel"])
+        packed = subprocess.check_output(["git", "-C", HERE, "archive", commit, "fastel"])
         with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
             archive.extractall(home, filter="data")
     return home
@@ -57,6 +64,11 @@ class Version:
         self._process.stdin.flush()
         return pickle.load(self._process.stdout)
 
+    def seconds(self, expression):
+        """How long an expression takes. Its value stays in the process, as ``result``."""
+        now = f"time.{timing.clock}()"
+        return self(f"(start := {now}, result := ({expression}), {now} - start)[2]")
+
     def peak_gigabytes(self):
         """The most memory that it has held, by Linux's count."""
         lines = Path(f"/proc/{self._process.pid}/status").read_text().splitlines()
@@ -67,3 +79,16 @@ class Version:
 
     def __exit__(self, *_):
         self._process.communicate()
+
+
+@contextlib.contextmanager
+def release_and_now(**values):
+    """A `Version` of the last release, and one of this work tree."""
+    with Version(baseline(RELEASE), **values) as old, Version(HERE, **values) as new:
+        yield old, new
+
+
+def alternating(jobs, rounds):
+    """The seconds of pairs of a version and an expression, by job and round, once all are warm."""
+    times = [[version.seconds(job) for version, job in jobs] for _ in range(rounds + 1)]
+    return np.transpose(times[1:])
