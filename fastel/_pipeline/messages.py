@@ -59,14 +59,25 @@ LOW_COUNTS = _correction(
     "and the bias of the log is removed"
 )
 
-# Views
-BLANK_VIEWS = _correction("left out {count} blank views: {views}")
-DARK_VIEWS = _correction(
-    "left out {count} dark views, in which the beam was off or blocked: {views}"
+SPOTS = _correction(
+    "bright spots, as of gamma rays, are replaced: {share:.2%} of the pixels ([no_zingers=True] "
+    "keeps them)"
 )
-STRAY_VIEWS = _correction(
-    "left out {count} views that do not fit the rest, as when a frame is damaged, partly blocked "
-    "or shuffled: {views}"
+STARVED = _warning(
+    "{share:.2%} of the rays get no photons, as behind metal: they count for little, and the "
+    "densest parts come out too low, with streaks; raise the energy or the exposure"
+)
+
+# Views
+VIEWS_LEFT_OUT = _correction("left out {count} {what}: {views}")
+VIEWS_KEPT = _warning(
+    "[views] names {count} {what}, so they are kept: to leave them out, give {views} to "
+    "[skip_views]"
+)
+DARK_VIEWS = "dark views, in which the beam was off or blocked"
+STRAY_VIEWS = (
+    "views that break off from their neighbours and fit no image, as when a frame is damaged, "
+    "partly blocked or shuffled"
 )
 GAP = _warning(
     "without the dark, blocked or shuffled views {views} the scan lacks {degrees:.0f} degrees, so "
@@ -83,10 +94,14 @@ NO_AIR = _assumption("no air shows beside the object, so the level is left as it
 BEAM_JUMPS = _correction(
     "the beam was dimmer or brighter in some views, whose level is corrected: {views}"
 )
+RINGS = _correction(
+    "rings are removed: stripes of {usual:.2g} in the line integrals (root mean square), and of up "
+    "to {most:.2g} (a width of 0 in [stripes] keeps them)"
+)
 HARDENING = _correction("beam hardening is corrected, with the coefficients {coefficients}")
 NO_HARDENING = _warning(
     "beam hardening is not corrected, as the scan does not show a whole, thick object of one "
-    "material: give coefficients to [beam_hardening]"
+    "material from all sides: give coefficients to [beam_hardening]"
 )
 INTERIOR = _correction(
     "an interior scan: the part of the object far outside the image is taken as uniform and "
@@ -130,17 +145,17 @@ FLAT_FANS = _warning(
 
 # Checks
 NO_FIT = _warning(
-    "no image fits the data, which the best misses by {misfit:.0%}: the angles may be wrong or "
-    "shuffled, or the center or the beam's distances wrong, or the object moved; check [angles] "
-    "and [center], or try [align=True] or [no_air=True]"
+    "no image fits the data, which the best misses by {misfit:.0%}, and no cause was found: check "
+    "[center], the beam's distances and the sense of rotation, that [angles] are not wrong or "
+    "shuffled, and that the object kept still"
 )
 CUT = _warning(
     "the non-negativity bound cuts away {share:.0%} of the image, so features may be lost: "
     "give [allow_negative=True], or check [data]"
 )
 UNEXPLAINED = _warning(
-    "the image leaves {share:.0%} of the data unexplained: it is too smooth or unfinished; lower "
-    "[alpha], or raise [sharpness] or [iterations]"
+    "the image leaves {share:.0%} of the data unexplained: if it is too smooth or unfinished, "
+    "lower [alpha], or raise [sharpness] or [iterations]"
 )
 _ANGLES = "the angles seem wrong, as %s: check [angles]"
 CAUSES = {  # of a misfit, by their kind
@@ -151,8 +166,13 @@ CAUSES = {  # of a misfit, by their kind
     "jitter": _warning(
         "the views jitter or drift, by {pixels:.1f} pixels or more: give [align=True]"
     ),
+    "dense": _warning(
+        "the rays through the densest parts fit no image, which misses the data by {misfit:.0%} "
+        "but fits the other rays: metal hardens or stops the beam, so expect streaks and low "
+        "values there"
+    ),
     "shuffled": _warning(
-        "the views seem shuffled, or their angles are: neighbours in angle do not look alike; "
+        "the views seem shuffled, or their angles are: they fit far better in another order; "
         "check the order of the files, and [angles]"
     ),
 }

@@ -16,6 +16,8 @@ def choose(options: Options, prepared: Prepared) -> tuple[str, dict[str, object]
     keywords = {name: getattr(options, name) for name in method.options if options.given(name)}
     if keywords.pop("allow_negative", False) or (prepared.signed and tuned):
         keywords["nonnegative"] = False
+    if tuned and prepared.data != "emission" and not options.no_zingers:
+        keywords["robust"] = True
     if prepared.margin is not None and tuned:
         keywords["margin"] = prepared.margin
     if axial := keywords.pop("axial", None):

@@ -1,9 +1,9 @@
 """The robust data term: outlying rays get lagged weights, as the paper's penalty gives edges.
 
 A ray keeps its whole weight while its residual is within `_LIMIT` times its spread. The spread has
-two parts: the robust one of the residuals at that level of signal, and the detail of the model's
-own projection, which pixels cannot fit exactly. Beyond the limit the weight falls with the fourth
-power, as that of Geman and McClure, Bull. Int. Stat. Inst. 52 (1987) 5.
+two parts: the robust one of the residuals at that level of signal, and what pixels cannot fit of
+the model's own projection, at its edges and peaks. Beyond the limit the weight falls with the
+fourth power, as that of Geman and McClure, Bull. Int. Stat. Inst. 52 (1987) 5.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from fastel._runtime.jit import Worker, inline, parallel, split
 
 _LIMIT = 4.0  # Gaussian noise passes it in one ray of 16,000
 _DETAIL = 0.5  # of a projection's second difference: what interpolation between bins can miss
+_STEP = 0.75  # of a step in it: what a shift by less than a bin can change
 _QUANTILE, _SIGMAS = 0.8, 1.2816  # of the residuals' sizes, and its value for Gaussian noise
 _EDGES = 0.95  # the quantile that bounds the detail, or a fitted outlier's would excuse it
 _LEVELS, _SAMPLE, _FEWEST = 8, 2048, 32  # rays from which the spreads are taken: in all, and each
@@ -31,7 +32,7 @@ def _level(value: float, low: float, gain: float) -> int:
 
 @parallel
 def _spreads(worker: Worker, misfit: Array, level: Array, precision: Array, out: Array) -> None:
-    """By problem: each level's variance, the lowest level, their gain and the most detail."""
+    """By problem: each level's variance, the lowest level, their gain, and two bounds."""
     for p in split(worker, len(out)):
         # Steps of the golden ratio share no period with the detector.
         rays = np.arange(min(_SAMPLE, misfit.shape[1])) * 0.6180339887498949 % 1 * misfit.shape[1]
@@ -62,6 +63,8 @@ def _spreads(worker: Worker, misfit: Array, level: Array, precision: Array, out:
                 variance = max(variance, np.partition(chosen, rank)[rank] / _SIGMAS**2)
             out[p, at] = variance
         out[p, _LEVELS], out[p, _LEVELS + 1] = low, gain
+        rank = int((1 - _FEWEST / _SAMPLE) * count)
+        out[p, _LEVELS + 3] = np.partition(levels[:count], rank)[rank]
         rank = int(_EDGES * len(rays))
         out[p, _LEVELS + 2] = np.partition(details, rank)[rank]
 
@@ -79,9 +82,14 @@ def _shares(
             out[line, i] = 1
             if found > table[0]:
                 own = np.float64(model[line, i])
-                beside = model[line, max(i - 1, 0)] + model[line, min(i + 1, bins - 1)]
+                left, right = model[line, max(i - 1, 0)], model[line, min(i + 1, bins - 1)]
+                detail = min(abs(left + right - 2 * own), table[_LEVELS + 2])
+                # The few rays along a plate alone tell where its faces are. They lie on steps, or
+                # so high that too few rays show the spread there.
+                high, low = max(left, own, right), min(left, own, right)
+                slack = max(_STEP * (high - low), high - table[_LEVELS + 3])
                 variance = table[_level(own, table[_LEVELS], table[_LEVELS + 1])]
-                variance += weight * (_DETAIL * min(abs(beside - 2 * own), table[_LEVELS + 2])) ** 2
+                variance += weight * max(_DETAIL * detail, slack / _LIMIT) ** 2
                 out[line, i] = min(variance / found, 1) ** 2
 
 
@@ -102,7 +110,7 @@ def trust(
     if quantum:  # one more count than the mean allows for the long tail of a few
         precision = (1 if weights is None else weights > 0) / (np.maximum(model, 0) + quantum)
     given = [np.ascontiguousarray(a) for a in (residual, model, precision) if a is not None]
-    spreads, out = np.empty((problems, _LEVELS + 3)), pool.empty_like(residual)
+    spreads, out = np.empty((problems, _LEVELS + 4)), pool.empty_like(residual)
 
     def rows(arrays: list[Array], shape: tuple[int, int]) -> list[Array]:
         return [*(array.reshape(shape) for array in arrays), np.empty((0, 0), residual.dtype)][:3]

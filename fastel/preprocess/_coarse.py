@@ -48,6 +48,7 @@ class Coarse:
     factor: int  # bins that were merged
     noise: float  # its standard deviation in `data`
     truncated: bool  # the object leaves the field of view
+    used: Array | None = None  # marks the rays that count, if not all do
 
     @classmethod
     def of(cls, sinograms: Array, geometry: CircularScan, bins: int) -> Coarse:
@@ -70,7 +71,8 @@ class Coarse:
     def views(self, index: Array | slice) -> Coarse:
         """Some of the views."""
         geometry = self.geometry._with(self.geometry.angles[index])
-        return replace(self, data=self.data[:, index], geometry=geometry)
+        used = None if self.used is None else self.used[:, index]
+        return replace(self, data=self.data[:, index], geometry=geometry, used=used)
 
     @cached_property
     def projector(self) -> Projector:
@@ -81,7 +83,11 @@ class Coarse:
 
     def levelled(self, values: Array) -> Array:
         """The values without each view's mean, if there is no air to show what it should be."""
-        return values - values.mean(axis=2, keepdims=True) if self.truncated else values
+        if self.used is None:
+            return values - values.mean(axis=2, keepdims=True) if self.truncated else values
+        count = np.maximum(self.used.sum(axis=2, keepdims=True, dtype=values.dtype), 1)
+        mean = (values * self.used).sum(axis=2, keepdims=True) / count
+        return (values - mean * self.truncated) * self.used
 
     def fit(self, free: Free, start: Array | None = None, where: Array | None = None) -> Array:
         """The images whose projections come closest to the data, but for the `free` changes.

@@ -30,15 +30,14 @@ _MODEL_ERROR = 0.002  # of the signal: what pixels and the few iterations leave
 _VIEWS = 400  # that are fitted; the rest are predicted
 _EXPLAINED = 0.6  # of the misfit's size: a cause must leave less
 _STRAY = 4  # times the usual view's misfit
-_SHARP_ERROR = 0.15  # of a view's slopes: what that may leave
-_NEAR = 9  # views
-_MOST_STRAYS = 0.2  # of the views: more are no exceptions
+_ABRUPT = 3  # times the change between the views before
+_FEW = 0.2  # of the views or rays: more are no exceptions
+_DENSE = 3  # the line integral from which the beam hardens enough to matter
 _JITTER = 0.2  # bins: less does no visible harm
 _ALONG = 0.3  # of a residual: noise has less of it along the views' slopes
 _SLOW = 0.002  # of the signal: a slow misfit that is worth a search
 _HARMLESS = 0.02  # the relative error of the angles' range that does no visible harm
 _ROUNDED = 0.06  # a range this close to twice or half the stated one is taken as that
-_SHUFFLED = 4  # times the distance to the views that are most alike
 _CLEARLY = 1.5  # times as much change down the rows as along them
 _SHORT = 160  # degrees: a range that is clearly under half a turn
 _PIXEL_BLUR = 0.2  # the variance that coarse pixels add to a projection, in coarse bins squared
@@ -48,7 +47,7 @@ _PIXEL_BLUR = 0.2  # the variance that coarse pixels add to a projection, in coa
 class Cause:
     """A reason for a misfit."""
 
-    kind: str  # "strays", "jitter", "shuffled", or one that `likely_ranges` gives
+    kind: str  # "strays", "jitter", "dense", "shuffled", or one that `likely_ranges` gives
     misfit: float  # what remains without it
     sizes: dict[str, float] = field(default_factory=dict)
     strays: Array | None = None  # marks the views that can be left out
@@ -129,6 +128,11 @@ class SinogramFit:
     def _floor(self) -> float:
         return float(np.hypot(self.coarse.noise, _MODEL_ERROR * self.signal))
 
+    @property
+    def _notable(self) -> float:
+        """The residual of a view that is beyond chance, and does harm."""
+        return max(_STRAY * self._floor, BAD / 4 * self.signal)
+
     def _excess(self, residual: float) -> float:
         return float(np.sqrt(max(residual**2 - self.coarse.noise**2, 0)) / self.signal)
 
@@ -139,9 +143,10 @@ class SinogramFit:
             # A later one has more freedom, and so must do far better.
             if best is None or cause.misfit < _EXPLAINED * best.misfit - _MODEL_ERROR:
                 best = cause
-        return (
-            best if best is not None and best.misfit < self.misfit / 3 else self._shuffled() or best
-        )
+        if best is not None and best.misfit < self.misfit / 3:
+            return best
+        found = filter(None, (best, self._dense(), self._shuffled()))
+        return min(found, key=lambda cause: cause.misfit, default=None)
 
     def _stretched(self, scale: float) -> SinogramFit:
         """The fit with angles that cover `scale` times their range."""
@@ -179,36 +184,71 @@ class SinogramFit:
 
     def _strays(self) -> Cause | None:
         """Leave out the worst views in rounds, as they also spoil the fit of their neighbours."""
-        from scipy.ndimage import binary_closing, maximum_filter1d
-
-        stray, by_view, rest = np.zeros(len(self.by_view), bool), self.by_view, self
-        # A thin object is so sharp when seen edge-on that coarse pixels model it less well.
-        detail = np.sqrt(np.mean(self.coarse.slope[0] ** 2, axis=1))
-        if by_view.max() < _SHARP_ERROR * maximum_filter1d(detail, _NEAR)[by_view.argmax()]:
-            return None
-        # The slightest drift shows where the last views meet the first, and they are still sound.
-        at_an_end = not _NEAR <= by_view.argmax() < len(by_view) - _NEAR
-        if at_an_end and by_view.max() < BAD * self.signal:
-            return None
+        odd, by_view, rest = np.zeros(len(self.by_view), bool), self.by_view, self
         for _ in range(5):
-            limit = max(_STRAY * max(np.median(by_view), self._floor), BAD / 4 * self.signal)
-            worst = (by_view > limit) & (stray | (by_view > by_view[~stray].max() / 2))
-            # Among such views, smaller misfits are suspect too.
-            among = binary_closing(np.pad(worst, _NEAR), np.ones(_NEAR))[_NEAR:-_NEAR]
-            among = worst | (among & (by_view > max(limit / 3, 2 * np.median(by_view))))
-            worst = among if among.mean() <= _MOST_STRAYS else worst
-            if worst.mean() > _MOST_STRAYS or np.array_equal(worst, stray):
+            limit = max(_STRAY * np.median(by_view), self._notable)
+            worst = (by_view > limit) & (odd | (by_view > by_view[~odd].max() / 2))
+            if worst.mean() > _FEW or np.array_equal(worst, odd):
                 break
-            stray, rest = worst, SinogramFit(self.coarse.views(np.flatnonzero(~worst)))
+            odd, rest = worst, SinogramFit(self.coarse.views(np.flatnonzero(~worst)))
             by_view = np.sqrt(np.mean(_moving(self.coarse, rest._images) ** 2, axis=1))
-        helps = stray.any() and (rest.misfit < _EXPLAINED * self.misfit or not rest.is_bad)
+        if not (stray := _broken_off(self.coarse, odd)).any():
+            return None
+        if not np.array_equal(stray, odd):
+            rest = SinogramFit(self.coarse.views(np.flatnonzero(~stray)))
+        helps = rest.misfit < _EXPLAINED * self.misfit or not rest.is_bad
         return Cause("strays", rest.misfit, strays=stray) if helps else None
 
-    def _shuffled(self) -> Cause | None:
-        views = self.coarse.levelled(self.coarse.data)[0, : 3 * _VIEWS]
-        if self.misfit < BAD / 2 or not is_shuffled(views):
+    def _dense(self) -> Cause | None:
+        """Do without the few rays that are attenuated most, which metal makes nonlinear."""
+        from scipy.ndimage import binary_dilation
+
+        data = self._thin.data
+        if data.max() < _DENSE or self.by_view.max() < self._notable:
             return None
-        return Cause("shuffled", 0.0)
+        dense = data > max(np.quantile(data, 1 - _FEW), data.max() / 3)
+        dense = binary_dilation(dense, np.ones((1, 1, 3), bool))  # as far as the blur spreads them
+        # Nothing is shown if they are the whole object.
+        if data[dense].sum() > (1 - _FEW) * data.sum():
+            return None
+        misfit = SinogramFit(replace(self._thin, used=~dense)).misfit
+        return Cause("dense", misfit, {"misfit": self.misfit}) if misfit < self.misfit / 3 else None
+
+    def _shuffled(self) -> Cause | None:
+        """Put each view beside those that are most like it."""
+        from scipy.cluster.hierarchy import leaves_list, linkage
+
+        if self.misfit < BAD / 2 or self.over_noise < 2:
+            return None
+        thin = self._thin
+        views = thin.levelled(thin.data)[0]
+        order = leaves_list(linkage(views, optimal_ordering=True))
+        # In order already, and yet no fit: another order can only hide the fault.
+        if rms(np.diff(views[order], axis=0)) > _EXPLAINED * rms(np.diff(views, axis=0)):
+            return None
+        misfit = SinogramFit(replace(thin, data=thin.data[:, order])).misfit
+        return Cause("shuffled", misfit) if misfit < _EXPLAINED * self.misfit else None
+
+
+def _broken_off(coarse: Coarse, odd: Array) -> Array:
+    """Those of the `odd` views that the others do not lead up to, so that their frames are bad.
+
+    The views resolve these bins, so no object changes abruptly from one to the next: not even a
+    plate that turns edge-on, however badly the model fits it.
+    """
+    turns = np.abs(np.diff(np.unwrap(coarse.geometry.angles)))
+    # In the root of the transmission, so that rays without photons do not jump about.
+    roots = np.exp(-coarse.data[0] / max(2, np.abs(coarse.data).max() / _DENSE**2))
+    steps = np.linalg.norm(np.diff(roots, axis=0), axis=1)
+    steps /= np.maximum(turns, np.median(turns) + 1e-30)
+    bad = odd.copy()
+    for flags, sizes in (bad, steps), (bad[::-1], steps[::-1]):
+        for at in np.flatnonzero(flags[1:]):
+            sound = np.flatnonzero(~flags[:-1] & ~flags[1:])
+            nearest = sound[np.argsort(np.abs(sound - at), kind="stable")[:2]]
+            if not flags[at] and sizes[at] <= _ABRUPT * sizes[nearest].max(initial=0):
+                flags[at + 1] = False
+    return bad
 
 
 def _moving(coarse: Coarse, images: Array) -> Array:
@@ -248,16 +288,6 @@ def likely_ranges(sinogram: Array, step: float, whole: bool) -> Iterator[tuple[f
         yield _SHORT / span, "short arc"
 
 
-def is_shuffled(sinogram: Array) -> bool:
-    """Whether views are much more like some others than like their neighbours."""
-    views = sinogram.astype(float)
-    squares = (views**2).sum(axis=1)
-    distances = squares + squares[:, None] - 2 * views @ views.T
-    np.fill_diagonal(distances, np.inf)
-    second_nearest = np.partition(distances, 1, axis=1)[:, 1].mean()
-    return bool(np.diagonal(distances, 1).mean() > _SHUFFLED * second_nearest)
-
-
 def moves_down_the_rows(frames: Array) -> bool:
     """Whether, in (rows, views, bins), the object moves from row to row and not along them.
 
@@ -293,6 +323,8 @@ def image_residual(
     residual = data - gaussian_filter1d(A.forward(small), blur, mode="nearest")
     signal = rms(data) + 1e-30
     cut = _cut(small, fbp(residual, A, filter="hann"))
+    if (dense := data > _DENSE).mean() < _FEW:  # which have little weight, and their own check
+        residual[dense] = 0
     misfit = np.sqrt(max(rms(residual) ** 2 - coarse.noise**2, 0)) / signal
     if coarse.truncated or len(image) < field_width(geometry):
         return cut, None, False

@@ -13,6 +13,7 @@ import numpy as np
 from fastel._checks import Array
 
 _ENOUGH = 50  # photons in a mean, for a bias of 0.01
+_MOST = 1 / float(np.finfo(np.float32).eps)  # photons: noise-free data may hold zeros
 _WINDOWS = (3, 5, 9, 17)  # the widest holds enough at 0.2 photons a ray
 _EDGE = 4.0  # standard deviations by which a mean may differ from a narrower one
 _TILE = 16  # bins over which the noise is taken as even
@@ -48,17 +49,30 @@ def open_beam_photons(transmitted: Array) -> float:
 
 def drop_false_zeros(lines: Array, photons: float) -> None:
     """Set to NaN the zeros between bright pixels, which are dead. Other zeros are measurements."""
+    from scipy.ndimage import binary_propagation
+
     dark = lines <= 0
     hit = np.flatnonzero(dark.any(axis=1))
     if not len(hit):
         return
-    index = np.arange(1, lines.shape[1] + 1)
-    padded = np.pad(lines[hit], [(0, 0), (1, 1)], constant_values=np.inf)
+    index = np.arange(2, lines.shape[1] + 2)
+    padded = np.pad(lines[hit], [(0, 0), (2, 2)], constant_values=np.inf)
     lit = lines[hit] > 0
-    left = np.maximum.accumulate(np.where(lit, index, 0), axis=1)
+    left = np.maximum.accumulate(np.where(lit, index, 1), axis=1)
     right = np.minimum.accumulate(np.where(lit, index, index[-1] + 1)[:, ::-1], axis=1)[:, ::-1]
-    around = np.minimum(*(np.take_along_axis(padded, side, axis=1) for side in (left, right)))
-    lines[hit] = np.where(dark[hit] & (around > _ENOUGH / photons), np.nan, lines[hit])
+    dead = dark[hit]
+    for side, outwards in (left, -1), (right, 1):
+        beside, beyond = (np.take_along_axis(padded, at, axis=1) for at in (side, side + outwards))
+        # The edge of a dense part dims the pixel beside its shadow.
+        dead &= (beside > _ENOUGH / photons) & ~((2 * beside < beyond) & (beyond < np.inf))
+    if dead.any():
+        # So does its shadow in the next view.
+        dim = lines <= _ENOUGH / photons
+        dim[hit] &= ~dead
+        dim = np.pad(dim, [(1, 1), (0, 0)])
+        along = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]], bool)
+        dead &= ~binary_propagation(dead & (dim[hit] | dim[hit + 2]), along, dead)
+        lines[hit] = np.where(dead, np.nan, lines[hit])
 
 
 def line_integrals(transmitted: Array, photons: float) -> tuple[Array, Array]:
@@ -66,9 +80,12 @@ def line_integrals(transmitted: Array, photons: float) -> tuple[Array, Array]:
     if transmitted.min() > _ENOUGH / photons:
         integrals = np.log(transmitted)
         return np.negative(integrals, out=integrals), transmitted
-    photons = min(photons, 1 / float(np.finfo(np.float32).eps))  # noise-free data may hold zeros
+    photons = min(photons, _MOST)
     mean = _local_mean(transmitted * np.float32(photons)) / np.float32(photons)
-    return 1 - transmitted / mean - np.log(mean), mean
+    # A zero in a strong beam says that the ray is dense, if not how dense. With less than the
+    # weight of one photon, metal comes out hollow.
+    least = np.float32(1 / photons if photons > _ENOUGH else 0)
+    return 1 - transmitted / mean - np.log(mean), np.maximum(mean, least)
 
 
 def _local_mean(counts: Array) -> Array:
@@ -96,3 +113,12 @@ def has_few_photons(transmitted: Array, photons: float) -> bool:
     """Whether the log would be biased in the darkest tenth of the darkest finite sinogram."""
     darkest = local_noise(min(transmitted, key=np.mean))[0]
     return bool(photons * np.percentile(darkest, 10) < _ENOUGH)
+
+
+def starved_share(integrals: Array, photons: float) -> float:
+    """The share of some `line_integrals` that dense parts have left without photons."""
+    # In a weak beam zeros come by chance, and the local mean still tells their line integrals.
+    if not photons > _ENOUGH:
+        return 0.0
+    # A zero reads as this or more if its neighbours too have under half a photon.
+    return float(np.mean(integrals >= 1 + np.log(2 * min(photons, _MOST)) - 1e-3))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 
+ZINGER_THRESHOLD = 6.0  # standard deviations, which one value in a billion reaches
 _PARTS = 16  # of a row, each wide enough to average the noise away
 
 
@@ -110,7 +111,9 @@ def _stack(name: str, value: ArrayLike, data: Array) -> Array:
 
 
 def average(frames: Iterable[Array]) -> Array:
-    """The mean of each pixel, without its two extremes where a zinger would leave a ring."""
+    """The mean of each pixel, without the values of spots, which would leave rings."""
+    from scipy.special import ndtri
+
     rest = iter(frames)  # one at a time, as they may come from disk
     first = next(rest)
     count, total, low, high = 1, first.astype(float), first.copy(), first.copy()
@@ -120,11 +123,18 @@ def average(frames: Iterable[Array]) -> Array:
             total += frame
             np.minimum(low, frame, out=low)
             np.maximum(high, frame, out=high)
-        if count < 3:
-            return total / count
+        if count == 1:
+            return total
         spread = np.subtract(high, low, dtype=float)
         usual = np.median(np.nan_to_num(spread.ravel()[:: 1 + spread.size // 10007]))
-        return np.where(spread > 3 * usual, (total - low - high) / (count - 2), total / count)
+        # The noise follows from the usual range of so many values.
+        limit = usual + ZINGER_THRESHOLD * usual / (2 * ndtri(0.5 ** (1 / count)))
+        mean = total / count
+        if (hit := spread > limit).any():
+            values = np.stack([frame[hit] for frame in frames]).astype(float)
+            near = np.abs(values - np.quantile(values, 0.5, axis=0, method="lower")) <= limit / 2
+            mean[hit] = (values * near).sum(axis=0) / near.sum(axis=0)
+        return mean
 
 
 def minus_log(transmission: ArrayLike) -> Array:

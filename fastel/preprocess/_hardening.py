@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastel._checks import Array
+from fastel._geometry.angles import is_half_turn
 from fastel._geometry.planar import CircularScan
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
@@ -21,7 +22,7 @@ from fastel.preprocess._frames import bin_pixels
 _BINS = 256
 _DEGREE = 3
 _EDGE = 3  # pixels on each side of an edge, which its blur reaches
-_ROUNDS = 6
+_ROUNDS, _STRIPS = 6, 8
 _UNEVEN = 0.1  # of the material's value: a usual departure that one material does not leave
 
 
@@ -47,6 +48,8 @@ def fit_hardening(sinograms: Array, geometry: CircularScan) -> Hardening | None:
     """The polynomial whose first coefficient is one, so that thin parts keep their value."""
     from scipy.ndimage import binary_erosion, gaussian_filter
 
+    if not is_half_turn(geometry.angles):  # FBP then shades the material far more than the beam
+        return None
     factor = -(-geometry.n_detectors // _BINS)
     geometry, data = geometry._binned(factor), bin_pixels(sinograms, factor)
     top = float(f"{np.percentile(data, 99.9):.3g}")
@@ -77,10 +80,23 @@ def fit_hardening(sinograms: Array, geometry: CircularScan) -> Hardening | None:
         spread = np.median(strays[solid]) + 1e-3
         # Cauchy's weights let inclusions and pores count for little.
         weights = (1 + (strays[used] / (4 * spread)) ** 2) ** -0.5
-        found = np.linalg.lstsq((powers[:, used] * weights).T, solid[used] * weights, rcond=None)[0]
+        design, wanted = (powers[:, used] * weights).T, solid[used] * weights
+        found = np.linalg.lstsq(design, wanted, rcond=None)[0]
         image, level = np.tensordot(found, powers, 1), 1.0
     rising = np.polynomial.Polynomial([0, *found]).deriv()(np.linspace(0, 1, 32)).min() > 0
     if not rising or np.median(np.abs(image[solid] - 1)) > _UNEVEN:
+        return None
+    # Without thin parts the first coefficient is a guess, and it scales the whole image. Its error
+    # is the jackknife's, over strips of the image.
+    strip = np.arange(len(wanted)) * _STRIPS // len(wanted)
+    parts = [
+        np.linalg.lstsq(design[strip != k], wanted[strip != k], rcond=None)[0]
+        for k in range(_STRIPS)
+    ]
+    if (
+        np.std([one[0] / one.sum() for one in parts]) * _STRIPS**0.5
+        > _UNEVEN * found[0] / found.sum()
+    ):
         return None
     scaled = found / found[0] / top ** np.arange(_DEGREE)
     return Hardening(tuple(float(f"{value:.3g}") for value in scaled), top)

@@ -10,9 +10,7 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._runtime.threads import each
-from fastel.preprocess._frames import sinograms
-
-ZINGER_THRESHOLD = 6.0  # standard deviations, which one value in a billion reaches
+from fastel.preprocess._frames import ZINGER_THRESHOLD, sinograms
 
 
 def each_slice(sinogram: ArrayLike, correct: Callable[[Array], None]) -> Array:
@@ -136,9 +134,3 @@ def zingers(values: Array, depth: float) -> tuple[tuple[Array, Array], tuple[Arr
     low, high = around.min(axis=0), around.max(axis=0)
     hit = low - values[view, column] > np.maximum(depth, 2 * (high - low))
     return (view[hit], column[hit]), (rows[:, hit], columns[:, hit])
-
-
-def zinger_depth(transmitted: Array, photons: float) -> float:
-    """How far a zinger stands out in the root of the transmission, from some finite sinograms."""
-    rough = max(roughness(np.sqrt(np.abs(one))) for one in transmitted)
-    return ZINGER_THRESHOLD * max(rough, 0.5 / photons**0.5)

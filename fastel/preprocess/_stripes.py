@@ -1,5 +1,9 @@
 """Stripes in a sinogram, which become rings in the image.
 
+They are removed only as far as the detector is shown to have them. What an object leaves in all
+views alike is even about the axis, so the odd part that all views share is the detector's own, and
+bounds how much of the even part may go.
+
 Most are told from the object in the sinogram. The widest, which a changing beam leaves, differ
 only in the image: the object changes at edges, and they do so gently everywhere. So they are those
 whose removal leaves the image flattest between its edges, within the strength that the narrower
@@ -19,6 +23,7 @@ from fastel._checks import Array
 from fastel._geometry.planar import CircularScan
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
+from fastel.preprocess._bins import shifted
 from fastel.preprocess._frames import bin_pixels
 from fastel.preprocess._pixels import each_slice, require_finite
 
@@ -49,8 +54,8 @@ def remove_stripes(
         That of the widest stripes to remove, in bins. By default a 16th of the detector, or
         more while they grow stronger with their width.
     center : float, optional
-        The detector index of the rotation axis. With it, a thin tube or wire around the axis is
-        kept: unlike a stripe, that shows on both sides.
+        The detector index of the rotation axis. With it, tubes, windings and wires around the axis
+        are kept: unlike a stripe, they show on both sides.
 
     Returns
     -------
@@ -82,8 +87,13 @@ def remove_stripes(
     return each_slice(sinogram, correct)
 
 
-def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -> float:
-    """Correct one finite slice in place. Return the likely height of wider stripes that remain."""
+def subtract_stripes(
+    sinogram: Array, width: int | None, center: float | None, arc: float = np.pi
+) -> float:
+    """Correct one finite slice in place. Return the likely height of wider stripes that remain.
+
+    Its views cover `arc` radians.
+    """
     views, bins = sinogram.shape
     if views < _SECTORS or bins < 24:
         return 0.0
@@ -96,8 +106,8 @@ def subtract_stripes(sinogram: Array, width: int | None, center: float | None) -
     widest = min(width or max(2, bins // 16), bins // 4)
     means = np.stack([part.mean(axis=0) for part in np.array_split(sinogram, _SECTORS)])
     means = means.astype(float)
-    strong = _strong(means, 2 * min(widest, 5) + 1, center)
-    faint, powers = _faint(means - strong, widest, width is None, center)
+    strong = _strong(means, 2 * min(widest, 5) + 1, center, arc)
+    faint, powers = _faint(means - strong, widest, width is None, center, arc)
     sinogram -= (strong + faint).astype(sinogram.dtype)
     return float(np.sqrt(powers[-1])) if _grow_with_width(powers, 4) else 0.0
 
@@ -150,32 +160,57 @@ def _across_sectors(rests: Array) -> tuple[Array, Array]:
     return middle.mean(axis=0), (middle[-1] - middle[0]) ** 2 / _SECTORS
 
 
-def _strong(means: Array, size: int, center: float | None) -> Array:
+def _strong(means: Array, size: int, center: float | None, arc: float) -> Array:
     """The offsets of the few narrow stripes that stand far out from the rest."""
+    from scipy.ndimage import uniform_filter1d
+
     # A median does not see a stripe on a slope, so the slope goes first. Edges survive both.
     slope = _median(np.diff(means, axis=1), size)
     level = means - np.pad(np.cumsum(slope, axis=1), [(0, 0), (1, 0)])
-    offsets, variance = _across_sectors(level - _median(level, size))
+    offsets, variance = _across_sectors(rests := level - _median(level, size))
     height = np.abs(offsets)
-    opposite = np.where(offsets > 0, _mirrored(offsets, center), _mirrored(-offsets, center))
     clear = (height > 5 * np.median(height)) & (height**2 > 16 * variance)
-    return np.where(clear & (opposite < 0.3 * height), offsets, 0)
+    if center is None:
+        return np.where(clear, offsets, 0)
+    # A wall or a wire also stays in a column where its track turns. But if it is there at both
+    # ends of half a turn, it is in the mirror image too; and on a short arc it must move at all.
+    sign, ends = np.sign(offsets), means[[0, -1]].mean(axis=0)
+    ridges = ends - uniform_filter1d(ends, size, mode="nearest")
+    opposite = np.where(sign > 0, _mirrored(ridges, center), _mirrored(-ridges, center))
+    # Without a mirror image, it must stand out more than the level differs across it.
+    index, beside = np.arange(len(height)), np.pad(ends, size // 2, mode="edge")
+    alone = np.abs(2 * center - index - index.mean()) > index.mean() - size // 2
+    opposite[alone] = np.abs(beside[size - 1 :] - beside[: 1 - size])[alone]
+    moves = np.abs(index - center) * (1 - np.cos(min(arc / 2, np.pi)))
+    clear &= np.minimum((rests[[0, -1]] * sign).min(axis=0), ridges * sign - opposite) > height / 3
+    return np.where(clear & (moves > 2), offsets, 0)
 
 
-def _asymmetric_power(band: Array, center: float | None) -> float:
-    """The usual power of what differs between the two sides of the axis, as a tube does not."""
-    from scipy.ndimage import map_coordinates
+def _shown_power(bands: Array, sigma: float, center: float | None, arc: float) -> float:
+    """The power that stripes of this width have for certain, from a band of each sector.
 
-    mirror = 2 * (np.inf if center is None else center) - np.arange(len(band))
-    paired = (mirror >= 0) & (mirror <= len(band) - 1)
-    if paired.mean() < 0.5:
-        return np.inf
-    difference = band[paired] - map_coordinates(band, [mirror[paired]], mode="nearest")
-    return float(np.median(difference**2) / (2 * 0.455))  # 0.455: the median of chi-squared
+    Half a turn mirrors an object, so its odd part changes sign on the way. That of the stripes
+    stays, and is what sectors have in common however far apart they are.
+    """
+    mirror = 2 * (np.inf if center is None else center) - np.arange(bands.shape[1])
+    paired = (mirror >= 0) & (mirror <= len(mirror) - 1)
+    if (independent := paired.sum() / (4 * sigma)) < (4 if sigma > 1 else 1):
+        return np.inf  # too few to tell, so the narrower stripes alone set the bound
+    quarters = bands.reshape(4, -1, len(mirror)).mean(axis=1)
+    odd = quarters[:, paired] - shifted(quarters, np.zeros(1), mirror[paired])
+    # The covariance of Gnanadesikan and Kettenring, Biometrics 28 (1972) 81, by medians.
+    shared = [
+        np.median((odd[lag:] + odd[:-lag]) ** 2) - np.median((odd[lag:] - odd[:-lag]) ** 2)
+        for lag in (1, 2, 3)
+    ]
+    # What does change may pass for still by chance, or because the arc is short.
+    near, far = np.cos(min(arc, np.pi) * np.array([1, 3]) / 4).clip(0)
+    doubt = (shared[0] - min(shared)) * (independent**-0.5 + far / (near - far))
+    return float(min(shared) - doubt) / (8 * 0.455)  # 0.455: the median of chi-squared
 
 
 def _faint(
-    means: Array, width: int, may_widen: bool, center: float | None
+    means: Array, width: int, may_widen: bool, center: float | None, arc: float
 ) -> tuple[Array, list[float]]:
     """The offsets that every column has, and their power by scale: a Wiener filter.
 
@@ -200,7 +235,8 @@ def _faint(
         coarser = smooth(means, sigma)
         band, variance = _across_sectors(finer - coarser)
         power, noise = (uniform_filter1d(part, int(6 * sigma) + 1) for part in (band**2, variance))
-        usual = min(float(np.median(power - noise)), ceiling, 2 * _asymmetric_power(band, center))
+        shown = _shown_power(finer - coarser, sigma, center, arc)
+        usual = min(float(np.median(power - noise)), ceiling, 2 * shown)
         if usual <= 0:
             break
         offsets += band * np.minimum(usual / (usual + noise), (4 * usual / (power + 1e-30)) ** 2)

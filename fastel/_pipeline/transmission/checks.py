@@ -11,8 +11,9 @@ from fastel._pipeline import messages
 from fastel._pipeline.messages import spans
 from fastel._pipeline.request import Request
 from fastel._pipeline.transmission.axis import place_axis
-from fastel._pipeline.transmission.scan import Transmission
+from fastel._pipeline.transmission.scan import Transmission, leave_out
 from fastel.preprocess._axis.policy import strongest
+from fastel.preprocess._coarse import rms
 from fastel.preprocess._consistency import (
     BAD,
     FEWEST_BINS,
@@ -21,6 +22,7 @@ from fastel.preprocess._consistency import (
     image_residual,
     moves_down_the_rows,
 )
+from fastel.preprocess._counts import local_noise
 from fastel.preprocess._hardening import fit_hardening
 from fastel.preprocess._interior import Exterior
 from fastel.preprocess._stripes import WideRings, subtract_stripes
@@ -48,8 +50,9 @@ def checked(scan: Transmission, plain: Transmission, cone: bool) -> Transmission
 
 def corrected(scan: Transmission, cone: bool) -> Transmission:
     """The scan with the corrections of its line integrals that need the geometry."""
-    scan = _with_exterior(_with_hardening(scan))
-    return scan if cone else _with_wide_rings(scan)
+    if share := scan.starved:
+        messages.STARVED.tell(scan.request.report, share=share)
+    return _with_rings(_with_exterior(_with_hardening(scan)), cone)
 
 
 def _checked(scan: Transmission, keep_axis: bool) -> tuple[Transmission, list[str], float]:
@@ -67,11 +70,13 @@ def _checked(scan: Transmission, keep_axis: bool) -> tuple[Transmission, list[st
         cause = fit.cause()
         if cause is None or cause.strays is None or not rounds_left:
             break
-        strays = scan.views[cause.strays]
-        messages.STRAY_VIEWS.tell(report, count=len(strays), views=spans(strays))
+        if not leave_out(scan.request, scan.views, cause.strays, messages.STRAY_VIEWS).any():
+            return scan, detector.warnings(scan.axis), fit.misfit
         scan = scan.without(cause.strays)
         scan = scan if keep_axis else place_axis(scan)
     warnings = detector.warnings(scan.axis)
+    if scan.starved and (cause is None or cause.kind == "dense"):
+        return scan, warnings, fit.misfit  # which has a warning of its own
     if cause is not None and cause.strays is None:
         # It also misleads the search for the axis, which then cannot contradict the user.
         warnings = warnings if scan.axis.seen is None else []
@@ -133,12 +138,22 @@ def _with_exterior(scan: Transmission) -> Transmission:
     return scan.with_steps(exterior=found.for_solver(scan.final_geometry) if solves else found)
 
 
-def _with_wide_rings(scan: Transmission) -> Transmission:
-    """The scan without the widest rings too, if its stripes grow with their width."""
-    if scan.request.options.stripes is not None or scan.recipe.shifts is not None:
+def _with_rings(scan: Transmission, cone: bool) -> Transmission:
+    """Tell of the sample's stripes. If they grow with their width, the widest go too."""
+    width, report = scan.request.options.stripes, scan.request.report
+    if width == 0 or scan.recipe.shifts is not None:  # the sample's stripes have moved
         return scan
-    strength = subtract_stripes(strongest(scan.sample, 1)[0], None, scan.axis.center)
-    return scan.with_steps(rings=WideRings.of(scan.final_geometry, strength)) if strength else scan
+    before = strongest(scan.sample, 1)[0]
+    strength = subtract_stripes(after := before.copy(), width, scan.axis.center, scan.arc)
+    if strength and width is None and not cone:
+        scan = scan.with_steps(rings=(rings := WideRings.of(scan.final_geometry, strength)))
+        rings.remove(thinned := after[np.isin(scan.views, scan.final_views)])
+        before, after = before[np.isin(scan.views, scan.final_views)], thinned
+    removed = (before - after).mean(axis=0)
+    report.measured["stripes"] = float(f"{rms(removed):.3g}")
+    if (most := np.abs(removed).max()) > np.sqrt(np.median(local_noise(before)[1])):
+        messages.RINGS.tell(report, usual=rms(removed), most=most)
+    return scan
 
 
 def review(request: Request, sinogram: Array, geometry: CircularScan, image: Array) -> None:

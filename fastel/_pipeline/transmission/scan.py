@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
+from fastel._geometry.angles import widest_gap
 from fastel._geometry.planar import CircularScan
 from fastel._io import MILLIMETRES, LazyFrames
 from fastel._io.errors import NeedsOption, ScanError
@@ -21,11 +22,11 @@ from fastel._runtime.threads import each
 from fastel._spelling import option
 from fastel.preprocess._air import FLICKER, Air, contrast_of, falls_below_zero, find_air, flicker
 from fastel.preprocess._axis.estimate import UNSEEN, AxisEstimate
-from fastel.preprocess._counts import has_few_photons, open_beam_photons
+from fastel.preprocess._counts import has_few_photons, open_beam_photons, starved_share
 from fastel.preprocess._frames import Beam, average, coarsely
 from fastel.preprocess._hardening import Hardening
 from fastel.preprocess._phase import decay_length
-from fastel.preprocess._pixels import fill_missing, zinger_depth
+from fastel.preprocess._pixels import fill_missing
 from fastel.preprocess._screening import (
     blank_views,
     by_angle,
@@ -36,6 +37,7 @@ from fastel.preprocess._screening import (
     saturation,
     shaded_flats,
 )
+from fastel.preprocess._spots import Spots
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,20 @@ class Transmission:
         return self.request.angles[self.final_views]
 
     @property
+    def arc(self) -> float:
+        """How much of the circle they cover."""
+        return 2 * np.pi - widest_gap(self.final_angles, 2 * np.pi)
+
+    @property
+    def starved(self) -> float:
+        """The share of the rays that get no photons, in the slice of the sample that has most."""
+        if self.recipe.beam is None:
+            return 0.0
+        photons = self.recipe.photons * self.rows.shape[1] * self.recipe.binning
+        air = 0.0 if self.recipe.air is None else self.recipe.air.usual[self.views, None]
+        return max(starved_share(one + air, photons) for one in self.sample)
+
+    @property
     def signed(self) -> bool:
         """Whether the image must be free to fall below zero."""
         return self.unsure_air or self.recipe.exterior is not None or falls_below_zero(self.sample)
@@ -147,12 +163,18 @@ class Transmission:
         if views is None:
             return self._sinograms(rows, self.views, plain).read(0, len(rows))[0]
         some = self.views[views]  # perhaps too few to show the air
+        if plain.spots is not None and len(some) < len(self.views):  # or to show what is a spot
+            gap = int(np.diff(views).max(initial=1))
+            plain = replace(plain, spots=replace(plain.spots, reach=plain.spots.reach * gap))
         found = self._sinograms(rows, some, replace(plain, air=None)).read(0, len(rows))[0]
         return found if plain.air is None else found - plain.air.usual[some, None].astype("f4")
 
     def source(self, rows: Array, *, held: bool = False) -> Sinograms:
         """Some slices at `final_angles`. With `held` it is quicker, but not for other processes."""
-        recipe = replace(self.recipe, center=self.axis.center)
+        recipe = replace(self.recipe, center=self.axis.center, arc=self.arc)
+        if recipe.spots is not None:
+            reach = recipe.spots.reach * self.request.options.view_step
+            recipe = replace(recipe, spots=replace(recipe.spots, reach=reach))
         source = self._sinograms(rows, self.final_views, recipe)
         return source if held else replace(source, raw=replace(source.raw, held=None))
 
@@ -193,15 +215,22 @@ def _written_views(request: Request, raw: Array) -> Array:
         if not np.nan_to_num(frames[:: -(-len(frames) // 4)]).any():
             raise ScanError("the projections hold nothing but zeros or NaN")
         return request.views
-    names = spans(request.views[blank])
     if blank.mean() > 0.1:
+        names = spans(request.views[blank])
         raise ScanError(
             f"{blank.sum()} of {len(raw)} projections are blank, so the scan is incomplete: "
             f"to use the rest, give {option('skip_views', names)}"
         )
-    if blank.any():
-        messages.BLANK_VIEWS.tell(request.report, count=blank.sum(), views=names)
-    return request.views[~blank]
+    return request.views[~leave_out(request, request.views, blank, "blank views")]
+
+
+def leave_out(request: Request, views: Array, bad: Array, what: str) -> Array:
+    """Which of the views to leave out, and say so: the `bad` ones, unless the user named them."""
+    named = request.options.views is not None
+    if bad.any():
+        message = messages.VIEWS_KEPT if named else messages.VIEWS_LEFT_OUT
+        message.tell(request.report, count=bad.sum(), what=what, views=spans(views[bad]))
+    return bad & (not named)
 
 
 def _kind_of_data(request: Request, raw: Array) -> str:
@@ -223,18 +252,24 @@ def _for_intensities(
     if piled := saturation(raw):
         messages.SATURATED.tell(request.report, ceiling=piled[0], share=piled[1])
     dark = dark_views(beam.levels(raw, views, rows))
-    if dark.any():
-        messages.DARK_VIEWS.tell(request.report, count=dark.sum(), views=spans(views[dark]))
+    if request.options.views is not None:  # blank ones were kept, and have been told of
+        dark &= ~blank_views(raw)
+    kept = ~leave_out(request, views, dark, messages.DARK_VIEWS)
     lit = np.flatnonzero(~dark)
     # Runs of neighbouring views, spread over the scan, show the noise.
     lit = lit[np.arange(len(lit)) % max(32, len(lit) // 4) < 32]
-    passed = beam.transmitted(raw[lit], views[lit], rows).swapaxes(0, 1)
-    photons = open_beam_photons(passed)
-    passed = fill_missing(passed)
-    if has_few_photons(passed, photons):
+    passed = beam.transmitted(raw[lit], views[lit], rows)
+    photons, spots = open_beam_photons(passed.swapaxes(0, 1)), None
+    passed = fill_missing(passed.swapaxes(0, 1)).swapaxes(0, 1)
+    if not request.options.no_zingers and len(views) > 1:
+        step = np.median(np.abs(np.diff(np.unwrap(request.angles[views]))))
+        spots = Spots.of(passed, photons, float(step))
+        if spots.shown:
+            messages.SPOTS.tell(request.report, share=spots.clear(passed) / passed.size)
+            photons = open_beam_photons(passed.swapaxes(0, 1))
+    if has_few_photons(passed.swapaxes(0, 1), photons):
         messages.LOW_COUNTS.tell(request.report, photons=photons)
-    depth = None if request.options.no_zingers else zinger_depth(passed, photons)
-    return replace(recipe, beam=beam, photons=photons, zinger_depth=depth), views[~dark]
+    return replace(recipe, beam=beam, photons=photons, spots=spots), views[kept]
 
 
 def _measure_beam(request: Request, raw: Array) -> Beam:
@@ -283,7 +318,12 @@ def _chosen_frames(request: Request, frames: LazyFrames | None, name: str) -> tu
     if frames is None or not len(kept := chosen(len(frames), name, use, skip)):
         return np.empty(0), np.empty(0)
     sample = read_rows(frames.select(kept), request.sample_rows().ravel())
-    return kept, np.nan_to_num(coarsely(sample))
+    return kept, np.nan_to_num(coarsely(_without_spots(sample)))
+
+
+def _without_spots(frames: Array) -> Array:
+    """Flats or darks without their highest values, so that a spot does not mark one as odd."""
+    return np.minimum(frames, np.percentile(np.nan_to_num(frames), 90, axis=(1, 2), keepdims=True))
 
 
 def _check_intensities(

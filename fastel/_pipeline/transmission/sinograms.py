@@ -22,6 +22,7 @@ from fastel.preprocess._hardening import Hardening
 from fastel.preprocess._interior import Exterior
 from fastel.preprocess._phase import phase_reach, retrieve_phase
 from fastel.preprocess._pixels import fill, zingers
+from fastel.preprocess._spots import PASSES, Spots
 from fastel.preprocess._stripes import WideRings, subtract_stripes
 
 _OPAQUE = 12  # the line integral beyond which a ray's weight falls no further
@@ -45,7 +46,7 @@ class Recipe:
     beam: Beam | None = None  # given for intensities only
     mask: LazyFrames | None = None
     photons: float = np.inf  # in the open beam
-    zinger_depth: float | None = None  # in the root of the transmission
+    spots: Spots | None = None
     paganin: float | None = None  # the filter's length in pixels
     lifts: Array | None = None  # rows by which each view has moved
     roll: Roll | None = None
@@ -54,6 +55,7 @@ class Recipe:
     air: Air | None = None
     stripes: int | None = 0  # the widest to remove; None for the default
     center: float | None = None  # in bins
+    arc: float = np.pi  # that the views cover
     hardening: Hardening | None = None
     exterior: Exterior | None = None
     rings: WideRings | None = None
@@ -79,6 +81,11 @@ class Recipe:
         """Whether `correct_frames` has anything to do."""
         return bool(self.paganin) or self.roll is not None or self.lifts is not None
 
+    @property
+    def neighbours(self) -> int:
+        """The views on each side that a frame is compared with before its rows are mixed."""
+        return PASSES + 1 if self.spots is not None and self.spots.shown else 0
+
     def halo(self, columns: int) -> int:
         """The rows on each side that a row's values depend on."""
         lift = 0.0 if self.lifts is None else float(np.abs(self.lifts).max())
@@ -90,7 +97,11 @@ class Recipe:
     def correct_frames(self, values: Array, views: Array, rows: Array, wanted: Array) -> Array:
         """The `wanted` of some neighbouring rows of measured frames, retrieved and upright."""
         for frame in values:
-            self._replace_bad_pixels(frame)
+            self._fill(frame)
+            if self.spots is not None and not self.spots.shown:
+                # A rare zinger is not worth reading the neighbouring views for.
+                at, around = zingers(-np.sqrt(np.abs(frame)), self.spots.depth)
+                frame[at] = np.median(frame[around], axis=0)
         if self.paganin:
             values = retrieve_phase(values, self.paganin)
         lifts = np.zeros((1, 1)) if self.lifts is None else self.lifts[views, None]
@@ -107,6 +118,8 @@ class Recipe:
 
     def finish(self, values: Array, views: Array) -> tuple[Array, Array | None]:
         """One slice's sinogram and weights, from its measured rows in order of angle."""
+        if self.spots is not None:
+            self.clear_spots(values)
         if self.positions is not None:
             even = resample_bins(values, self.positions, mask=np.isfinite(values))
             values = even.counts / np.where(even.factors > 0, even.factors, np.nan)
@@ -116,7 +129,7 @@ class Recipe:
             if factor > 1:
                 values = bin_pixels(values, factor, axis=axis)
         sinogram = np.ascontiguousarray(values[:, 0], np.float32)
-        self._replace_bad_pixels(sinogram, down * self.binning)
+        self._fill(sinogram)
         passed = None
         if self.beam is not None:
             sinogram, passed = line_integrals(sinogram, self.photons * down * self.binning)
@@ -124,7 +137,7 @@ class Recipe:
         if self.air is not None:
             replace(self.air, usual=self.air.usual[views]).remove(sinogram)
         if self.stripes != 0:
-            subtract_stripes(sinogram, self.stripes, self.center)
+            subtract_stripes(sinogram, self.stripes, self.center, self.arc)
         if self.hardening is not None:
             sinogram = self.hardening(sinogram)
         if self.exterior is not None:
@@ -137,14 +150,18 @@ class Recipe:
             weights = np.clip(shifted(weights, self.shifts[views]), weights.min(), 1)
         return shifted(sinogram, self.shifts[views]), weights
 
-    def _replace_bad_pixels(self, plane: Array, merged: int = 1) -> None:
-        """Fill the missing values of a frame or a sinogram, and replace its zingers."""
+    def clear_spots(self, values: Array) -> None:
+        """Those of measured (views, rows, columns), in place. What is missing stays so."""
+        assert self.spots is not None
+        if holed := (missing := ~np.isfinite(values)).any():
+            for at in range(values.shape[1]):
+                self._fill(values[:, at])
+        self.spots.clear(values)
+        if holed:
+            values[missing] = np.nan
+
+    def _fill(self, plane: Array) -> None:
         fill(plane, empty=0.0 if self.beam is None else 1.0)
-        if self.zinger_depth is not None:
-            # The root of a count has the same noise at every level.
-            root = np.sqrt(np.abs(plane))
-            at, around = zingers(np.negative(root, out=root), self.zinger_depth / merged**0.5)
-            plane[at] = np.median(plane[around], axis=0)
 
     def _weights(self, integrals: Array, passed: Array | None) -> Array:
         """By the photons that arrived, so that a dim view counts less though its air is zeroed."""
@@ -160,7 +177,7 @@ class Recipe:
             "even bins": self.positions is not None,
             "binning": self.binning > 1,
             "bad pixels": True,
-            "zingers": self.zinger_depth is not None,
+            "zingers": self.spots is not None,
             "-log": self.beam is not None,
             "air level": self.air is not None,
             f"stripes up to {self.stripes} wide" if self.stripes else "stripes": self.stripes != 0,
@@ -204,11 +221,17 @@ class Mixed:
         bands = [every[max(one[0] - self.halo, 0) : one[-1] + self.halo + 1] for one in groups]
         needed = np.concatenate(bands)
         step = self.block * max(1, _BLOCK // (self.block * len(needed) * self.shape[2]))
+        extra = self.recipe.neighbours
 
         def mix(start: int) -> Array:
             some = views[start : start + step]
-            frames = replace(self.raw, views=some, rows=needed)[:, :]
-            values = self.recipe.measure(frames, some, needed)
+            first = int(np.searchsorted(self.raw.views, some[0]))
+            wider = self.raw.views[max(first - extra, 0) : first + len(some) + extra]
+            frames = replace(self.raw, views=wider, rows=needed)[:, :]
+            values = self.recipe.measure(frames, wider, needed)
+            if extra:
+                self.recipe.clear_spots(values)
+                values = values[np.searchsorted(wider, some)]
             parts = np.split(values, np.cumsum([len(band) for band in bands])[:-1], axis=1)
             return np.hstack(
                 [
@@ -248,7 +271,7 @@ class Sinograms:
         weights = np.empty_like(out) if self.recipe.weighted else None
         in_order = np.array_equal(self.views, self.raw.views)
         order = slice(None) if in_order else np.searchsorted(self.raw.views, self.views)
-        recipe = replace(self.recipe, zinger_depth=None) if mixed else self.recipe
+        recipe = replace(self.recipe, spots=None) if mixed else self.recipe
 
         def correct(at: int) -> None:
             own = slice(at * self.down, (at + 1) * self.down)
@@ -275,7 +298,8 @@ class Sinograms:
         if mixed is not None:
             band = (n_slices * self.down + 2 * mixed.halo) * columns * mixed.block
             whole = min(max(_BLOCK, band) * thread_count(), band // mixed.block * views)
-            scratch = max(scratch, whole)
+            beside = 2 * self.recipe.neighbours * band // mixed.block * thread_count()
+            scratch = max(scratch, whole + beside)
         stored = 3 * pixels * (mixed or self.raw).dtype.itemsize
         return n_slices * (stored + result) + _SCRATCH * scratch
 
@@ -284,7 +308,7 @@ class Sinograms:
         # What sums of floats give differs in its last digits between machines, and follows from
         # the rest anyway.
         recipe = self.recipe
-        summed = ("air", "zinger_depth", "exterior", "rings", "lifts", "shifts")
+        summed = ("air", "spots", "arc", "exterior", "rings", "lifts", "shifts")
         exact = {name: value for name, value in vars(recipe).items() if name not in summed}
         exact["mask"] = recipe.mask and recipe.mask.identity()
         parts = [self.raw.source.identity(), self.raw.rows, self.views, self.down]
