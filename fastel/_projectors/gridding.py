@@ -34,9 +34,9 @@ BAND = 16
 _TILE = 16  # columns that are transposed together, which fill two cache lines
 _LINE = 16  # single-precision values in a cache line
 
-_OVERSAMPLING = 1.25  # with six taps, this interpolates to 2e-4
-# The shape of the weights that aliases least, by the formula of Beatty, Nishimura and Pauly.
-_BETA = np.pi * np.sqrt((TAPS * (1 - 0.5 / _OVERSAMPLING)) ** 2 - 0.8)
+REFINED = 2.5, 1.5
+"""The reach and the oversampling that leave a quarter of the error, or less."""
+
 _GUARD = 8  # pixels and bins between a view and its periodic copy, in which ringing dies down
 
 # Nanoseconds on one core for a forward and an adjoint. They are fixed, so that every machine
@@ -46,18 +46,23 @@ _LEAST_GAIN = 2  # the ray tracer still has to correct it
 _LEAST_TRACING = 5e7  # a quicker job is over before these kernels are compiled
 
 
+def _beta(oversampling: float) -> float:
+    """The shape of the weights that aliases least (Beatty, Nishimura and Pauly, 2005)."""
+    return math.pi * math.sqrt((TAPS * (1 - 0.5 / oversampling)) ** 2 - 0.8)
+
+
 @functools.cache
-def _weights(dtype: np.dtype[np.floating]) -> Array:
+def _weights(beta: float, dtype: np.dtype[np.floating]) -> Array:
     """The weights of the taps, for each place in a cell."""
     places = (np.arange(2**PHASE_BITS)[:, None] + 0.5) / 2**PHASE_BITS
     x = (np.arange(TAPS) - (TAPS // 2 - 1) - places) / (TAPS / 2)
-    return (np.i0(_BETA * np.sqrt(1 - x * x)) * _BETA / (TAPS * np.sinh(_BETA))).astype(dtype)
+    return (np.i0(beta * np.sqrt(1 - x * x)) * beta / (TAPS * np.sinh(beta))).astype(dtype).ravel()
 
 
-def _correction(side: int, period: int) -> Array:
+def _correction(beta: float, side: int, period: int) -> Array:
     """One over the transform of the weights, at each pixel along a side."""
-    root = np.sqrt(_BETA**2 - (np.pi * TAPS * (np.arange(side) - side // 2) / period) ** 2)
-    return root / np.sinh(root) * np.sinh(_BETA) / _BETA
+    root = np.sqrt(beta**2 - (np.pi * TAPS * (np.arange(side) - side // 2) / period) ** 2)
+    return root / np.sinh(root) * np.sinh(beta) / beta
 
 
 def _even_length(least: float) -> int:
@@ -72,16 +77,16 @@ def _fixed_point(turns: Array) -> Array:
 
 
 def cheaper(
-    geometry: Geometry, grid: Grid, kernel: str, dtype: np.dtype[np.floating]
+    geometry: Geometry, grid: Grid, kernel: str, dtype: np.dtype[np.floating], refined: bool = False
 ) -> Gridded | None:
     """The gridded system of a scan, if it is worth having beside the ray tracer."""
-    if geometry._divergent:
+    if geometry._divergent or (refined and kernel == "siddon"):  # its side lobes fall too slowly
         return None
     rays_per_pixel = max(grid.pixel_size / geometry._pixel_size(), 1)
     tracing = _TRACED_PIXEL * math.prod(grid.shape) * geometry.n_views * rays_per_pixel
     if tracing < _LEAST_TRACING:
         return None
-    gridded = Gridded(geometry, grid, kernel, dtype)
+    gridded = Gridded(geometry, grid, kernel, dtype, *(REFINED if refined else ()))
     return gridded if tracing > _LEAST_GAIN * gridded.cost else None
 
 
@@ -105,6 +110,7 @@ class Gridded(System):
 
     It lacks the part of the footprint's spectrum beyond ``reach``, in cycles per pixel along the
     nearer axis. By 0.75 the main lobe is spent, and the side lobes would cost more than they add.
+    An ``oversampling`` of 1.25 interpolates to 2e-4.
     """
 
     geometry: Geometry
@@ -112,13 +118,15 @@ class Gridded(System):
     kernel: str
     dtype: np.dtype[np.floating]
     reach: float = 0.75
+    oversampling: float = 1.25
 
     def __post_init__(self) -> None:
         bins, size = self.geometry.n_detectors, self.grid.pixel_size
         self.image_shape, self.data_shape = self.grid.shape, (self.geometry.n_views, bins)
-        self.cells = [_even_length(max(_OVERSAMPLING * n, 4 * TAPS)) for n in self.grid.shape]
+        self.cells = [_even_length(max(self.oversampling * n, 4 * TAPS)) for n in self.grid.shape]
+        self._weights = _weights(beta := _beta(self.oversampling), self.dtype)
         self.corrections = [
-            _correction(*sizes).astype(self.dtype)
+            _correction(beta, *sizes).astype(self.dtype)
             for sizes in zip(self.grid.shape, self.cells, strict=True)
         ]
 
@@ -169,8 +177,8 @@ class Gridded(System):
             self._empty_lines(),
         )
         fold(True)(factors, self._turns, self._counts, self._boxes, ones.view(self.dtype))
-        weights, middle = _weights(self.dtype).ravel(), self.image_shape[0] // 2
-        return Lines(self._turns, self._counts, self._order, factors, weights, middle)
+        middle = self.image_shape[0] // 2
+        return Lines(self._turns, self._counts, self._order, factors, self._weights, middle)
 
     @property
     def lines_bytes(self) -> int:
@@ -234,7 +242,7 @@ class Gridded(System):
         return lines
 
     def _interpolate(self, adjoint: bool, grid: Array, lines: Array) -> None:
-        tables = (_weights(self.dtype).ravel(), self._turns, self._counts, self._order)
+        tables = (self._weights, self._turns, self._counts, self._order)
         for parity in range(1 + adjoint):
             interpolate(adjoint)(grid.view(self.dtype), *tables, parity, lines)
 

@@ -104,6 +104,10 @@ class Planar(Analytic, Extensible, Reducible):
     def gridded(self) -> System | None:
         return gridding.cheaper(self.geometry, self.grid, self.kernel, self.dtype)
 
+    @functools.cached_property
+    def refined(self) -> System | None:
+        return gridding.cheaper(self.geometry, self.grid, self.kernel, self.dtype, refined=True)
+
     def tiles(self, side: int, corners: Array) -> tuple[Planar, Array] | None:
         if self.geometry._divergent:
             return None

@@ -2,16 +2,22 @@
 
 The ray tracer still defines the answer. At a correction its residual and gradient replace the
 gridded ones, which from there only have to tell how they change. So their error shrinks with the
-distance that is left to go, and one correction near the end is usually enough. The method is in
-Stetter, Numer. Math. 29 (1978) 425.
+distance that is left to go, and one correction near the end is usually enough. For the first, a
+refined gridding projector can take the ray tracer's place. The method is in Stetter, Numer. Math.
+29 (1978) 425.
 """
 
 from __future__ import annotations
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
 from fastel._checks import Array
 from fastel._penalties.base import Frozen
+from fastel._projectors.protocol import Reducible
+from fastel._runtime.pool import recycling
 from fastel._solvers.problem import LEAST_VARIANCE, Problem
 from fastel._solvers.vectors import combine, dot
 
@@ -20,6 +26,7 @@ from fastel._solvers.vectors import combine, dot
 _MISMATCH = 0.2  # where the penalty and the data are equally stiff there
 _CONTRACTION = (0.05, 0.3)  # the least that is assumed, and the most at which gridding pays
 _FIRST_DISTANCE = 0.1  # what counts as moved before the first correction, over the image's norm
+_UNREFINED = 0.25  # of the gridding error: what the refined projector leaves
 _SETTLING = 3  # the fewest steps in which a correction's effect shows
 
 
@@ -36,6 +43,7 @@ class DefectCorrection:
         self._offset: Array | None = None  # what the exact system adds to the gradient
         self._fresh = False  # the gridded gradient has yet to be taken from it
         self._moved, self._last_error = 0.0, np.inf  # since the last correction, and before it
+        self._unrefined: float | None = None  # what a refined correction has left, by its effect
         self._steps = self._settled_at = 0
         self.corrections = 0
         self.weights: Array | None = None
@@ -66,20 +74,26 @@ class DefectCorrection:
         """
         self._steps += 1
         self._moved += change
+        if self._unrefined is not None:
+            self._unrefined = math.hypot(self._unrefined, _UNREFINED * change)
         if self._steps < self._settled_at:
             return False
         if self._stepping is self._exact:
             return True
         if self._offset is None:
             error = max(self._contraction * _FIRST_DISTANCE, _SETTLING * tolerance)
-        elif (error := self._contraction * self._moved) <= tolerance:
+        elif (error := self._contraction * self._moved + (self._unrefined or 0)) <= tolerance:
             return True
         if left < error:
-            self._correct(images, error)
+            with recycling():  # apart, as the steps have no use for arrays of these sizes
+                self._correct(images, error)
         return False
 
     def _correct(self, images: Array, error: float) -> None:
-        self._residual, self._moved = self._exact.residual(images), 0.0
+        reference, A, self._unrefined = self._exact, self._exact.A, None
+        if not self.corrections and isinstance(A, Reducible) and A.refined is not None:
+            reference, self._unrefined = replace(reference, A=A.refined), 0.0
+        self._residual, self._moved = reference.residual(images), 0.0
         self.corrections += 1
         # It upsets the conjugate directions, after which small steps prove nothing for a while.
         self._settled_at = self._steps + max(_SETTLING, self._steps // 3)
@@ -89,7 +103,7 @@ class DefectCorrection:
         if self._offset is not None:
             self._last_error = error
         weighted, _ = self._exact.derivatives(self._residual)
-        self._offset = self._exact.adjoint(weighted)
+        self._offset = reference.adjoint(weighted)
         self._fresh = True
 
 

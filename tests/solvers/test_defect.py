@@ -65,6 +65,32 @@ def test_the_fast_path_is_within_the_tolerance_of_the_exact_one(seed, with_gridd
     assert 0 < len(calls) < len(fast.history["change"]) / 2
 
 
+@pytest.mark.parametrize(
+    ("kernel", "tolerance", "traced"),
+    [
+        ("strip", 1e-3, False),
+        ("strip", 1e-5, True),
+        ("linear", 3e-3, False),
+        ("linear", 1e-3, True),
+    ],
+)
+def test_the_refined_projector_spares_the_ray_tracer_only_within_the_tolerance(
+    kernel, tolerance, traced, with_gridding
+):
+    arguments = fastel.ParallelBeam(np.arange(90) * np.pi / 90, 72, center=35.2), 64, 1.0, kernel
+    exact, (A, calls) = fastel.Projector(*arguments), with_gridding(*arguments)
+    system = system_of(A)
+    system.refined = gridding.Gridded(A.geometry, system.grid, kernel, A.dtype, *gridding.REFINED)
+    data = exact.forward(simulate.shepp_logan(64))
+    data += np.random.default_rng(0).normal(0, 1, data.shape)
+    options = {"penalty": "tikhonov", "alpha": 2000.0, "margin": 0, "initial": np.zeros((64, 64))}
+    limit = fastel.reconstruct(data, exact, tolerance=1e-6, **options).image
+    assert (
+        rmse(fastel.reconstruct(data, A, tolerance=tolerance, **options).image, limit) < tolerance
+    )
+    assert bool(calls) == traced
+
+
 def test_corrections_go_on_to_the_exact_solution(with_gridding):
     arguments, data, options = _draw(1)
     options |= {"penalty": "tikhonov", "alpha": 20 * arguments[2] ** 2, "tolerance": 1e-6}
