@@ -59,6 +59,31 @@ class LargeFbp:
         return fastel.simulate.rmse(fastel.fbp(self.data, self.geometry), self.truth)
 
 
+class StackFbp:
+    def setup(self):
+        self.geometry, self.data = _scan(1024, 900), np.ones((8, 900, 1024), np.float32)
+        self.time_fbp()
+
+    def time_fbp(self):
+        fastel.fbp(self.data, self.geometry)
+
+
+class FewViews:
+    """Defaults on a slice whose alpha comes from a binned copy."""
+
+    def setup(self):
+        self.geometry, self.truth = _scan(512, 90), fastel.simulate.shepp_logan(512)
+        clean = fastel.Projector(self.geometry, kernel="strip").forward(self.truth)
+        self.data = clean + np.random.default_rng(0).normal(0, 0.05 * clean.mean(), clean.shape)
+        fastel.reconstruct(self.data, self.geometry, alpha=1e3, iterations=1)
+
+    def time_solve(self):
+        fastel.reconstruct(self.data, self.geometry)
+
+    def track_error(self):
+        return fastel.simulate.rmse(fastel.reconstruct(self.data, self.geometry).image, self.truth)
+
+
 class NewProjector:
     params = (["parallel", "fan"], [32, 512])
     param_names = ("beam", "size")

@@ -27,7 +27,6 @@ _NEEDED = {
     "numba.core.registry": "CPUDispatcher.get_overload cpu_target",
     "numba.core.runtime": "rtsys.initialize",
     "numba.core.serialize": "dumps",
-    "numba.misc.appdirs": "AppDirs",
 }
 
 
@@ -75,11 +74,6 @@ def target() -> tuple[object, ...]:
     settings = [repr(getattr(numba.config, name, None)) for name in names]
     cpu = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
     return cpu, numba.__version__, llvmlite.__version__, *settings
-
-
-def user_cache_folder() -> str:
-    """Where Numba keeps the code of packages whose own folder cannot be written."""
-    return str(numba.misc.appdirs.AppDirs(appname="numba", appauthor=False).user_cache_dir)
 
 
 def definition(value: Any) -> tuple[object, ...] | None:

@@ -41,6 +41,10 @@ def radon(
     ndarray, shape (detectors, views)
         float32 for a float16 or float32 image, else float64.
 
+    References
+    ----------
+    Kak and Slaney, Principles of Computerized Tomographic Imaging (1988), chapter 3.
+
     Examples
     --------
     >>> import numpy as np
