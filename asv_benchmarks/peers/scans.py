@@ -1,6 +1,8 @@
 """From a raw file: the command against the last release, its serial share, and its checks."""
 
+import ast
 import os
+import re
 import subprocess
 import tempfile
 import threading
@@ -127,3 +129,45 @@ def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
         whole, part = np.median(shares[1:], axis=0)
         lines.append((f"{rows} x {size} x {views}", whole, part, part / (whole - part)))
     table(("scan", "run (s)", "checks (s)", "added"), lines)
+
+
+_NOT_CORRECTIONS = re.compile(
+    "axis|center|symmetry|parity|sharpness|_rays|ray_pairs|alignment|shift|bins|detector|cone|pose"
+    "|coverage|parts|emission|attenuation|preview"
+)
+
+
+def _tuned_numbers(source):
+    """The numbers written in some code, without those that index, convert or guard a division."""
+
+    def count(node):
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return value > 1e-9 and value not in (0.5, 1, 2, 180, 360)
+            case ast.Subscript(value=inner) | ast.BinOp(op=ast.Pow(), left=inner):
+                return count(inner)
+            case ast.Call(func=ast.Name(id="round"), args=[inner, _]):
+                return count(inner)
+        return sum(map(count, ast.iter_child_nodes(node)))
+
+    return count(ast.parse(source))
+
+
+def tuned_numbers(before="002275b"):
+    """The numbers that decide a scan's corrections and warnings, at a commit and in this tree."""
+    folders = [f"fastel/{name}" for name in ("preprocess", "_prepare", "_scan", "_pipeline")]
+    folders.append("fastel/_solvers/robust.py")
+
+    def git(*words):
+        return subprocess.check_output(["git", "-C", HERE, *words], text=True)
+
+    def counts(names, read):
+        found = {name: _tuned_numbers(read(name)) for name in names.split()}
+        other = sum(number for name, number in found.items() if _NOT_CORRECTIONS.search(name))
+        return sum(found.values()) - other, other, sum(found.values())
+
+    then = git("ls-tree", "-r", "--name-only", before, *folders)
+    old = counts(then, lambda name: git("show", f"{before}:{name}"))
+    new = counts(git("ls-files", *folders), lambda name: (HERE / name).read_text(encoding="utf-8"))
+    header = ("version", "corrections and checks", "geometry, emission and preview", "all")
+    table(header, [(before, *old), ("this one", *new)])

@@ -11,10 +11,13 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._runtime.threads import each
 from fastel.preprocess._counts import local_noise
-from fastel.preprocess._frames import bin_pixels, sinograms
+from fastel.preprocess._frames import SURE, bin_pixels, sinograms, thinned
 from fastel.preprocess._pixels import each_slice, require_finite
 
 _SHARES = (0.2, 0.1, 0.05, 0.02)  # of the detector: the bands that are tested for air
+_BLOCKS = 48  # across a sinogram, in which noise is averaged away
+_NARROWEST = 4  # bins of such a band
+_LEVEL = 0.02  # of the contrast: air may rise by this much across the detector
 FLICKER = 0.03  # of the beam: a smaller jump may be the object's
 
 
@@ -84,9 +87,7 @@ class Air:
 
 def contrast_of(stack: Array) -> float:
     """The usual range of values within a view, in the slice where it is largest."""
-    spans = (
-        np.ptp(np.percentile(one[:: -(-len(one) // 32)], [1, 99], axis=1), axis=0) for one in stack
-    )
+    spans = (np.ptp(np.percentile(thinned(one), [1, 99], axis=1), axis=0) for one in stack)
     return float(max(np.median(span) for span in spans))
 
 
@@ -113,15 +114,15 @@ def _air_widths(sinogram: Array, contrast: float) -> tuple[int, int]:
 def _air_width(sinogram: Array, contrast: float) -> int:
     """Air does not grow denser towards the middle, and holds no detail that moves."""
     bins = sinogram.shape[1]
-    widths = [w for w in (max(4, int(share * bins)) for share in _SHARES) if 4 * w <= bins]
+    widths = [w for w in (max(_NARROWEST, int(s * bins)) for s in _SHARES) if 4 * w <= bins]
     profile = sinogram[:, : max(widths, default=0)].mean(axis=0, dtype=np.float64)
     wider: list[float] = []
     for width in widths:
         rise, error = (bins * value for value in _line(profile[:width]))
-        level = rise <= 3 * error + 0.02 * contrast and rise + 2 * error <= 2 * contrast
+        level = rise <= SURE * error + _LEVEL * contrast and rise + 2 * error <= 2 * contrast
         # A narrow band may seem level by its noise alone, as within a large object. It must be
         # clearly more so than the bands that hold the object's edge.
-        beside = not wider or rise + 2 * error < max(*wider, 0.02 * contrast)
+        beside = not wider or rise + 2 * error < max(*wider, _LEVEL * contrast)
         if level and beside and _is_still(sinogram[:, :width], profile[:width], contrast):
             return width
         wider.append(rise)
@@ -142,7 +143,7 @@ def _is_still(band: Array, profile: Array, contrast: float) -> bool:
     rest -= rest.mean(axis=1, keepdims=True)
     # Noise does not last from view to view.
     shared = np.einsum("ij,ij->i", rest[1:], rest[:-1]) / len(profile)
-    chance = 3 * shared.std() / np.sqrt(len(shared))
+    chance = SURE * shared.std() / np.sqrt(len(shared))
     return bool(shared.mean() - chance <= (0.005 * contrast) ** 2)
 
 
@@ -158,16 +159,16 @@ def _background(sinogram: Array, contrast: float, width: int | None) -> tuple[Ar
     shapes = np.stack([np.ones(bins), x - x[used].mean()][: 2 if left and right else 1])
     bow = np.zeros(bins)
     # A beam that has changed shape since the flats makes the air fall towards the middle.
-    if min(left, right) >= max(4, bins // 10):
+    if min(left, right) >= max(_NARROWEST, int(_SHARES[1] * bins)):
         profile = air.mean(axis=0)
         slopes = _line(profile[:left]), _line(profile[left:][::-1])
-        if all(slope < -3 * error for slope, error in slopes):
+        if all(slope < -SURE * error for slope, error in slopes):
             bow = np.polyfit(x[used], profile, 2)[0] * x**2
     air -= bow[used].astype(air.dtype)
     basis = shapes[:, used].astype(air.dtype)
     norms = (basis**2).sum(axis=1)
     levels = air @ basis.T / norms
-    rest = (air - levels @ basis)[:: -(-len(air) // 256)]
+    rest = thinned(air - levels @ basis)
     amounts = _denoised(levels.astype(float), (rest - rest.mean(axis=0)).var() / norms)
     return np.column_stack([amounts, np.ones(len(air))]), np.vstack([shapes, bow])
 
@@ -179,7 +180,7 @@ def _denoised(levels: Array, noise: Array) -> Array:
     sigma, mean = max(1, len(levels) / 50), levels.mean(axis=0, keepdims=True)
     trend = gaussian_filter1d(levels, sigma, axis=0, mode="nearest")
     # The fewer values a part has, the further its noise may stray, and the more is allowed for.
-    parts = (levels - trend, 1), (trend - mean, 1.5 / (3.5 * sigma)), (mean, 3.5**2 / len(levels))
+    parts = (levels - trend, 1), (trend - mean, 0.5 / sigma), (mean, SURE**2 / len(levels))
     kept = [
         part * np.clip(1 - share * noise / (np.mean(part**2, axis=0) + 1e-100), 0, 1)
         for part, share in parts
@@ -209,11 +210,11 @@ def flicker(stack: Array) -> Array | None:
 
 def falls_below_zero(sample: Array) -> bool:
     """Whether line integrals are clearly negative, as those of a positive image never are."""
-    _, views, bins = sample.shape
-    some = sample[:, :: 1 + views // 400]
-    blocks = bin_pixels(some, max(1, bins // 64))
-    blocks = bin_pixels(blocks, max(1, some.shape[1] // 45), axis=1)
+    bins = sample.shape[2]
+    some = thinned(sample.swapaxes(0, 1)).swapaxes(0, 1)
+    blocks = bin_pixels(some, max(1, bins // _BLOCKS))
+    blocks = bin_pixels(blocks, max(1, some.shape[1] // _BLOCKS), axis=1)
     noise = np.sqrt(max(np.median(local_noise(one)[1]) for one in blocks))
     # Air that is uneven by a twentieth of the object is common, and better cut away.
-    below = blocks < -(4 * noise + 0.05 * np.ptp(blocks))
+    below = blocks < -(SURE * noise + 0.05 * np.ptp(blocks))
     return bool(below.mean(axis=(1, 2)).max() > 0.01)

@@ -20,7 +20,7 @@ from fastel.preprocess._alignment import find_shifts
 from fastel.preprocess._axis.symmetry import locate
 from fastel.preprocess._bins import shifted
 from fastel.preprocess._coarse import BLUR, Coarse, Free, field_width, rms
-from fastel.preprocess._frames import bin_pixels
+from fastel.preprocess._frames import SIGMAS, SURE, bin_pixels
 
 FEWEST_VIEWS = 12  # with fewer, nearly any data can be fitted
 FEWEST_BINS = 16
@@ -29,13 +29,12 @@ BAD = 0.06  # of the signal: twice what sound measured scans leave, so too much 
 _MODEL_ERROR = 0.002  # of the signal: what pixels and the few iterations leave
 _VIEWS = 400  # that are fitted; the rest are predicted
 _EXPLAINED = 0.6  # of the misfit's size: a cause must leave less
-_STRAY = 4  # times the usual view's misfit
+_MOSTLY = 1 / 3  # and one that leaves less than this needs no rival
 _ABRUPT = 3  # times the change between the views before
 _FEW = 0.2  # of the views or rays: more are no exceptions
 _DENSE = 3  # the line integral from which the beam hardens enough to matter
 _JITTER = 0.2  # bins: less does no visible harm
 _ALONG = 0.3  # of a residual: noise has less of it along the views' slopes
-_SLOW = 0.002  # of the signal: a slow misfit that is worth a search
 _HARMLESS = 0.02  # the relative error of the angles' range that does no visible harm
 _ROUNDED = 0.06  # a range this close to twice or half the stated one is taken as that
 _CLEARLY = 1.5  # times as much change down the rows as along them
@@ -62,7 +61,9 @@ class SinogramFit:
     @classmethod
     def of(cls, sinogram: Array, geometry: CircularScan) -> SinogramFit:
         """Reduce one slice to what its views resolve."""
-        return cls(Coarse.of(sinogram[None], geometry, min(BINS, max(len(sinogram), 24))))
+        return cls(
+            Coarse.of(sinogram[None], geometry, min(BINS, max(len(sinogram), 2 * FEWEST_VIEWS)))
+        )
 
     @functools.cached_property
     def _thin(self) -> Coarse:
@@ -131,7 +132,7 @@ class SinogramFit:
     @property
     def _notable(self) -> float:
         """The residual of a view that is beyond chance, and does harm."""
-        return max(_STRAY * self._floor, BAD / 4 * self.signal)
+        return max(SURE * self._floor, BAD / 4 * self.signal)
 
     def _excess(self, residual: float) -> float:
         return float(np.sqrt(max(residual**2 - self.coarse.noise**2, 0)) / self.signal)
@@ -143,7 +144,7 @@ class SinogramFit:
             # A later one has more freedom, and so must do far better.
             if best is None or cause.misfit < _EXPLAINED * best.misfit - _MODEL_ERROR:
                 best = cause
-        if best is not None and best.misfit < self.misfit / 3:
+        if best is not None and best.misfit < _MOSTLY * self.misfit:
             return best
         found = filter(None, (best, self._dense(), self._shuffled()))
         return min(found, key=lambda cause: cause.misfit, default=None)
@@ -159,7 +160,7 @@ class SinogramFit:
 
     def _wrong_range(self) -> Cause | None:
         power, noise = self._slow_power
-        if power < 1.5 * noise or self.slow < max(_SLOW, 0.25 * self.misfit):
+        if power < 1.5 * noise or self.slow < max(_MODEL_ERROR, self.misfit / 4):
             return None
         geometry = self._thin.geometry
         step = np.rad2deg(np.ptp(np.unwrap(geometry.angles))) / (geometry.n_views - 1)
@@ -178,7 +179,7 @@ class SinogramFit:
         thin = self._thin
         shifts, _ = find_shifts(thin.data, thin.geometry)
         misfit = SinogramFit(replace(thin, data=shifted(thin.data, shifts))).misfit
-        if self.over_noise < 1.1 or misfit > _EXPLAINED * self.misfit:
+        if not misfit < _EXPLAINED * self.misfit - _MODEL_ERROR:
             return None
         return Cause("jitter", misfit, {"pixels": size * thin.factor})
 
@@ -186,7 +187,7 @@ class SinogramFit:
         """Leave out the worst views in rounds, as they also spoil the fit of their neighbours."""
         odd, by_view, rest = np.zeros(len(self.by_view), bool), self.by_view, self
         for _ in range(5):
-            limit = max(_STRAY * np.median(by_view), self._notable)
+            limit = max(SURE * np.median(by_view), self._notable)
             worst = (by_view > limit) & (odd | (by_view > by_view[~odd].max() / 2))
             if worst.mean() > _FEW or np.array_equal(worst, odd):
                 break
@@ -201,18 +202,22 @@ class SinogramFit:
 
     def _dense(self) -> Cause | None:
         """Do without the few rays that are attenuated most, which metal makes nonlinear."""
-        from scipy.ndimage import binary_dilation
+        from scipy.ndimage import maximum_filter1d
 
         data = self._thin.data
         if data.max() < _DENSE or self.by_view.max() < self._notable:
             return None
-        dense = data > max(np.quantile(data, 1 - _FEW), data.max() / 3)
-        dense = binary_dilation(dense, np.ones((1, 1, 3), bool))  # as far as the blur spreads them
+        dense = data > max(np.quantile(data, 1 - _FEW), data.max() / 2)
+        dense = maximum_filter1d(dense, 3)  # as far as the blur spreads them
         # Nothing is shown if they are the whole object.
         if data[dense].sum() > (1 - _FEW) * data.sum():
             return None
         misfit = SinogramFit(replace(self._thin, used=~dense)).misfit
-        return Cause("dense", misfit, {"misfit": self.misfit}) if misfit < self.misfit / 3 else None
+        return (
+            Cause("dense", misfit, {"misfit": self.misfit})
+            if misfit < _MOSTLY * self.misfit
+            else None
+        )
 
     def _shuffled(self) -> Cause | None:
         """Put each view beside those that are most like it."""
@@ -237,9 +242,7 @@ def _broken_off(coarse: Coarse, odd: Array) -> Array:
     plate that turns edge-on, however badly the model fits it.
     """
     turns = np.abs(np.diff(np.unwrap(coarse.geometry.angles)))
-    # In the root of the transmission, so that rays without photons do not jump about.
-    roots = np.exp(-coarse.data[0] / max(2, np.abs(coarse.data).max() / _DENSE**2))
-    steps = np.linalg.norm(np.diff(roots, axis=0), axis=1)
+    steps = np.linalg.norm(np.diff(coarse.data[0], axis=0), axis=1)
     steps /= np.maximum(turns, np.median(turns) + 1e-30)
     bad = odd.copy()
     for flags, sizes in (bad, steps), (bad[::-1], steps[::-1]):
@@ -276,15 +279,19 @@ def likely_ranges(sinogram: Array, step: float, whole: bool) -> Iterator[tuple[f
         scale = 180 / (lag * step)
         if abs(scale - 1) < _HARMLESS + 1 / lag:
             break
-        if abs(scale / 2 - 1) < _ROUNDED and abs(span - 180) < 5:
+        if np.allclose([scale, span], [2, 180], _ROUNDED):
             yield 2.0, "full turn"
-        elif abs(scale * 2 - 1) < _ROUNDED and abs(span - 360) < 10:
+        elif np.allclose([scale, span], [0.5, 360], _ROUNDED):
             yield 0.5, "half turn"
         else:
             yield scale, "other range"
     # Under half a turn always fits better, so it is offered only if no view comes again.
     harmless = min(int(_HARMLESS * 180 / step) + 1, views - 1)
-    if span > 175 and whole and unlike[min(round(180 / step), views - 1)] > unlike[harmless]:
+    if (
+        span > 180 * (1 - _HARMLESS)
+        and whole
+        and unlike[min(round(180 / step), views - 1)] > unlike[harmless]
+    ):
         yield _SHORT / span, "short arc"
 
 
@@ -328,15 +335,15 @@ def image_residual(
     misfit = np.sqrt(max(rms(residual) ** 2 - coarse.noise**2, 0)) / signal
     if coarse.truncated or len(image) < field_width(geometry):
         return cut, None, False
-    return cut, float(misfit), bool(misfit > 2 * BAD and rms(residual) > 3 * coarse.noise)
+    return cut, float(misfit), bool(misfit > 2 * BAD and rms(residual) > SURE * coarse.noise)
 
 
 def _cut(image: Array, missing: Array) -> float:
     """What the data ask for below the image's zeros, beyond noise, as a share of both together."""
     x = np.arange(len(image)) - (len(image) - 1) / 2
     field = np.hypot(x, x[:, None]) < len(image) / 2 - 2
-    noise = 1.5 * np.median(np.abs(missing[field] - np.median(missing[field])))
-    below = np.minimum(image + missing + 3 * noise, 0)[field]
+    noise = SIGMAS * np.median(np.abs(missing[field] - np.median(missing[field])))
+    below = np.minimum(image + missing + SURE * noise, 0)[field]
     return rms(below) / (float(np.hypot(rms(below), rms(image[field]))) + 1e-30)
 
 

@@ -11,13 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
+from fastel.preprocess._frames import SURE, thinned
 
 _ENOUGH = 50  # photons in a mean, for a bias of 0.01
 _MOST = 1 / float(np.finfo(np.float32).eps)  # photons: noise-free data may hold zeros
 _WINDOWS = (3, 5, 9, 17)  # the widest holds enough at 0.2 photons a ray
-_EDGE = 4.0  # standard deviations by which a mean may differ from a narrower one
 _TILE = 16  # bins over which the noise is taken as even
-_PLACES = 48  # views at which it is measured
 
 
 def local_noise(sinogram: Array) -> tuple[Array, Array]:
@@ -28,7 +27,7 @@ def local_noise(sinogram: Array) -> tuple[Array, Array]:
     views, bins = sinogram.shape
     if min(views, bins) < 3:
         return np.ones(1), np.zeros(1)
-    middle = np.arange(1, views - 1)[:: -(-(views - 2) // _PLACES)]
+    middle = thinned(np.arange(1, views - 1))
     before, at, after = (sinogram[middle + step].astype(float) for step in (-1, 0, 1))
     width = min(_TILE, bins - 2)
 
@@ -102,7 +101,7 @@ def _local_mean(counts: Array) -> Array:
         narrow = np.maximum(means[size], 0.5 / size**2)  # an empty window gets half a photon
         if mean is not None:
             # The wider mean decides, as a choice by the narrow one's own noise would bias it.
-            differs = 2 * size * np.abs(np.sqrt(narrow) - np.sqrt(mean)) > _EDGE
+            differs = 2 * size * np.abs(np.sqrt(narrow) - np.sqrt(mean)) > SURE
             narrow = np.where(differs | (mean * size**2 >= _ENOUGH), narrow, mean)
         mean = narrow
     assert mean is not None

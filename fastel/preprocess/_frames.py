@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 
+SURE = 4  # standard deviations: what every step asks of an estimate before it acts
 ZINGER_THRESHOLD = 6.0  # standard deviations, which one value in a billion reaches
+SIGMAS = 1.4826  # in the median size of Gaussian noise
+_VIEWS = 128  # that show what is usual
 _PARTS = 16  # of a row, each wide enough to average the noise away
 
 
@@ -31,6 +34,11 @@ def sinograms(name: str, value: ArrayLike) -> Array:
             f"not {array.shape}"
         )
     return array
+
+
+def thinned(views: Array) -> Array:
+    """Enough of the views, evenly spread, for a statistic of all."""
+    return views[:: -(-len(views) // _VIEWS)]
 
 
 def normalize(
@@ -126,7 +134,7 @@ def average(frames: Iterable[Array]) -> Array:
         if count == 1:
             return total
         spread = np.subtract(high, low, dtype=float)
-        usual = np.median(np.nan_to_num(spread.ravel()[:: 1 + spread.size // 10007]))
+        usual = np.median(np.nan_to_num(thinned(spread)))
         # The noise follows from the usual range of so many values.
         limit = usual + ZINGER_THRESHOLD * usual / (2 * ndtri(0.5 ** (1 / count)))
         mean = total / count

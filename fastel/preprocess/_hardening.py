@@ -17,7 +17,7 @@ from fastel._geometry.planar import CircularScan
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
 from fastel.preprocess._coarse import field_width
-from fastel.preprocess._frames import bin_pixels
+from fastel.preprocess._frames import SURE, bin_pixels
 
 _BINS = 256
 _DEGREE = 3
@@ -73,13 +73,13 @@ def fit_hardening(sinograms: Array, geometry: CircularScan) -> Hardening | None:
             binary_erosion(part, plane, _EDGE) & field
             for part in (image > level / 2, image < level / 2)
         )
-        if solid.sum() < 20 * _DEGREE or not air.any():
+        if solid.sum() < _STRIPS * _DEGREE or not air.any():
             return None
         used = solid | air
         strays = np.abs(image / level - solid)
         spread = np.median(strays[solid]) + 1e-3
         # Cauchy's weights let inclusions and pores count for little.
-        weights = (1 + (strays[used] / (4 * spread)) ** 2) ** -0.5
+        weights = (1 + (strays[used] / (SURE * spread)) ** 2) ** -0.5
         design, wanted = (powers[:, used] * weights).T, solid[used] * weights
         found = np.linalg.lstsq(design, wanted, rcond=None)[0]
         image, level = np.tensordot(found, powers, 1), 1.0

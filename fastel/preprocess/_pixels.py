@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._runtime.threads import each
-from fastel.preprocess._frames import ZINGER_THRESHOLD, sinograms
+from fastel.preprocess._frames import SIGMAS, ZINGER_THRESHOLD, sinograms, thinned
 
 
 def each_slice(sinogram: ArrayLike, correct: Callable[[Array], None]) -> Array:
@@ -112,8 +112,8 @@ def remove_zingers(sinogram: ArrayLike, *, threshold: float = ZINGER_THRESHOLD) 
 
 def roughness(sinogram: Array) -> float:
     """The usual step between neighbouring bins, as the standard deviation of such noise."""
-    steps = np.abs(np.diff(sinogram[:: -(-len(sinogram) // 64)], axis=1))
-    return 1.05 * float(np.median(steps)) if steps.size else 0.0
+    steps = np.abs(np.diff(thinned(sinogram), axis=1))
+    return float(SIGMAS * np.median(steps) / 2**0.5) if steps.size else 0.0
 
 
 def zingers(values: Array, depth: float) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

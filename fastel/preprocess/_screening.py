@@ -5,18 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from fastel._checks import Array
-from fastel.preprocess._air import contrast_of, level_widths
-from fastel.preprocess._frames import coarsely
+from fastel.preprocess._air import FLICKER, contrast_of, level_widths
+from fastel.preprocess._frames import SIGMAS, SURE, coarsely, thinned
 from fastel.preprocess._pixels import fill_missing
 
-_DIM = 0.25  # of the usual beam: a view that falls below this at once is left out
+_DIM = 0.25  # of the usual beam: none drifts this far, so a frame below it is left out
 _OFF = 0.01  # of the usual beam: one below this is, however gradually it got there
 _LEAST_NOISE = 0.25  # of the root of a value: that of 16 photons for each count
 _PILED = 0.02  # of the pixels: more at the highest value are no hot columns
 _DARK_LIMIT = 0.005  # of the beam: a dark that strays by less changes no image
-_FLAT_LIMIT = 0.03  # of the beam: flats flicker by less
-_OUTLIER = 5  # times the usual departure of a frame from the others
-_NO_BEAM = 0.25  # of the brightest flats: no beam drifts this far
 
 
 def by_angle(angles: Array, views: Array) -> Array:
@@ -29,7 +26,7 @@ def by_angle(angles: Array, views: Array) -> Array:
 
 def blank_views(raw: Array) -> Array:
     """Which frames were dropped or never written, and so hold only zeros."""
-    some = raw[..., :: max(1, raw.shape[2] // 64)]
+    some = thinned(raw.T).T
     blank = ~(np.isfinite(some) & (some != 0)).any(axis=(1, 2))
     blank[blank] = ~np.nan_to_num(raw[blank]).any(axis=(1, 2))
     return blank
@@ -54,7 +51,7 @@ def lit_darks(levels: Array, brightest: float) -> Array:
     low = levels[(levels <= least + 0.1 * beam) & ((levels != 0) | (least == 0))]
     usual = np.quantile(low, 0.5, method="lower")
     scatter = np.quantile(np.abs(low - usual), 0.5, method="lower")
-    return np.abs(levels - usual) > max(_DARK_LIMIT * beam, _OUTLIER * scatter)
+    return np.abs(levels - usual) > max(_DARK_LIMIT * beam, SURE * SIGMAS * scatter)
 
 
 def shaded_flats(profiles: Array, times: Array) -> Array:
@@ -62,7 +59,7 @@ def shaded_flats(profiles: Array, times: Array) -> Array:
     levels = profiles.mean(axis=1)
     if not levels.max() > 0:
         return np.zeros(len(levels), bool)
-    bad = levels < _NO_BEAM * levels.max()
+    bad = levels < _DIM * levels.max()
     for time in np.unique(times[~bad]):
         group = np.flatnonzero((times == time) & ~bad)
         bright = group[levels[group] >= np.quantile(levels[group], 0.5, method="higher")]
@@ -71,7 +68,7 @@ def shaded_flats(profiles: Array, times: Array) -> Array:
         # Neighbouring parts of a difference tell its noise, which few photons make large.
         noise = np.median(np.abs(np.diff(profiles[group] - usual, axis=1))) / usual.mean()
         typical = max(np.quantile(strays, 0.5, method="lower"), noise)
-        bad[group] = strays > max(_FLAT_LIMIT, _OUTLIER * typical)
+        bad[group] = strays > max(FLICKER, SURE * typical)
     return bad
 
 
@@ -85,7 +82,7 @@ def negative_share(frames: Array) -> float:
 
 def saturation(raw: Array) -> tuple[float, float] | None:
     """The highest value and the share of intensities at it, if they pile up there."""
-    sample = np.nan_to_num(raw[:: -(-len(raw) // 64)].astype(float))
+    sample = np.nan_to_num(thinned(raw).astype(float))
     ceiling = sample.max()
     clipped = sample == ceiling
     if not _PILED < clipped.mean() < 1:
@@ -103,9 +100,9 @@ def _is_noisy(values: Array) -> bool:
     known = np.isfinite(high)
     if not known.any() or (values[np.isfinite(values)] % 1).any():
         return False
-    # As standard deviations: the median of |noise| is 0.67, and binomials give the gains.
+    # As standard deviations: binomials give the gains.
     low, high = np.median(low[..., 2:-2][known]) / 6**0.5, np.median(high[known]) / 924**0.5
-    return bool(high > 0.8 * low and high / 0.67 > _LEAST_NOISE * np.sqrt(np.nanmedian(values)))
+    return bool(high > 0.8 * low and high * SIGMAS > _LEAST_NOISE * np.sqrt(np.nanmedian(values)))
 
 
 def guess_data(raw: Array) -> str | None:
@@ -119,10 +116,10 @@ def guess_data(raw: Array) -> str | None:
     flat = np.minimum(level_widths(one, contrast), level_widths(-one, contrast))
     level = np.mean([end for end, is_flat in zip(ends, flat, strict=True) if is_flat] or ends)
     excess = profile.mean() - level
-    if level <= 0.01 * contrast and not stack.max() <= 0 < -excess:
+    if level <= _OFF * contrast and not stack.max() <= 0 < -excess:
         excess = np.inf  # no beam is that dark beside the object
     # Values from which each view's mean was taken no longer show their sign.
-    centred = stack.min() < -0.25 * contrast and abs(stack.mean()) < 0.01 * contrast
+    centred = stack.min() < -0.25 * contrast and abs(stack.mean()) < _OFF * contrast
     clear = abs(excess) > (0.005 if flat.any() else 0.1) * contrast
     if centred or not clear or (excess < 0 and level <= 0):
         return None

@@ -24,10 +24,10 @@ from fastel._geometry.planar import CircularScan
 from fastel._projectors import Projector
 from fastel._solvers.fbp import fbp
 from fastel.preprocess._bins import shifted
-from fastel.preprocess._frames import bin_pixels
+from fastel.preprocess._frames import SIGMAS, SURE, bin_pixels, thinned
 from fastel.preprocess._pixels import each_slice, require_finite
 
-_SECTORS = 12
+_SECTORS, _QUARTERS = 12, 4
 _WIDEST = 64  # bins: the scale up to which strong, wide stripes are followed by default
 _FEWEST_BINS = 192  # on fewer, an object's edges fill the detector at every scale
 _FEW = 7  # values in a window
@@ -95,7 +95,7 @@ def subtract_stripes(
     Its views cover `arc` radians.
     """
     views, bins = sinogram.shape
-    if views < _SECTORS or bins < 24:
+    if views < _SECTORS or bins < 2 * _SECTORS:
         return 0.0
     defective = _defective(sinogram, center)
     if 0 < defective.sum() < bins:
@@ -142,8 +142,8 @@ def _defective(sinogram: Array, center: float | None) -> Array:
     """Columns whose departure from their neighbours varies far more than is usual there."""
     from scipy.ndimage import grey_opening
 
-    views = sinogram[:: -(-len(sinogram) // 192)]
-    rest = views - _median(views, 7)
+    views = thinned(sinogram)
+    rest = views - _median(views, _FEW)
     # The fault must show in many views: a crack through the axis strays as far, but in few.
     ranked, tenth = np.sort(rest.T, axis=1), round(0.1 * (len(rest) - 1))
     spread = (ranked[:, -1 - tenth] - ranked[:, tenth]) / 2.56  # as a standard deviation
@@ -151,38 +151,45 @@ def _defective(sinogram: Array, center: float | None) -> Array:
     usual = np.maximum(_median(curvature, 21), 0.5 * curvature.mean())
     # A wire lingers in a column where its track turns, but then strays in the next ones too.
     around = grey_opening(rest.std(axis=0), 4)
+    spread[: _FEW // 2] = spread[-(_FEW // 2) :] = 0  # where an edge of the object strays as far
     return (spread > 3 * np.maximum(usual, around)) & (spread > 2 * _mirrored(spread, center))
 
 
 def _across_sectors(rests: Array) -> tuple[Array, Array]:
     """What the sectors have in common, and its variance."""
-    middle = np.sort(rests, axis=0)[_SECTORS // 4 : -(_SECTORS // 4)]
+    middle = np.sort(rests, axis=0)[_SECTORS // _QUARTERS : -(_SECTORS // _QUARTERS)]
     return middle.mean(axis=0), (middle[-1] - middle[0]) ** 2 / _SECTORS
 
 
 def _strong(means: Array, size: int, center: float | None, arc: float) -> Array:
     """The offsets of the few narrow stripes that stand far out from the rest."""
-    from scipy.ndimage import uniform_filter1d
+    from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
     # A median does not see a stripe on a slope, so the slope goes first. Edges survive both.
     slope = _median(np.diff(means, axis=1), size)
     level = means - np.pad(np.cumsum(slope, axis=1), [(0, 0), (1, 0)])
     offsets, variance = _across_sectors(rests := level - _median(level, size))
     height = np.abs(offsets)
-    clear = (height > 5 * np.median(height)) & (height**2 > 16 * variance)
+    clear = (height > SURE * SIGMAS * np.median(height)) & (height**2 > SURE**2 * variance)
     if center is None:
         return np.where(clear, offsets, 0)
     # A wall or a wire also stays in a column where its track turns. But if it is there at both
     # ends of half a turn, it is in the mirror image too; and on a short arc it must move at all.
-    sign, ends = np.sign(offsets), means[[0, -1]].mean(axis=0)
+    sign, index = np.sign(offsets), np.arange(len(height))
+    ends = means[[0, -1]].mean(axis=0) if arc < 2 * np.pi - arc / _SECTORS else means.mean(axis=0)
+    mirror = 2 * center - index
+    sides = np.interp([np.floor(mirror), np.ceil(mirror)], index, ends)
+    odd = ends - sides - _median(ends - sides.mean(axis=0), size)
     ridges = ends - uniform_filter1d(ends, size, mode="nearest")
-    opposite = np.where(sign > 0, _mirrored(ridges, center), _mirrored(-ridges, center))
+    reach = size // 2 if arc < np.pi - arc / _SECTORS else 1  # a short arc shows it only nearly
+    up, down = (_mirrored(maximum_filter1d(one, reach), center) for one in (ridges, -ridges))
+    shown = np.minimum((odd * sign).min(axis=0), ridges * sign - np.where(sign > 0, up, down))
     # Without a mirror image, it must stand out more than the level differs across it.
-    index, beside = np.arange(len(height)), np.pad(ends, size // 2, mode="edge")
-    alone = np.abs(2 * center - index - index.mean()) > index.mean() - size // 2
-    opposite[alone] = np.abs(beside[size - 1 :] - beside[: 1 - size])[alone]
+    beside = np.pad(ends, size // 2, mode="edge")
+    alone = np.abs(mirror - index.mean()) > index.mean() - size // 2
+    shown[alone] = (height - np.abs(beside[size - 1 :] - beside[: 1 - size]))[alone]
+    clear &= np.minimum((rests[[0, -1]] * sign).min(axis=0), shown) > height / 3
     moves = np.abs(index - center) * (1 - np.cos(min(arc / 2, np.pi)))
-    clear &= np.minimum((rests[[0, -1]] * sign).min(axis=0), ridges * sign - opposite) > height / 3
     return np.where(clear & (moves > 2), offsets, 0)
 
 
@@ -196,17 +203,17 @@ def _shown_power(bands: Array, sigma: float, center: float | None, arc: float) -
     paired = (mirror >= 0) & (mirror <= len(mirror) - 1)
     if (independent := paired.sum() / (4 * sigma)) < (4 if sigma > 1 else 1):
         return np.inf  # too few to tell, so the narrower stripes alone set the bound
-    quarters = bands.reshape(4, -1, len(mirror)).mean(axis=1)
+    quarters = bands.reshape(_QUARTERS, -1, len(mirror)).mean(axis=1)
     odd = quarters[:, paired] - shifted(quarters, np.zeros(1), mirror[paired])
     # The covariance of Gnanadesikan and Kettenring, Biometrics 28 (1972) 81, by medians.
     shared = [
         np.median((odd[lag:] + odd[:-lag]) ** 2) - np.median((odd[lag:] - odd[:-lag]) ** 2)
-        for lag in (1, 2, 3)
+        for lag in range(1, _QUARTERS)
     ]
     # What does change may pass for still by chance, or because the arc is short.
-    near, far = np.cos(min(arc, np.pi) * np.array([1, 3]) / 4).clip(0)
+    near, far = np.cos(min(arc, np.pi) * np.array([1, _QUARTERS - 1]) / _QUARTERS).clip(0)
     doubt = (shared[0] - min(shared)) * (independent**-0.5 + far / (near - far))
-    return float(min(shared) - doubt) / (8 * 0.455)  # 0.455: the median of chi-squared
+    return float(min(shared) - doubt) * SIGMAS**2 / 8
 
 
 def _faint(
@@ -236,10 +243,11 @@ def _faint(
         band, variance = _across_sectors(finer - coarser)
         power, noise = (uniform_filter1d(part, int(6 * sigma) + 1) for part in (band**2, variance))
         shown = _shown_power(finer - coarser, sigma, center, arc)
-        usual = min(float(np.median(power - noise)), ceiling, 2 * shown)
+        # Stripes are as odd as they are even. Sampling makes a little of any thin wall odd too.
+        usual = min(total := float(np.median(power - noise)), ceiling, 3 * shown - total / 2)
         if usual <= 0:
             break
-        offsets += band * np.minimum(usual / (usual + noise), (4 * usual / (power + 1e-30)) ** 2)
+        offsets += band * np.minimum(usual / (usual + noise), (SURE * usual / (power + 1e-30)) ** 2)
         # On wide scales any object's power grows too, so the growth must begin on narrow ones.
         narrow = sigma <= len(offsets) / 32 and len(offsets) >= _FEWEST_BINS
         sure = (narrow or growing) and 2 ** len(powers) == sigma and usual > np.median(noise)
@@ -283,9 +291,9 @@ class WideRings:
             power = np.sum((found - np.tensordot(amounts, self.slopes, 1)) ** 2, axis=0)
             usual = np.quantile(power, 0.25) + 1e-30  # in the parts that are flat
             # The weights of Geman and McClure, under which an edge counts no more than noise does.
-            weighted = (self.slopes / (_SHARED * usual * (1 + power / (4 * usual)) ** 2)).reshape(
-                drawn.shape
-            )
+            weighted = (
+                self.slopes / (_SHARED * usual * (1 + power / (SURE * usual)) ** 2)
+            ).reshape(drawn.shape)
             normal = weighted @ drawn.T + np.eye(len(amounts))
             amounts = np.linalg.solve(normal, weighted @ found.ravel())
         sinogram -= (amounts @ self.bumps).astype(np.float32)

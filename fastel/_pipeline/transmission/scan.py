@@ -23,7 +23,7 @@ from fastel._spelling import option
 from fastel.preprocess._air import FLICKER, Air, contrast_of, falls_below_zero, find_air, flicker
 from fastel.preprocess._axis.estimate import UNSEEN, AxisEstimate
 from fastel.preprocess._counts import has_few_photons, open_beam_photons, starved_share
-from fastel.preprocess._frames import Beam, average, coarsely
+from fastel.preprocess._frames import Beam, average, coarsely, thinned
 from fastel.preprocess._hardening import Hardening
 from fastel.preprocess._phase import decay_length
 from fastel.preprocess._pixels import fill_missing
@@ -38,6 +38,8 @@ from fastel.preprocess._screening import (
     shaded_flats,
 )
 from fastel.preprocess._spots import Spots
+
+_RUN = 32  # views
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +259,7 @@ def _for_intensities(
     kept = ~leave_out(request, views, dark, messages.DARK_VIEWS)
     lit = np.flatnonzero(~dark)
     # Runs of neighbouring views, spread over the scan, show the noise.
-    lit = lit[np.arange(len(lit)) % max(32, len(lit) // 4) < 32]
+    lit = lit[np.arange(len(lit)) % max(_RUN, len(lit) // 4) < _RUN]
     passed = beam.transmitted(raw[lit], views[lit], rows)
     photons, spots = open_beam_photons(passed.swapaxes(0, 1)), None
     passed = fill_missing(passed.swapaxes(0, 1)).swapaxes(0, 1)
@@ -277,7 +279,7 @@ def _measure_beam(request: Request, raw: Array) -> Beam:
     scan, options, report = request.scan, request.options, request.report
     darks, dark_profiles = _chosen_frames(request, scan.darks, "darks")
     flats, flat_profiles = _chosen_frames(request, scan.flats, "flats")
-    sample = raw[:: -(-len(raw) // 64)]
+    sample = thinned(raw)
     brightest = float(np.percentile(sample[np.isfinite(sample)], 99.5))
     dark, floor = np.zeros(scan.projections.shape[1:]), np.zeros(1, flat_profiles.dtype)
     if scan.darks is not None and len(darks):
