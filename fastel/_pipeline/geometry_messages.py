@@ -24,6 +24,9 @@ SHIFTS_APPLIED = _correction(
     "the scanner's table of shifts is applied: {across:.2f} pixels across the axis and {along:.2f} "
     "along it (root mean square)"
 )
+ROLL_UNSEEN = _assumption(
+    "the data do not show the roll to a degree, so none is taken ([roll] overrides)"
+)
 PARALLEL_VECTORS = _assumption(
     "the vectors start with directions of length one, so the rays are parallel ([cone=True] "
     "overrides)"

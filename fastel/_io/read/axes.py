@@ -75,7 +75,7 @@ def settle(found: Found, counts: Collection[int], strict: bool) -> tuple[Order, 
         return by_sizes
     if sorted(scores)[1] > 2.5 * scores[best] and (found.any_order or len(shape) == 2):
         return orders[best], "from the data"
-    if strict:
+    if strict and orders[best][0] != orders[0][0]:  # views that jitter also change whole rows
         raise ScanError(
             f"the axes of {data.name} {shape} could be {spell(orders[0])} or "
             f"{spell(orders[best])}: say which with {option('axes')}"

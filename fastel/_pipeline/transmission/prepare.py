@@ -16,7 +16,13 @@ from fastel._geometry.angles import is_half_turn
 from fastel._pipeline import flags, messages
 from fastel._pipeline.request import Kind, Prepared, Request
 from fastel._pipeline.transmission import checks, coverage, parts, pose
-from fastel._pipeline.transmission.axis import aligned, place_axis, with_listed_shifts, with_sense
+from fastel._pipeline.transmission.axis import (
+    aligned,
+    jitters,
+    place_axis,
+    with_listed_shifts,
+    with_sense,
+)
 from fastel._pipeline.transmission.cone import (
     check_cone,
     check_fans,
@@ -99,14 +105,14 @@ def prepare_slices(request: Request) -> Prepared:
     plain.detector.geometry(plain.angles)  # refuses lengths in different units
     scan = place_axis(plain := with_sense(plain))
     if options.align:
-        scan = aligned(scan)
+        scan = aligned(scan, rolls=options.roll is None and request.fan is None)
         # Half a turn of aligned views shows the axis better than their common shift does.
         if scan.shows_air and is_half_turn(scan.angles):
             again = place_axis(scan)
             scan = scan if scan.detector.warnings(again.axis) else again
     elif request.scan.setup.shifts is not None:
         scan = with_listed_shifts(scan, checked=True)
-    scan = checks.checked(scan, plain, cone=False)
+    scan = checks.checked(scan, scan if jitters(scan) else plain, cone=False)
     if (roll := scan.recipe.roll) is not None:
         report.measured["roll"] = degrees = round(math.degrees(math.atan(roll.slope)), 3)
         messages.AXIS_TILTED.tell(report, degrees=degrees, row=roll.row)

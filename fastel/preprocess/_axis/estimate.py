@@ -105,6 +105,10 @@ def tilt(
     (slope, center), covariance = np.polyfit(heights, centers, 1, w=weights, cov="unscaled")
     scatter = np.sum(((centers - center - slope * heights) * weights) ** 2) / (len(heights) - 2)
     error = np.sqrt(covariance[0, 0] * max(scatter, 0.5))
-    sure, least = (1, _UNSEEN_TILT / 10) if refining else (_SURE, _UNSEEN_TILT)
-    leans = abs(slope) >= max(sure * error, least / (rows / 2))
-    return (float(center), float(slope)) if leans else None
+    return (float(center), float(slope)) if leans(slope, error, rows, refining=refining) else None
+
+
+def leans(slope: float, error: float, length: int, *, refining: bool, sure: float = _SURE) -> bool:
+    """Whether a slope stands out from its standard error, and shows over so many pixels."""
+    sure, least = (1, _UNSEEN_TILT / 10) if refining else (sure, _UNSEEN_TILT)
+    return bool(abs(slope) >= max(sure * error, least / (length / 2)))
