@@ -42,15 +42,22 @@ def locate(sinogram: Array, angles: Array, source_detector: float = np.inf) -> A
     if np.ptp(values) == 0 or values.shape[1] < 8:
         return UNSEEN
     values = ((values - values.mean()) / np.ptp(values)).astype(np.float32)
-    subtract_stripes(values, 2, None)
+    # Only a known axis tells stripes from tubes and windings, whose loss would move it.
+    subtract_stripes(flat := values.copy(), 2, None)
+    found = _of_both(flat, angles, source_detector / factor)
+    if found.score > 1:
+        subtract_stripes(values, 2, found.center, angles[-1])
+        if (again := _of_both(values, angles, source_detector / factor)).score > 1:
+            found = again if abs(again.center - found.center) < 1 else found
+    return found.unbinned(factor)
+
+
+def _of_both(values: Array, angles: Array, source_detector: float) -> AxisEstimate:
     centroids = _by_centroids(values, angles) if np.isinf(source_detector) else UNSEEN
     found = UNSEEN
     if angles[-1] + np.diff(angles).max(initial=0) >= np.deg2rad(165):
-        found = _by_symmetry(
-            values, angles, source_detector / factor, whole=centroids.score > CLEAR
-        )
-    found = _combined(found, centroids, _UNEVEN_AIR * values.shape[1])
-    return found.unbinned(factor)
+        found = _by_symmetry(values, angles, source_detector, whole=centroids.score > CLEAR)
+    return _combined(found, centroids, _UNEVEN_AIR * values.shape[1])
 
 
 def _combined(symmetry: AxisEstimate, centroids: AxisEstimate, bias: float) -> AxisEstimate:
