@@ -21,6 +21,8 @@ SECTIONS = {
     "command": "scans.command",
     "serial": "scans.serial_share",
     "checks": "scans.checks",
+    "robust": "scans.robust",
+    "tuned-numbers": "scans.tuned_numbers",
     "cone": "cone.against_rtk",
     "cone-scaling": "cone.scaling",
     "walnut": "cone.walnut",

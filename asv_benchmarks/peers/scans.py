@@ -1,6 +1,7 @@
 """From a raw file: the command against the last release, its serial share, and its checks."""
 
 import ast
+import functools
 import os
 import re
 import subprocess
@@ -129,6 +130,27 @@ def checks(cases=((128, 180, 1), (512, 400, 4), (1024, 900, 2)), rounds=5):
         whole, part = np.median(shares[1:], axis=0)
         lines.append((f"{rows} x {size} x {views}", whole, part, part / (whole - part)))
     table(("scan", "run (s)", "checks (s)", "added"), lines)
+
+
+def robust(cases=((128, 90), (256, 60), (512, 360)), rounds=5):
+    """The robust data term against the plain one, on clean data and with 1% of the rays ruined."""
+    lines, rng = [], np.random.default_rng(0)
+    for size, views in cases:
+        case = fastel.simulate.ct_case(size, views=views)
+        clean = case.sinogram
+        ruined = np.where(
+            rng.random(clean.shape) < 0.01, rng.uniform(0, 2 * clean.max(), clean.shape), clean
+        ).astype(clean.dtype)
+        calls = [
+            functools.partial(fastel.reconstruct, data, case.projector, robust=on)
+            for data, on in ((clean, False), (clean, True), (ruined, True), (ruined, False))
+        ]
+        errors = np.array([fastel.simulate.rmse(call().image, case.area_truth) for call in calls])
+        times, _ = turns(calls[:2], rounds)
+        slower = np.median(times[:, 1] / times[:, 0])
+        lines.append((f"{size} x {views}", slower, *errors[1:] / errors[0]))
+    errors = ("error: clean, robust", "ruined, robust", "ruined, plain")
+    table(("scan", "time over the plain one's", *errors), lines)
 
 
 _NOT_CORRECTIONS = re.compile(

@@ -191,8 +191,8 @@ def _denoised(levels: Array, noise: Array) -> Array:
 def find_air(stack: Array) -> Air | None:
     """As `Air.of`, but what leaves the rest of a view below zero is more of the object."""
     air = Air.of(stack)
-    dense = air is not None and np.median(air.usual) > air.contrast
-    return None if air and dense and falls_below_zero(each_slice(stack, air.remove)) else air
+    absorbs = air is not None and np.median(air.usual) > FLICKER
+    return None if air and absorbs and falls_below_zero(each_slice(stack, air.remove)) else air
 
 
 def flicker(stack: Array) -> Array | None:

@@ -163,34 +163,41 @@ def _across_sectors(rests: Array) -> tuple[Array, Array]:
 
 def _strong(means: Array, size: int, center: float | None, arc: float) -> Array:
     """The offsets of the few narrow stripes that stand far out from the rest."""
-    from scipy.ndimage import maximum_filter1d, uniform_filter1d
-
     # A median does not see a stripe on a slope, so the slope goes first. Edges survive both.
     slope = _median(np.diff(means, axis=1), size)
     level = means - np.pad(np.cumsum(slope, axis=1), [(0, 0), (1, 0)])
     offsets, variance = _across_sectors(rests := level - _median(level, size))
     height = np.abs(offsets)
     clear = (height > SURE * SIGMAS * np.median(height)) & (height**2 > SURE**2 * variance)
-    if center is None:
+    if center is None or not clear.any():
         return np.where(clear, offsets, 0)
     # A wall or a wire also stays in a column where its track turns. But if it is there at both
     # ends of half a turn, it is in the mirror image too; and on a short arc it must move at all.
-    sign, index = np.sign(offsets), np.arange(len(height))
-    ends = means[[0, -1]].mean(axis=0) if arc < 2 * np.pi - arc / _SECTORS else means.mean(axis=0)
+    slack, sign = arc / _SECTORS, np.sign(offsets)
+    shown = (rests[[0, -1]] * sign).min(axis=0)
+    for some in [means] if arc > 2 * np.pi - slack else [means, means[[0, -1]]]:
+        reach = size // 2 if arc < np.pi - slack else 1  # a short arc mirrors it only nearly
+        shown = np.minimum(shown, _unmirrored(some.mean(axis=0), offsets, size, center, reach))
+    moves = np.abs(np.arange(len(height)) - center) * (1 - np.cos(min(arc / 2, np.pi)))
+    return np.where(clear & (shown > height / 3) & (moves > 2), offsets, 0)
+
+
+def _unmirrored(profile: Array, offsets: Array, size: int, center: float, reach: int) -> Array:
+    """How much of each offset a profile shows on that side of the axis alone."""
+    from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+    sign, index = np.sign(offsets), np.arange(len(profile))
     mirror = 2 * center - index
-    sides = np.interp([np.floor(mirror), np.ceil(mirror)], index, ends)
-    odd = ends - sides - _median(ends - sides.mean(axis=0), size)
-    ridges = ends - uniform_filter1d(ends, size, mode="nearest")
-    reach = size // 2 if arc < np.pi - arc / _SECTORS else 1  # a short arc shows it only nearly
+    # By the values, which follow a sharp wall, and by the ridges, which allow it to be displaced.
+    sides = np.interp([np.floor(mirror), np.ceil(mirror)], index, profile)
+    odd = profile - sides - _median(profile - sides.mean(axis=0), size)
+    ridges = profile - uniform_filter1d(profile, size, mode="nearest")
     up, down = (_mirrored(maximum_filter1d(one, reach), center) for one in (ridges, -ridges))
-    shown = np.minimum((odd * sign).min(axis=0), ridges * sign - np.where(sign > 0, up, down))
+    paired = np.minimum((odd * sign).min(axis=0), ridges * sign - np.where(sign > 0, up, down))
     # Without a mirror image, it must stand out more than the level differs across it.
-    beside = np.pad(ends, size // 2, mode="edge")
-    alone = np.abs(mirror - index.mean()) > index.mean() - size // 2
-    shown[alone] = (height - np.abs(beside[size - 1 :] - beside[: 1 - size]))[alone]
-    clear &= np.minimum((rests[[0, -1]] * sign).min(axis=0), shown) > height / 3
-    moves = np.abs(index - center) * (1 - np.cos(min(arc / 2, np.pi)))
-    return np.where(clear & (moves > 2), offsets, 0)
+    beside = np.pad(profile, size // 2, mode="edge")
+    alone = np.abs(offsets) - np.abs(beside[size - 1 :] - beside[: 1 - size])
+    return np.where(np.abs(mirror - index.mean()) > index.mean() - size // 2, alone, paired)
 
 
 def _shown_power(bands: Array, sigma: float, center: float | None, arc: float) -> float:

@@ -55,6 +55,21 @@ def test_wires_are_not_taken_for_outliers(rng):
     assert rmse(fastel.reconstruct(data, A, robust=True).image, truth) < 1.02 * plain
 
 
+def test_the_rays_along_a_board_are_not_taken_for_outliers(rng):
+    x, y = np.indices((256, 256)) - 127.5
+    along, across = 0.8 * x + 0.6 * y, abs(0.8 * y - 0.6 * x)
+    fine = (abs(along) < 100) * (across < 6.4) * (0.012 + 0.06 * (across > 4.5))
+    angles = np.arange(160) * np.pi / 80
+    lines = fastel.Projector(fastel.ParallelBeam(angles, 256, 0.5), 256, 0.5).forward(fine)
+    passed = rng.poisson(1.5e4 * np.exp(-lines).reshape(160, 128, 2).mean(axis=2)) / 1.5e4
+    truth = fine.reshape(128, 2, 128, 2).mean(axis=(1, 3))
+    plain, found = (
+        fastel.reconstruct(-np.log(passed), angles, weights=passed, alpha=0.3, robust=on).image
+        for on in (False, True)
+    )
+    assert rmse(found, truth) < 1.02 * rmse(plain, truth)
+
+
 def test_a_few_counts_are_no_outliers_but_a_hot_bin_is(rng):
     A, truth = fastel.Projector(fastel.ParallelBeam(TURN / 2, 64)), simulate.shepp_logan(64)
     counts, scale = simulate.emission_noise(A.forward(truth), 5e3)
