@@ -51,8 +51,9 @@ BINNED_BAND = 0.5
 BINNED_GAINS = (4.0, 32.0)
 """Alpha over the data term's diagonal, in the slice over that in the copy. The diagonal is 8 times
 less, and second differences cost twice as much at a sharp edge and a quarter in a smooth part."""
-BINNED_GAIN = 2.4
-"""Between those limits it is this over the band, since a wider one shows sharper edges."""
+BINNED_GAIN = 7.5
+"""Between those limits it is this times the cube root of the copy's, as a stronger penalty leaves
+fewer sharp edges. The band would tell the same only if the noise were white."""
 BINNED_LEAST = 1.0
 """Under this ratio to the diagonal, the copy's error is that of its pixels and not of the noise."""
 

@@ -154,20 +154,19 @@ class Tuning:
     def _on_binned_copy(self, margin: int) -> float | None:
         """The default penalty's alpha, from pixels twice as wide if those show all the detail."""
         given, problem, pixel = self._given, self._problem, self._A.response.bins_per_pixel
-        band = float(self._band.width.mean())
         if (
             given.penalties[1:]
             or "flatten" not in traits(given.penalty).unset
             or problem.mask is not None
             or min(self._A.image_shape) < 2 * _BINNED_SIDE
-            or band * max(pixel, 1) > constants.BINNED_BAND
+            or self._band.width.mean() * max(pixel, 1) > constants.BINNED_BAND
             or (small := problem.binned(2)) is None
         ):
             return None
         coarse = replace(given, sharpness=0.0, margin=-(-margin // 2))
         found = Tuning(coarse, small, self._advance).settle().alpha or 0.0
-        gain = np.clip(constants.BINNED_GAIN / (band * pixel), *constants.BINNED_GAINS)
-        relative = gain * found / small.diagonal.mean()
+        relative = found / small.diagonal.mean()
+        relative *= np.clip(constants.BINNED_GAIN * np.cbrt(relative), *constants.BINNED_GAINS)
         if relative < constants.BINNED_LEAST:
             return None
         return float(relative * problem.diagonal.mean())
