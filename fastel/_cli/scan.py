@@ -137,7 +137,7 @@ def _info(args: argparse.Namespace) -> int:
     scan = job.open_scan(args.input, options)
     report, needed = job.describe(scan), []
     try:
-        job.plan(scan, options, report)
+        job.estimate(job.plan(scan, options, report), options, report)
     except NeedsOption as question:
         needed = [("needed", str(question))]
     finally:  # what was found helps with an error too

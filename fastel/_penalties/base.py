@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,6 +56,24 @@ class Traits(NamedTuple):
     def axial_share(self) -> float:
         """How much weaker alpha should be than for slices, as a third direction shares the work."""
         return 1 + min(self.axial_weights[0], 2)
+
+
+class Differences(NamedTuple):
+    """A penalty of weighted differences along x, y and z, as one kernel can take it.
+
+    Second ones weigh ``second / (1 + (gains * centred difference)^2)``. First ones weigh
+    ``slope * first / sqrt(max(g^2 + smooth, least))``, with ``g`` the gradient times ``unit``.
+    """
+
+    unit: float
+    slope: float
+    first: tuple[float, float, float]
+    smooth: float = 0.0
+    least: float = 0.0
+    second: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    gains: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    squared: bool = False
+    """Whether the denominator of the second ones is."""
 
 
 class Frozen(Protocol):
@@ -135,6 +153,9 @@ class Builtin:
     def _traits(self, common: Traits) -> Traits:
         return common
 
+    def _differences(self, rows: int, columns: int) -> Differences | None:
+        return None
+
 
 def traits(penalty: Penalty | None) -> Traits:
     """What a penalty, or the lack of one, asks of the solvers."""
@@ -147,9 +168,16 @@ def traits(penalty: Penalty | None) -> Traits:
 
 def freeze(penalty: Penalty, images: Array) -> Frozen:
     """``R`` at a stack of images: the weight update."""
-    if isinstance(penalty, Builtin) and type(penalty).matrix is Builtin.matrix:
-        return penalty._freeze(images)
-    return _Matrices(penalty, images)
+    return penalty._freeze(images) if _is_ours(penalty) else _Matrices(penalty, images)
+
+
+def differences(penalty: Penalty, shape: tuple[int, ...]) -> Differences | None:
+    """The penalty on slices of this shape, if it is of that form and its scale is set."""
+    return penalty._differences(*shape) if _is_ours(penalty) else None
+
+
+def _is_ours(penalty: Penalty) -> TypeGuard[Builtin]:
+    return isinstance(penalty, Builtin) and type(penalty).matrix is Builtin.matrix
 
 
 def completed(penalty: Penalty, **values: float | None) -> Penalty:

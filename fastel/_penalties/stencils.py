@@ -12,7 +12,15 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._penalties import NAMES, kernels
-from fastel._penalties.base import Banded, Builtin, Offset, Traits, geometric_mean, slice_scales
+from fastel._penalties.base import (
+    Banded,
+    Builtin,
+    Differences,
+    Offset,
+    Traits,
+    geometric_mean,
+    slice_scales,
+)
 from fastel._runtime import pool
 
 _STEPS: tuple[Offset, ...] = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
@@ -188,21 +196,37 @@ class EL(Builtin):
         return common._replace(cycles=True, order_for_counts=2 if self.flatten is None else 0)
 
     def _freeze(self, images: Array) -> Stencil:
-        rows, columns = images.shape[1:]
         scales = slice_scales(images, self.scale, self.axial > 0)
-        widths = np.array([columns, rows, max(rows, columns)])
-        inverse_edge = np.sqrt(self.beta) * widths / 2 if self.edge is None else 1 / self.edge
-        steps = np.array([2, 2, 2 * self.slice_spacing])  # what a centred difference spans
-        gains = (inverse_edge / steps / scales[:, None]).astype(images.dtype)
+        gains = (self._gains(*images.shape[1:]) / scales[:, None]).astype(images.dtype)
         strengths = _strengths(images, self.axial / self.slice_spacing**4)
         first, second = None, pool.empty((len(strengths) * images.size,), images.dtype)
         squared = bool(self.power == 2)
         kernels.edge_weights(images.reshape(-1), images.shape, gains, strengths, squared, second)
         if self.flatten != 0:
-            slope = np.full(len(images), _FLAT * (self.flatten or TYPICAL_FLATTEN))
+            slope = np.full(len(images), self._slope)
             axial = self.axial / self.slice_spacing**2
             first, _ = _gradient_weights(images, scales, slope, axial, smooth=_FLAT**2)
         return Stencil(images, first, second)
+
+    def _differences(self, rows: int, columns: int) -> Differences | None:
+        if self.scale is None:
+            return None
+        first, second = (self.axial / self.slice_spacing**power for power in (2, 4))
+        x, y, z = (self._gains(rows, columns) / self.scale).tolist()
+        return Differences(
+            1 / self.scale, self._slope, (1.0, 1.0, first), _FLAT**2, 0.0, (1.0, 1.0, second),
+            (x, y, z), self.power == 2,
+        )  # fmt: skip
+
+    def _gains(self, rows: int, columns: int) -> Array:
+        """For x, y and z: one over the centred difference, in scales, that halves a weight."""
+        widths = np.array([columns, rows, max(rows, columns)])
+        inverse_edge = np.sqrt(self.beta) * widths / 2 if self.edge is None else 1 / self.edge
+        return inverse_edge / np.array([2, 2, 2 * self.slice_spacing])
+
+    @property
+    def _slope(self) -> float:
+        return _FLAT * (TYPICAL_FLATTEN if self.flatten is None else self.flatten)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -236,6 +260,12 @@ class TV(Builtin):
         scales = slice_scales(images, self.scale, self.axial > 0)
         axial = self.axial / self.slice_spacing**2
         return Stencil(images, *_gradient_weights(images, scales, 1 / scales, axial, self.eps**2))
+
+    def _differences(self, rows: int, columns: int) -> Differences | None:
+        if self.scale is None:
+            return None
+        first = 1.0, 1.0, self.axial / self.slice_spacing**2
+        return Differences(1 / self.scale, 1 / self.scale, first, self.eps**2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -299,6 +329,11 @@ class Huber(Builtin):
     def _freeze(self, images: Array) -> Stencil:
         scales = slice_scales(images, self.scale)
         return Stencil(images, *_gradient_weights(images, scales, 1 / scales, least=self.delta**2))
+
+    def _differences(self, rows: int, columns: int) -> Differences | None:
+        if self.scale is None:
+            return None
+        return Differences(1 / self.scale, 1 / self.scale, (1.0, 1.0, 0.0), least=self.delta**2)
 
 
 @dataclass(frozen=True)

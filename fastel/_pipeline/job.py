@@ -21,10 +21,11 @@ from fastel._pipeline.kinds import prepare
 from fastel._pipeline.options import Options
 from fastel._pipeline.report import Report
 from fastel._pipeline.request import Prepared, Request
+from fastel._progress import duration
 from fastel._runtime.threads import blas_limit, limited
 from fastel._spelling import option
-from fastel._volume.plan import parse_memory
-from fastel._volume.run import Summary, run
+from fastel._volume.plan import parse_memory, show_bytes
+from fastel._volume.run import Summary, needs, run
 
 
 def open_scan(source: PathLike | Scan, options: Options) -> Scan:
@@ -96,6 +97,21 @@ def plan(scan: Scan, options: Options, report: Report) -> Prepared:
         "image": f"{slices} slice{'s' * (slices > 1)} of {rows} x {columns} pixels{pixel}",
     }
     return prepared
+
+
+def estimate(prepared: Prepared, options: Options, report: Report) -> None:
+    """Write in the report what the default method would take on this machine."""
+    try:
+        seconds, memory, disk = needs(
+            prepared.source, prepared.projector, method.choose(options, prepared)[1]
+        )
+    except MemoryError as refusal:
+        report.facts["needs"] = f"more than this machine has: {refusal}"
+    else:
+        report.facts["needs"] = (
+            f"roughly {duration(seconds)} here, up to {show_bytes(memory)} of memory, "
+            f"and {show_bytes(disk)} of disk"
+        )
 
 
 def _check_outputs(output: PathLike | None, options: Options, inputs: tuple[Path, ...]) -> None:
@@ -178,6 +194,8 @@ class Job:
         report, known = self.report, len(self.report.doubted)
         if summary.resumed:
             report.facts["resumed"] = f"{summary.resumed} slices were done before"
+        if summary.passes_before:
+            report.facts["resumed"] = f"{summary.passes_before} passes were done before"
         if summary.alpha:
             report.facts["alpha"] = f"{summary.alpha:.4g}"
             report.measured["alpha"] = summary.alpha

@@ -33,6 +33,17 @@ class Batching(NamedTuple):
         return self.scratch if slices >= self.scratch_from else 0
 
 
+class Plane(NamedTuple):
+    """A scan of one slice that stands for a volume's, and the rays that make it."""
+
+    A: System
+    views: Array
+    pixels: Array
+    """The detector row and column of each of its rays, as (2, views, bins)."""
+    consistent: bool
+    """Whether those rays stay near one slice, so that an image of it can predict them."""
+
+
 class System(ABC):
     """A linear map from images to data, as solvers know it: on stacks that need no checks.
 
@@ -203,8 +214,15 @@ class Divisible(System):
         """The system of some slices, where they lie, as some detector rows see them."""
 
     @abstractmethod
-    def sample(self, data: Array) -> tuple[System, slice, slice] | None:
-        """A slab that stands for the volume while alpha is chosen, with its slices and rows."""
+    def coarser(self, factor: int) -> Divisible:
+        """The scan with so many rows and bins merged, from the first on, and voxels as much larger.
+
+        The grid keeps its middle, and is rounded up.
+        """
+
+    @abstractmethod
+    def plane(self, masses: Array) -> Plane:
+        """The most level of the slices that hold much, given the mass of each."""
 
     @abstractmethod
     def fbp_bytes(self) -> int:

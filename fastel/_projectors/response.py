@@ -11,6 +11,8 @@ from fastel._checks import Array
 
 RAY_OVERLAP = 0.6
 """The sum of a pixel's squared weights in one view, for bins and pixels of unit width."""
+AXIAL_OVERLAP = 2 / 3
+"""The mean sum of the two squared weights of linear interpolation between slices."""
 PIXEL_BLUR = 0.1
 """The variance, in pixels squared, of the blur that interpolating between pixels adds."""
 LEAST_GAIN = 0.05

@@ -19,16 +19,18 @@ from fastel._checks import Array
 
 _LEAST_BYTES = 2**20  # the C library keeps smaller blocks by itself
 
-_spare: contextvars.ContextVar[dict[int, list[Array]] | None] = contextvars.ContextVar(
-    "spare", default=None
-)
+_Pool = tuple[dict[int, list[Array]], float]  # spare blocks by size, and the slack
+_spare: contextvars.ContextVar[_Pool | None] = contextvars.ContextVar("spare", default=None)
 
 
 @contextlib.contextmanager
-def recycling() -> Iterator[None]:
-    """Within this, `empty` reuses the memory of its arrays once nothing refers to them."""
+def recycling(slack: float = 1) -> Iterator[None]:
+    """Within this, `empty` reuses the memory of its arrays once nothing refers to them.
+
+    A block may serve an array that is ``slack`` times smaller, for work whose sizes vary.
+    """
     spare: dict[int, list[Array]] = {}
-    token = _spare.set(spare)
+    token = _spare.set((spare, slack))
     try:
         yield
     finally:
@@ -38,16 +40,18 @@ def recycling() -> Iterator[None]:
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """As `numpy.empty`."""
-    size, spare = math.prod(shape) * np.dtype(dtype).itemsize, _spare.get()
-    if spare is None or size < _LEAST_BYTES:
+    size, pool = math.prod(shape) * np.dtype(dtype).itemsize, _spare.get()
+    if pool is None or size < _LEAST_BYTES:
         return np.empty(shape, dtype)
+    spare, slack = pool
+    held = min((n for n in list(spare) if size <= n <= slack * size and spare[n]), default=size)
     try:
-        memory = spare.setdefault(size, []).pop()
+        memory = spare.setdefault(held, []).pop()
     except IndexError:
-        memory = np.empty(size, np.uint8)
+        memory = np.empty(held, np.uint8)
     # Every view of an array over a buffer keeps that array alive, so it goes last.
-    owner = np.frombuffer(memory.data, dtype)
-    weakref.finalize(owner, lambda: spare.get(size, []).append(memory))
+    owner = np.frombuffer(memory.data[:size], dtype)
+    weakref.finalize(owner, lambda: spare.get(held, []).append(memory))
     return owner.reshape(shape)
 
 

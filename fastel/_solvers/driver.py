@@ -70,10 +70,19 @@ class Step(NamedTuple):
     converged: bool
 
 
+def _working_bytes(problem: Problem) -> int:
+    return _WORKING_PAIRS * sum(problem.A.shape) * problem.A.dtype.itemsize
+
+
+def has_room(problem: Problem) -> bool:
+    """Whether the machine can hold conjugate gradients on all slices at once."""
+    needed = problem.count * _working_bytes(problem)
+    return needed <= _checks.memory_for(needed)
+
+
 def batch_size(problem: Problem, together: bool = False) -> int:
     """How many problems to solve at once: all if they must go ``together``, and if they fit."""
-    A = problem.A
-    each = _WORKING_PAIRS * sum(A.shape) * A.dtype.itemsize
+    A, each = problem.A, _working_bytes(problem)
     if not together:
         batch = min(problem.count, A.batching.slices)
         room = _BATCH_SHARE * _checks.memory_for(batch * each)
@@ -104,11 +113,12 @@ def drive(
     alpha: float = 0.0,
     preconditioner: str | None = None,
     penalty: Penalty | None = None,
+    lean: bool = False,
 ) -> Result:
-    """Run ``steps`` on each batch of the slices."""
+    """Run ``steps`` on each batch of the slices. A ``lean`` solver holds only a few images."""
     A, shape = problem.A, problem.image_shape
     together = callback is not None or is_coupled(problem, penalty)
-    batch, workers = batch_size(problem, together), 1
+    batch, workers = problem.count if lean else batch_size(problem, together), 1
     # Slices go faster side by side than with all threads on each in turn, as none waits for the
     # others. A user's penalty is not known to be safe for that.
     if traits(penalty).builtin and not together and A.batching.threaded:
@@ -134,6 +144,7 @@ def drive(
             elif len(trace) == iterations or abandoned.is_set():
                 reason = "iterations"
         advance(iterations - len(trace))
+        del path  # with all that the solver holds
         image[part] = step.images
         finished.append(part)
         return trace, reason

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,13 +14,13 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, resolve
 from fastel._projectors import System, SystemLike, as_system, data_stack, image_stack
-from fastel._projectors.protocol import Reducible
+from fastel._projectors.protocol import Divisible, Reducible
 from fastel._projectors.response import FWHM, blur_gain
 from fastel._runtime.threads import by_rows
 from fastel._solvers.robust import spikes, trust
 from fastel._solvers.vectors import product, ratio
 
-_WORKING_IMAGES = 12  # that even the leanest solver holds
+_WORKING_IMAGES, _IN_SLABS = 12, 3  # that even the leanest solver holds, and one that goes in slabs
 LEAST_VARIANCE = 0.1  # of the mean count: rays through nothing would otherwise weigh infinitely
 _WITNESSES = 24  # views: enough to tell a third of them from chance
 _BY_RAY = ("data", "weights", "factors", "background")
@@ -77,9 +78,10 @@ class Problem:
             _checks.numeric(name, data)
         system = as_system(A, tuple(shape), name)
         count = 1 if system.whole else math.prod(shape[:-2])
+        held = _IN_SLABS if isinstance(system, Divisible) else _WORKING_IMAGES
         _checks.fits_memory(
             f"reconstructing {' x '.join(map(str, system.stack_shape(count)))} pixels",
-            (count * sum(system.shape) + _WORKING_IMAGES * system.shape[1]) * system.dtype.itemsize,
+            (count * sum(system.shape) + held * system.shape[1]) * system.dtype.itemsize,
         )
         if ignore is None:
             array = _checks.real_array(name, data, system.dtype)
@@ -163,18 +165,26 @@ class Problem:
 
     # Related problems.
 
+    @property
+    def by_ray(self) -> dict[str, Any]:
+        """The arrays with a value for each ray, by name."""
+        return {name: array for name in _BY_RAY if (array := getattr(self, name)) is not None}
+
     def part(self, slices: slice | list[int]) -> Problem:
         """Some of the slices."""
-        arrays = {name: getattr(self, name) for name in (*_BY_RAY, "mask")}
-        arrays = {name: array[slices] for name, array in arrays.items() if array is not None}
+        arrays = {name: array[slices] for name, array in self.by_ray.items()}
+        arrays["mask"] = None if self.mask is None else self.mask[slices]
         if self.weights is not None:
             arrays["weights"] = _checks.native(arrays["weights"], self.A.dtype)
         return replace(self, **arrays)
 
     def subset(self, views: Array) -> Problem:
         """Some of the views."""
-        arrays = {name: getattr(self, name) for name in _BY_RAY}
-        arrays = {name: a.take(views, axis=1) for name, a in arrays.items() if a is not None}
+        # Of an array that is broadcast, `take` would first copy the whole.
+        arrays = {
+            name: a.take(views, axis=1) if a.flags.c_contiguous else a[:, views].copy("C")
+            for name, a in self.by_ray.items()
+        }
         return replace(self, A=self.A.subset(views), **arrays)
 
     @property
@@ -191,17 +201,31 @@ class Problem:
     def binned(self, factor: int) -> Problem | None:
         """The same with ``factor`` bins merged, if the system has such a form."""
         A = self.A.binned(factor) if self.plain and isinstance(self.A, Reducible) else None
-        if A is None:
-            return None
+        return None if A is None else self._merged(A, 1, factor)
 
-        def merged(values: Array) -> Array:
-            kept = values[..., : A.data_shape[-1] * factor]
-            return kept.reshape(len(kept), *A.data_shape, factor).sum(axis=-1)
+    def coarser(self, factor: int) -> Problem:
+        """The same on a volume's `Divisible.coarser`, with no mask."""
+        assert isinstance(self.A, Divisible)
+        return self._merged(self.A.coarser(factor), min(factor, len(self.data)), factor)
 
-        given = np.ones_like(self.data) if self.weights is None else self.weights
-        weights = merged(given)
-        data = merged(given * self.data) / np.where(weights > 0, weights, 1)
-        return Problem(A, data, weights, robust=self.robust)
+    def _merged(self, A: System, down: int, across: int) -> Problem:
+        """The problem of the weighted means of so many rows and bins."""
+        across = min(across, self.data.shape[2])
+        rows, bins = len(self.data) // down * down, A.data_shape[-1] * across
+
+        def summed(values: Array) -> Array:
+            tall = reduce(np.add, (values[first:rows:down] for first in range(down)))
+            return reduce(np.add, (tall[..., first:bins:across] for first in range(across)))
+
+        given, shape = self.weights, (rows // down, *A.data_shape[-2:])
+        weights = np.full(shape, down * across, A.dtype) if given is None else summed(given)
+        arrays = {name: getattr(self, name) for name in ("data", "factors", "background")}
+        means: dict[str, Any] = {
+            name: summed(array if given is None else given * array) / np.where(weights, weights, 1)
+            for name, array in arrays.items()
+            if array is not None
+        }
+        return replace(self, A=A, weights=weights, mask=None, psf=self.psf / across, **means)
 
     # The forward model. As an operator it leaves the background out.
 
@@ -213,30 +237,48 @@ class Problem:
         return sinograms
 
     def forward(self, images: Array) -> Array:
-        sinograms = blur(self.A.forward(images), self.psf)
+        return self.detected(self.A.forward(images))
+
+    def adjoint(self, sinograms: Array) -> Array:
+        return self.A.adjoint(self.gathered(sinograms))
+
+    def detected(self, projections: Array) -> Array:
+        """What the detector makes of projections, which may be overwritten."""
+        sinograms = blur(projections, self.psf)
         if self.factors is not None:
             sinograms *= self.factors
         return sinograms
 
-    def adjoint(self, sinograms: Array) -> Array:
+    def gathered(self, sinograms: Array) -> Array:
+        """The transpose of `detected`."""
         if self.factors is not None:
             sinograms = np.multiply(sinograms, self.factors, order="C")
-        return self.A.adjoint(blur(sinograms, self.psf))
+        return blur(sinograms, self.psf)
 
     # The data term.
 
     def residual(self, images: Array) -> Array:
         """The model's mean less the data."""
-        mean = self.mean(images)
+        return self.residual_of(self.A.forward(images))
+
+    def residual_of(self, projections: Array) -> Array:
+        """The `residual` of images with these projections, which may be overwritten."""
+        mean = self.detected(projections)
+        if self.background is not None:
+            mean += self.background
         by_rows(lambda out, data: np.subtract(out, data, out=out), mean, self.data)
         return mean
 
-    def derivatives(self, residual: Array) -> tuple[Array, Array | None]:
-        """The first and second derivative in each ray, given the `residual`."""
+    def derivatives(self, residual: Array, convex: bool = False) -> tuple[Array, Array | None]:
+        """The first and second derivative in each ray, given the `residual`.
+
+        With ``convex``, outliers get Huber's weights, which only bound their influence.
+        """
         mean = residual + self.data if self.poisson or self.robust else self.data
         precision = self.precision(mean)
         if self.robust:
             kept = trust(residual, mean, self.weights, self.count, self.quantum)
+            kept = np.sqrt(np.sqrt(kept)) if convex else kept
             precision = kept if precision is None else product(kept, precision)
         if precision is None:
             return residual, None

@@ -11,13 +11,24 @@ from numpy.typing import ArrayLike
 from fastel import _checks
 from fastel._checks import Array
 from fastel._penalties import Penalty, resolve
-from fastel._progress import progress_bar
+from fastel._progress import passes, progress_bar
 from fastel._projectors import SystemLike, as_system
-from fastel._solvers import preconditioners
+from fastel._projectors.protocol import Divisible
+from fastel._solvers import preconditioners, primal_dual
 from fastel._solvers.descent import Descent
-from fastel._solvers.driver import Callback, Result, Step, batch_size, batches, drive, is_coupled
+from fastel._solvers.driver import (
+    Callback,
+    Result,
+    Step,
+    batch_size,
+    batches,
+    drive,
+    has_room,
+    is_coupled,
+)
 from fastel._solvers.problem import Problem
-from fastel._tuning import constants, padding
+from fastel._solvers.slabs import Place
+from fastel._tuning import constants, padding, volume
 from fastel._tuning.start import feasible, first_images, osem_images
 from fastel._tuning.tuning import Settings, Tuning, choose_samples
 
@@ -82,11 +93,11 @@ def reconstruct(
         For counts: start from MLEM with this many ordered subsets, instead of from FBP.
     preconditioner : {"auto", "fourier", "cholmod", "superlu", None}
     iterations : int
-        The most to run. Each projects about once each way.
+        The most to run. Each projects all views about once each way.
     tolerance : float, optional
         Stop when the estimated distance to the solution is this share of the image. By default
         0.001, or 0.01 with a margin. Where rays cross the slices it bounds the last three steps
-        instead, and is 0.003.
+        instead, and is 0.003; on a volume of 64³ or more, the change in a pass, and is 0.005.
     initial, callback, progress
         As in `cgls`.
 
@@ -124,6 +135,15 @@ def reconstruct(
         _checks.integer("subsets", subsets, maximum=system.n_views)
     first = problem.like_image("initial", initial)
     settings = Settings.of(system, penalty, alpha, sharpness, margin, nonnegative)
+    if primal_dual.is_large(system):
+        assert isinstance(system, Divisible)
+        with progress_bar(progress and settings.alpha is None, "choosing alpha") as advance:
+            settings = volume.settle(
+                settings, system, problem.subset, problem.mask, Place(), advance
+            )
+        wanted = preconditioner == "auto" and subsets is None
+        if (wanted and primal_dual.is_sooner(system, settings.penalty)) or not has_room(problem):
+            return _in_slabs(problem, settings, first, tolerance, iterations, callback, progress)
     batch_size(problem, callback is not None or is_coupled(problem, settings.penalty))  # or refuse
 
     leading, start = problem.part(batches(problem, 1)[0]), None
@@ -169,6 +189,38 @@ def reconstruct(
         alpha=settings.alpha,
         preconditioner=name,
         penalty=settings.penalty,
+    )
+
+
+def _in_slabs(
+    problem: Problem,
+    settings: Settings,
+    first: Array | None,
+    tolerance: float | None,
+    iterations: int,
+    callback: Callback | None,
+    progress: bool,
+) -> Result:
+    """Solve a large volume by the primal-dual iteration."""
+    A = problem.A
+    assert isinstance(A, Divisible)
+    solver = volume.solver_for(settings, A, problem.subset, problem.mask, tolerance)
+    initial = None if first is None else volume.on_grid(first, A, solver.A, "edge")
+
+    def steps(_: slice) -> Iterator[Step]:
+        with passes(progress) as forecast:
+            for step in solver.steps(Place(), initial, forecast=forecast):
+                yield Step(padding.crop(step.images, A, solver.A), *step[1:])
+
+    return drive(
+        steps,
+        problem,
+        iterations=iterations,
+        callback=callback,
+        progress=False,
+        alpha=solver.alpha,
+        penalty=solver.penalty,
+        lean=True,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -11,6 +12,18 @@ from fastel._projectors import System
 from fastel._projectors.protocol import Extensible
 from fastel._solvers.problem import Problem
 from fastel._tuning import constants
+
+Mode = Literal["edge", "constant"]
+
+
+class Images(Protocol):
+    """Images that may be on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: slice, /) -> Array: ...
+
 
 _INCOMPLETE = 3e-3
 """The tolerance on the last steps, where rays cross the slices. The finest detail along z, which
@@ -53,16 +66,31 @@ def pad(images: Array, inner: System, outer: System) -> Array:
     return np.pad(images, [(n, n) for n in _borders(inner, outer)], "edge")
 
 
+def slab_of(images: Images, slices: range, inner: System, outer: System, mode: Mode) -> Array:
+    """Some slices of a stack on the outer grid. It goes on above and below, and at the sides by
+    this mode of `numpy.pad`. One slice stands for all.
+    """
+    deep, *sides = _borders(inner, outer)
+    wanted = np.clip(np.array(slices) - deep, 0, images.shape[0] - 1)
+    part = np.asarray(images[int(wanted[0]) : int(wanted[-1]) + 1])[wanted - wanted[0]]
+    return np.pad(part, [(0, 0), *((n, n) for n in sides)], mode)
+
+
 def padded(problem: Problem, outer: System) -> Problem:
     """The problem on a larger grid. A mask ends at the sides, but goes on above and below."""
     if outer is problem.A:
         return problem
     if (mask := problem.mask) is not None:
-        deep, down, across = ((n, n) for n in _borders(problem.A, outer))
-        mask = np.pad(np.pad(mask, [deep, (0, 0), (0, 0)], "edge"), [(0, 0), down, across])
+        depth = len(mask) + 2 * _borders(problem.A, outer)[0]
+        mask = slab_of(mask, range(depth), problem.A, outer, "constant")
     return replace(problem, A=outer, mask=mask)
 
 
 def crop(images: Array, inner: System, outer: System) -> Array:
     """A view of a stack on the inner grid."""
     return images[tuple(slice(n, -n or None) for n in _borders(inner, outer))]
+
+
+def crop_sides(images: Array, inner: System, outer: System) -> Array:
+    """A view of some slices, each on the inner grid."""
+    return images[(..., *(slice(n, -n or None) for n in _borders(inner, outer)[1:]))]

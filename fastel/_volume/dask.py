@@ -77,6 +77,10 @@ class Local:
         """Return the memory that a task may use, if that is not set by this machine."""
         return None
 
+    def workers(self) -> int:
+        """Return how many processes take tasks."""
+        return 1
+
     def require(self, folder: os.PathLike[str]) -> None:
         """Refuse to go on unless tasks can see the folder."""
 
@@ -115,6 +119,9 @@ class Cluster(Local):
             print("Waiting for a Dask worker to join.", file=sys.stderr)
             self._client.wait_for_workers(1)
         return workers
+
+    def workers(self) -> int:
+        return len(self._workers())
 
     def budget(self) -> int | None:
         # Dask pauses a worker at 80% of its limit, and the idle process counts.

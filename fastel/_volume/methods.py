@@ -88,6 +88,10 @@ class Method:
         """Whether a chunk can take its data a few views at a time."""
         return False
 
+    def passes(self, source: Source, budget: int | None, shared: bool) -> plan.SlabRoom | None:
+        """Return the plan of one solve in passes over slabs, if it does not go in chunks."""
+        return None
+
     def chunk_length(self, source: Source, budget: int | None, shared: bool) -> int:
         """Return how many slices to solve at once, where workers may have ``shared`` the work."""
         return plan.chunk_length(

@@ -23,12 +23,16 @@ from fastel._checks import Array
 from fastel._methods import BY_NAME
 from fastel._penalties import Penalty
 from fastel._penalties.base import traits
+from fastel._penalties.fused import halo_of, is_fused
 from fastel._projectors import System
-from fastel._projectors.protocol import Analytic
+from fastel._projectors.protocol import Analytic, Divisible, Reducible
 from fastel._runtime.libc import linux_function
 from fastel._solvers.preconditioners import may_factorise
+from fastel._solvers.primal_dual import TYPICAL_PASSES, subsets_of
 from fastel._solvers.problem import penalties_on
+from fastel._solvers.slabs import Place
 from fastel._tuning.padding import enlarged, margin_for
+from fastel._tuning.volume import reduction
 
 # The rest of a budget is for the allocator's slack and the file libraries' buffers.
 _USABLE = 0.85
@@ -38,6 +42,15 @@ _FACTORISING, _FACTOR = 280, 110  # images: once, and for each slice
 SMALL_THINGS = 2**21
 """Bytes that any method may need beside its arrays."""
 _SAMPLES = 3
+
+_SUBSET_ARRAYS, _SLAB_ARRAYS, _FROZEN = 8, 4.3, 14  # the last for a penalty that is not fused
+_SLAB_PLANES = 80  # slices: the halos, and the padding of a slab that stands on end
+_THINNEST = 8  # slices: a thinner slab would leave a projector's vectors half empty
+_TUNED_PLANES, _TUNED_VOLUMES = 100, 40
+
+# Nanoseconds of one AVX2 core for a voxel: in a view's forward plus back-projection, in the rest of
+# a subset's step, and in the rest of one of the typical iterations of conjugate gradients.
+_UPDATE, _SWEEP, _ITERATION, _ITERATIONS = 0.6, 6.0, 80.0, 25
 
 
 @dataclass(frozen=True)
@@ -183,6 +196,75 @@ def volume_bytes(name: str, A: System, options: Mapping[str, object]) -> int:
         for counts in zip(_STORED, BY_NAME[name].arrays, strict=True)
     )
     return _bytes(A, (images + _extra_images(A, options, 1)) * voxels + data * rays)
+
+
+class SlabRoom:
+    """The memory of `reconstruct` where it goes through a volume in passes over slabs."""
+
+    def __init__(self, A: Divisible, options: Mapping[str, object], budget: int | None) -> None:
+        self._A, self._budget = A, budget or default_budget()
+        self.shape = enlarged(A, _count(widest_margin(A, options), "margin")).image_shape
+        """Of the largest grid that it may solve on."""
+        self.channels = 2 + sum(options.get(name) is not None for name in ("factors", "background"))
+        """The most values that it stores for each ray."""
+        views = max(map(len, subsets_of(A)))
+        self._rays = (self.channels + _SUBSET_ARRAYS) * views * A.shape[0] // A.n_views
+        penalties = penalties_on(A, cast(str | Penalty, options["penalty"]), tuned=True)
+        fused, self._halo = all(map(is_fused, penalties)), max(map(halo_of, penalties))
+        self._frozen = 0 if fused else _FROZEN + max(sum(traits(p).images) for p in penalties)
+        # A slice's own tuning, and a small volume's with its margin.
+        plane = _TUNED_PLANES * (math.prod(self.shape[1:]) + A.shape[0] // A.data_shape[0])
+        small = _TUNED_VOLUMES * math.prod(self.shape) // reduction(A) ** 3
+        self._tuning = (
+            0 if "auto" not in (options["alpha"], options["margin"]) else max(plane, small)
+        )
+
+    def _slab(self, shape: tuple[int, ...], slices: int, arrays: float) -> int:
+        planes = arrays * slices + _SLAB_PLANES + self._frozen * (slices + 2 * self._halo)
+        return math.ceil(planes * math.prod(shape[1:]))
+
+    @property
+    def least(self) -> int:
+        """With its arrays on disk, and the thinnest slabs that are worth the work."""
+        slab = self._slab(self.shape, min(_THINNEST, self.shape[0]), _SLAB_ARRAYS)
+        return _bytes(self._A, self._rays + max(slab, self._tuning))
+
+    @property
+    def whole(self) -> int:
+        """With its arrays in memory."""
+        slab = self._slab(self.shape, Place().thickest(self.shape), _SLAB_ARRAYS - 2)
+        held = 2 * math.prod(self.shape) + self._A.shape[0] + slab
+        return _bytes(self._A, self._rays + max(held, self._tuning))
+
+    @property
+    def holds_all(self) -> bool:
+        return fits(self.whole, self._budget)
+
+    @property
+    def disk(self) -> int:
+        """The bytes of its copy of the data, and of its arrays: also on half the grid, at first."""
+        values = 2.2 * math.prod(self.shape) + (1 + self.channels) * self._A.shape[0]
+        return _bytes(self._A, math.ceil(values))
+
+    def thickest(self, shape: tuple[int, ...]) -> int:
+        """The most slices in a slab of a grid that lies on disk."""
+
+        def cost(slices: int) -> int:
+            return _bytes(self._A, self._rays + self._slab(shape, slices, _SLAB_ARRAYS))
+
+        return longest_fitting(range(_THINNEST, shape[0] + 1), cost, self._budget) or _THINNEST
+
+
+def seconds(A: System, n_slices: int, threads: int) -> float:
+    """Return a rough time for `reconstruct` with its defaults."""
+    pixels, views = n_slices * math.prod(A.image_shape[-2:]), A.n_views
+    if isinstance(A, Divisible):
+        pixels, steps = enlarged(A, 0).shape[1], len(subsets_of(A))
+        each = (TYPICAL_PASSES + 2) * (steps * _SWEEP + views * _UPDATE)
+    else:
+        gridded = isinstance(A, Reducible) and A.gridded is not None
+        each = _ITERATIONS * (_ITERATION + views * _UPDATE * (not gridded))
+    return 1 + 1e-9 * pixels * each / threads
 
 
 def widest_margin(A: System, options: Mapping[str, object]) -> Mapping[str, object]:

@@ -24,12 +24,14 @@ from fastel._io.write.output import Volume, check_output, check_space, check_sto
 from fastel._io.write.store import FORMAT, FORMAT_VERSION, Header
 from fastel._progress import progress_bar
 from fastel._projectors import Projector, SystemLike
+from fastel._projectors.protocol import Divisible
 from fastel._runtime.threads import limited, overlapped, thread_count
 from fastel._solvers.driver import Result
 from fastel._version import __version__
 from fastel._volume import plan
 from fastel._volume.dask import Cluster, Local
 from fastel._volume.methods import Keywords, Method, image_of, is_per_slice
+from fastel._volume.passes import Checked, Passes
 from fastel._volume.plan import Chunk, release_freed
 from fastel._volume.slabs import method_for
 from fastel._volume.source import ArraySource, Frames, Json, Source, Stack, as_stack, describe
@@ -73,8 +75,8 @@ def reconstruct_volume(
     sinograms : (slices or detector rows, views, detectors) array_like
         An array, a memory map, an HDF5 dataset, or a Zarr or Dask array.
     A : Projector, SpectProjector, Operator, geometry or angles
-        With a 3D projector, "fbp" and "reconstruct" go in slabs if the budget needs it. Any other
-        volume is solved in one piece, or refused if that does not fit.
+        With a 3D projector, "fbp" and "reconstruct" take any size, in slabs. Any other volume is
+        solved in one piece, or refused if that does not fit.
     output : path-like
         A name that ends in ``.h5``, ``.tif``, ``.zarr``, ``.ome.zarr``, ``.mrc``, ``.nii`` or
         ``.npy``, or a folder for TIFF files.
@@ -152,6 +154,7 @@ class Summary:
     alpha: float | None
     history: Mapping[str, Array]  # empty for fbp
     stop_reason: str | None
+    passes_before: int = 0  # through the views, by an earlier attempt
 
     @property
     def parameters(self) -> Mapping[str, Json]:
@@ -201,12 +204,28 @@ def run(
         identity = {"input": fingerprint, "operator": _signature(solver), "output": header}
         with _explained(target.path), claimed(target, identity, overwrite) as work:
             summary = _summary(work, solver.n_slices, steps.complete(work))
+            summary = dataclasses.replace(summary, passes_before=steps.passes_before)
             if review is not None:
                 work.store.amend(summary.volume.header | {"report": describe(review(summary))})
             check_store(target, overwrite)  # hours may have passed
             publish(work.store, target)
             work.remove()
     return dataclasses.replace(summary, path=target.path, volume=Volume(target, target.header()))
+
+
+def needs(source: Source, A: SystemLike, options: Keywords) -> tuple[float, int, int]:
+    """Return the rough seconds of `reconstruct` here, and the bytes of its memory and disk."""
+    method = method_for("reconstruct", A, tuple(source.shape), dict(options))
+    system = method.system
+    disk = math.prod(system.stack_shape(source.shape[0])) * system.dtype.itemsize
+    if (frames := source.frames()) is not None:
+        disk += math.prod(frames.shape) * np.dtype(frames.dtype).itemsize
+    seconds = plan.seconds(system, method.n_slices, thread_count())
+    if method.passes(source, None, False) is None:
+        return seconds, method.peak_bytes(source, method.chunk_length(source, None, False)), disk
+    assert isinstance(system, Divisible)
+    room = plan.SlabRoom(system, {**method.settings(), "margin": 0, **options}, None)
+    return seconds, min(room.whole, max(room.least, plan.default_budget())), disk + room.disk
 
 
 def _header(method: Method, squeeze: bool) -> Header:
@@ -288,7 +307,9 @@ class _Steps:
         self.runner, self.progress, self.budget = runner, progress, budget
         self.n_slices = method.n_slices
         self.slice_bytes = math.prod(method.A.image_shape[-2:]) * method.A.dtype.itemsize
-        self.length = method.chunk_length(source, budget, runner.remote)
+        self.room = method.passes(source, budget, runner.remote)
+        self.length = 1 if self.room else method.chunk_length(source, budget, runner.remote)
+        self.passes_before = 0
 
     def complete(self, work: Workspace) -> int:
         """Store every slice, and return how many were there already."""
@@ -313,13 +334,17 @@ class _Steps:
             return resumed
         self.runner.require(work.folder)
         needed = (self.n_slices - resumed) * self.slice_bytes
+        if self.room:
+            self._in_passes(work, stored, needed + self.room.disk)
+            return 0
         if self._in_one_call() and not resumed:
             check_space(work.store.path, needed)
             # The solver chooses its settings itself, and only then can the header be written.
             task = Solve(self.source, self.method, work, self.header)
         elif self.method.reads_by_views:
             method = self._calibrated(work, self.source, stored if resumed else None)
-            task = Solve(self._corrected(work, needed), method, work)
+            rows = functools.partial(Corrected, dtype=method.A.dtype)
+            task = Solve(self._by_views(work, rows, needed), method, work)
         else:
             source = self._decoded(work, needed)
             task = Solve(source, self._calibrated(work, source, stored if resumed else None), work)
@@ -331,6 +356,21 @@ class _Steps:
                 f"{lost} slices did not reach {work.folder} intact; repeat the command to redo them"
             )
         return resumed
+
+    def _in_passes(self, work: Workspace, stored: Header | None, later_bytes: int) -> None:
+        method, checked = self.method, Checked.of(self.source, self.method)
+        there = sum(file.stat().st_size for file in work.scratch.rglob("*.raw"))
+        later_bytes -= max(there, math.prod(checked.shape) * checked.dtype.itemsize)
+        copy = self._by_views(
+            work, lambda source: dataclasses.replace(checked, source=source), max(later_bytes, 0)
+        )
+        solver = Passes(method, copy, checked.names, work, self.runner, self.budget, self.progress)
+        chosen = None if stored is None else method.restore(stored["parameters"])
+        if fresh := chosen is None:
+            chosen = solver.calibrate()
+        if stored is None:
+            work.lay_out(self.header | {"parameters": method.recorded(chosen)})
+        self.passes_before = solver.solve(chosen, fresh)
 
     def _in_one_call(self) -> bool:
         """Tell whether one call can take the volume, whatever margin it chooses."""
@@ -380,17 +420,18 @@ class _Steps:
         self._copy(frames, copy, lambda n: _DECODING * n * copy.frame_bytes, "decoding", "frames")
         return self.source.with_frames(copy)
 
-    def _corrected(self, work: Workspace, output_bytes: int) -> Copy:
-        """Return the corrected sinograms, in a form that is cheap to read by views."""
-        dtype = self.method.A.dtype
-        copy = Copy(work.scratch / "corrected", self.source.shape, dtype)
+    def _by_views(
+        self, work: Workspace, rows: Callable[[Source], Frames], output_bytes: int
+    ) -> Copy:
+        """Return the corrected ``rows`` of the source, in a form that is cheap to read by views."""
+        copy = Copy(work.scratch / "corrected", rows(self.source).shape, self.method.A.dtype)
         if to_do := int(copy.missing().sum()):
             source = self._decoded(work, output_bytes + to_do * copy.frame_bytes)
 
             def cost(n_rows: int) -> int:
-                return source.read_bytes(n_rows) + n_rows * copy.frame_bytes
+                return source.read_bytes(n_rows) + 2 * n_rows * copy.frame_bytes
 
-            self._copy(Corrected(source, dtype), copy, cost, "preparing", "rows")
+            self._copy(rows(source), copy, cost, "preparing", "rows")
         shutil.rmtree(work.scratch / "decoded", ignore_errors=True)
         return copy
 
@@ -398,7 +439,7 @@ class _Steps:
         self, frames: Frames, copy: Copy, cost: Callable[[int], int], label: str, unit: str
     ) -> None:
         budget = self.budget or plan.default_budget()
-        peak = self.method.peak_bytes(self.source, self.length)
+        peak = self.room.least if self.room else self.method.peak_bytes(self.source, self.length)
         if not (blocks := copy.to_do(frames.block, cost, budget, peak)):
             return
         each = cost(max(map(len, blocks)))

@@ -1,29 +1,30 @@
 """Operators whose rays cross the slices: solved in one piece, or in slabs where that is sound.
 
-A slab of FDK needs only the detector rows that it shades. A slab of `reconstruct` is solved with a
-halo, on a grid that reaches as far as those rows' rays, and converges where the whole would.
-The other methods stop short of a solution, at a point that depends on the whole volume.
+A slab of FDK needs only the detector rows that it shades. `reconstruct` makes passes over all
+slabs. The other methods stop short of a solution, at a point that depends on the whole volume.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from typing import NoReturn, Self
+from typing import NoReturn, Self, cast
 
 import numpy as np
 
 from fastel import _methods
 from fastel._checks import Array
+from fastel._penalties import Penalty
 from fastel._projectors import Linear, System, SystemLike, as_projector, data_stack, system_of
 from fastel._projectors.protocol import Divisible
 from fastel._solvers.driver import Result
 from fastel._solvers.fbp import WINDOWS, analytic
+from fastel._solvers.primal_dual import is_large, is_sooner
+from fastel._solvers.problem import penalties_on
 from fastel._spelling import option
-from fastel._tuning.tuning import sample_indices
 from fastel._volume import plan
-from fastel._volume.methods import HALO, Keywords, Method, Read, is_per_slice
-from fastel._volume.source import Source, Stack
+from fastel._volume.methods import Keywords, Method
+from fastel._volume.source import ArraySource, Source, Stack
 
 # Thicker slabs of FDK go no faster, as filtering a row twice is then a small part of the work.
 _THICKEST = 128
@@ -58,17 +59,13 @@ class Slabs(Method):
         """What keeps the volume from being split, if anything does."""
         if not isinstance(self.system, Divisible):
             return "this operator, whose volume is solved in one piece"
-        if self.system.directions is None:
-            return "this orbit, as only a circular one can be split into slabs"
         if self.name not in ("fbp", "reconstruct"):
             return f"{self.name}, which cannot be split into slabs without changing its result"
-        if is_per_slice(self.options.get("mask")):  # a slab's grid reaches beyond its part of that
-            return "a mask of slices, with which the volume cannot be split into slabs"
         return None
 
     @property
     def halo(self) -> int:
-        return max(HALO, super().halo) if self.name == "reconstruct" else 0
+        return 0
 
     @property
     def longest(self) -> int:
@@ -78,34 +75,66 @@ class Slabs(Method):
     def reads_by_views(self) -> bool:
         return self.name == "fbp"
 
-    def chunk_length(self, source: Source, budget: int | None, shared: bool) -> int:
-        def cost(n_slices: int) -> int:
-            return self.peak_bytes(source, n_slices)
+    def passes(self, source: Source, budget: int | None, shared: bool) -> plan.SlabRoom | None:
+        A, options = self.system, self.settings()
+        if self.name != "reconstruct" or not isinstance(A, Divisible):
+            return None
+        penalties = penalties_on(A, cast(Penalty, options["penalty"]), tuned=True)
+        sooner = all(is_sooner(A, penalty) for penalty in penalties)
+        sooner &= options["preconditioner"] == "auto" and options["subsets"] is None
+        if not (sooner or (shared and is_large(A))) and self._fits_whole(source, budget):
+            return None
+        room = plan.SlabRoom(A, options, budget)
+        # A budget that was asked for is kept or refused. The default one may double.
+        if not plan.fits(self._least(source), budget or 2 * plan.default_budget()):
+            self._refuse(source, budget)
+        return room
 
-        # Overlapping slabs cost more in all, so by default one piece may take all free memory.
+    def _fits_whole(self, source: Source, budget: int | None) -> bool:
+        # One piece may take all of the free memory, unless slabs cost no more.
         room = budget or plan.default_budget() * (1 if self.name == "fbp" else 2)
         # Only a budget that was asked for must allow for the widest margin.
         no_margin = not budget and self.settings().get("margin") == "auto"
         planned = self.replace({"margin": 0}) if no_margin else self
-        whole = plan.fits(planned.peak_bytes(source, self.n_slices), room)
-        if whole and (self.longest >= self.n_slices or not shared):
-            return self.n_slices
-        # A slab that kept under half of its slices would multiply the time.
-        least = self.n_slices if self._obstacle else min(4 * self.halo or 1, self.n_slices)
-        lengths = range(least, min(self.longest, self.n_slices - 1) + 1)
-        length = plan.longest_fitting(lengths, cost, budget or plan.default_budget())
-        return length or self._refuse(min(cost(least), cost(self.n_slices)), budget)
+        return plan.fits(planned.peak_bytes(source, self.n_slices), room)
 
-    def _refuse(self, needed: int, budget: int | None) -> NoReturn:
-        available = budget or plan.default_budget()
-        why = self._obstacle or "the thinnest slab, with all that its rays cross"
-        # Binning shrinks the data by its square, and the volume by more.
-        remedies = [f"bin the data by {math.ceil(math.sqrt(plan.budget_for(needed) / available))}"]
-        if self.name != "fbp" and not Slabs("fbp", self.A, {}, self.n_slices)._obstacle:
-            remedies.insert(0, f"use {option('method', 'fbp')}, which goes in thin slabs")
+    def chunk_length(self, source: Source, budget: int | None, shared: bool) -> int:
+        def cost(n_slices: int) -> int:
+            return self.peak_bytes(source, n_slices)
+
+        if self._fits_whole(source, budget) and (self.longest >= self.n_slices or not shared):
+            return self.n_slices
+        lengths = range(1, min(self.longest, self.n_slices - 1) + 1 if self.reads_by_views else 1)
+        length = plan.longest_fitting(lengths, cost, budget or plan.default_budget())
+        return length or self._refuse(source, budget)
+
+    def _least(self, source: Source) -> int:
+        """The least memory in which it can run at all."""
+        whole, A = self.peak_bytes(source, self.n_slices), self.system
+        if self._obstacle or not isinstance(A, Divisible):
+            return whole
+        if self.name == "fbp":
+            return min(whole, self.peak_bytes(source, 1))
+        return min(whole, max(plan.SlabRoom(A, self.settings(), 1).least, 2 * source.read_bytes(1)))
+
+    def _refuse(self, source: Source, budget: int | None) -> NoReturn:
+        available, A = budget or plan.default_budget(), self.system
+        remedies = [f"give at least {plan.show_bytes(plan.budget_for(self._least(source)))}"]
+        if isinstance(A, Divisible):
+            for factor in range(2, min(A.data_shape[0], A.data_shape[2]) + 1):
+                binned = A.coarser(factor)
+                method = dataclasses.replace(self, A=Linear(binned), n_slices=binned.image_shape[0])
+                data = ArraySource(np.broadcast_to(A.dtype.type(0), binned.data_shape))
+                if plan.fits(method._least(data), available):
+                    remedies.insert(0, f"bin the data by {factor}")
+                    break
+            if self.name != "fbp" and A.directions is not None:
+                fbp = Slabs("fbp", self.A, {}, self.n_slices)
+                if plan.fits(fbp._least(source), available):
+                    remedies.insert(0, f"use {option('method', 'fbp')}, which goes in thin slabs")
         raise (ValueError if budget else MemoryError)(
-            f"the memory budget of {plan.show_bytes(available)} is too small for {why}: "
-            f"{', or '.join(remedies)}, or give at least {plan.show_bytes(plan.budget_for(needed))}"
+            f"the memory budget of {plan.show_bytes(available)} is too small for "
+            f"{self._obstacle or 'the thinnest slab and a few views'}: {', or '.join(remedies)}"
         )
 
     def peak_bytes(self, source: Source, n_slices: int) -> int:
@@ -132,31 +161,6 @@ class Slabs(Method):
     def part(self, slices: range) -> Self:
         A = self.A if len(slices) == self.n_slices else Linear(self._slab(slices))
         return dataclasses.replace(super().part(slices), A=A)
-
-    def calibrate(self, read: Read, length: int) -> Keywords:
-        """Return the settings of one slab, from the middle of those that hold an object."""
-        if self.name != "reconstruct":
-            return {}
-        slices = range(self.n_slices)
-        if length < self.n_slices:
-
-            def signal(index: int) -> float:
-                rows = self.rows(range(index, index + 1))
-                row = (rows.start + rows.stop) // 2
-                sinogram = np.nan_to_num(read(row, row + 1)[0])
-                return float(np.abs(sinogram.mean(axis=-2)).sum())  # in which noise averages out
-
-            indices = sample_indices(self.n_slices)
-            middle = int(np.average(indices, weights=np.add([*map(signal, indices)], 1e-30)))
-            start = min(max(0, middle - length // 2), self.n_slices - length)
-            slices = slices[start : start + length]
-        rows = self.rows(slices)
-        sinograms, weights = read(rows.start, rows.stop)
-
-        def held(start: int, stop: int) -> tuple[Array, Array | None]:
-            return sinograms[start:stop], None if weights is None else weights[start:stop]
-
-        return Method.calibrate(self.part(slices), held, 1)
 
     def solve(self, sinograms: Stack, weights: Array | None, slices: range) -> Result | Array:
         if not isinstance(sinograms, np.ndarray):  # on disk, and checked on their way there

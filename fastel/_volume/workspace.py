@@ -23,6 +23,8 @@ from fastel import _checks
 from fastel._checks import Array
 from fastel._io.write.output import is_litter, partial_folder, write_whole
 from fastel._io.write.store import Header, VolumeStore
+from fastel._runtime import pool
+from fastel._runtime.threads import each
 from fastel._spelling import option
 from fastel._volume import plan
 from fastel._volume.source import Frames, Json, Slicing, Source, differences
@@ -294,6 +296,20 @@ class Excerpt:
             raise OSError(f"a part of the scratch copy is missing from {self.copy.folder}")
         first, stop = self.frames.start, self.frames.stop
         return [block for block in self.copy.blocks() if block.start < stop and first < block.stop]
+
+    def take(self, rows: Array, parts: int) -> list[Array]:
+        """Return some rows of all frames, with the columns cut into equal parts."""
+        (n_frames, n_rows, columns), first = self.shape, self.frames.start
+        out = pool.empty((parts, n_frames, len(rows), columns // parts), self.dtype)
+
+        def fetch(block: range) -> None:
+            shape = n_rows, len(block), parts, columns // parts
+            data = np.memmap(self.copy.file(block), self.dtype, "r", shape=shape)
+            for index, row in enumerate(rows):
+                out[:, block.start - first : block.stop - first, index] = data[row].swapaxes(0, 1)
+
+        each(fetch, self._blocks)
+        return list(out)
 
     def __getitem__(self, key: Slicing) -> Array:
         frames, rows = key if isinstance(key, tuple) else (key, slice(None))

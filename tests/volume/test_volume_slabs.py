@@ -62,18 +62,6 @@ def test_slabs_resume_without_reading_the_input_again(slabs_of, solves, tmp_path
     np.testing.assert_allclose(summary.volume, fastel.fbp(data, A), atol=1e-4)
 
 
-def test_overlapping_slabs_of_reconstruct_leave_no_seam(slabs_of, tmp_path):
-    slabs_of(30)
-    data, A = cone(noise=0.5)
-    weights = np.random.default_rng(1).uniform(0.5, 2, data.shape)
-    summary = run_volume(ArraySource(data, weights), A, tmp_path / "a.h5")
-    whole = fastel.reconstruct(data, A, weights=weights)
-    errors = np.linalg.norm(summary.volume - whole.image, axis=(1, 2))
-    errors /= np.linalg.norm(whole.image, axis=(1, 2))
-    assert errors[2:-2].max() < 0.005
-    assert errors.max() < 0.02  # few rays cross the volume's own ends, which settle last
-
-
 def test_a_volume_four_times_the_budget_keeps_to_it(tmp_path):
     small, B = cone((8, 24, 24))
     fastel.reconstruct_volume(small, B, tmp_path / "warm.npy", method="fbp")
@@ -94,7 +82,7 @@ def test_what_cannot_be_split_is_refused_with_a_budget_that_does(tmp_path, metho
     data, A = cone()
     options = {"outer": 1, "preconditioner": None} if "lagged" in method else {"iterations": 2}
     with pytest.raises(ValueError, match=r"cannot be split.*method='fbp'.*bin the data by"):
-        fastel.reconstruct_volume(data, A, tmp_path / "a.h5", method=method, memory="1MB")
+        fastel.reconstruct_volume(data, A, tmp_path / "a.h5", method=method, memory="4MB")
     assert not list(tmp_path.iterdir())
     budget = least_budget(data, A, tmp_path / "a.h5", method=method, **options)
     volume = fastel.reconstruct_volume(
@@ -103,14 +91,12 @@ def test_what_cannot_be_split_is_refused_with_a_budget_that_does(tmp_path, metho
     np.testing.assert_array_equal(volume, getattr(fastel, method)(data, A, **options).image)
 
 
-def test_an_orbit_that_is_no_circle_is_never_split(tmp_path, monkeypatch):
+def test_fbp_refuses_an_orbit_that_is_no_circle_before_it_reads(tmp_path, monkeypatch):
     data, A = cone()
     helix = A.geometry.vectors.copy()
     helix[:, [2, 5]] += np.linspace(-8, 8, len(helix))[:, None]
     A = fastel.Projector(fastel.ConeVectors(helix, (40, 24)), A.image_shape)
     monkeypatch.setattr(ArraySource, "fingerprint", None)
-    with pytest.raises(ValueError, match="only a circular one can be split into slabs: bin"):
-        fastel.reconstruct_volume(data, A, tmp_path / "a.h5", memory="4MB")
     with pytest.raises(ValueError, match="fbp needs a circular orbit"):
         fastel.reconstruct_volume(data, A, tmp_path / "a.h5", method="fbp", memory="1MB")
 

@@ -301,8 +301,8 @@ def _shifted(source: Array, near: int, far: int, ratio: float, x: v.Vector, taps
     odd = v.between(first, third)
     if taps == 3:
         return v.fma(v.absolute(x), v.by_sign(x, first, third) - odd, odd)
-    x += 0.5
-    even, share = v.by_sign(x, first, third), 1.0 - v.absolute(x)
+    place = x + 0.5
+    even, share = v.by_sign(place, first, third), 1.0 - v.absolute(place)
     odd = v.by_sign(share, _mixed(source, near + 3, far + 3, ratio), odd)
     return v.fma(v.absolute(share), odd - even, even)
 

@@ -98,6 +98,10 @@ class Views:
         moves = np.outer([self.divergent, 1, 0, 0], origin)
         return replace(self, vectors=self.vectors - moves)
 
+    def transposed(self) -> Views:
+        """The same scan, with the detector's rows and columns swapped."""
+        return Views(self.vectors[:, [0, 1, 3, 2]], self.shape[::-1], self.divergent)
+
     def rising(self) -> tuple[Views, slice]:
         """The scan with its rows in the order of z, and the slice that puts data in that order."""
         sense = 1 if self.vectors[0, 3, 2] >= 0 else -1

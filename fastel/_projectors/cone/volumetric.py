@@ -10,28 +10,30 @@ import numpy as np
 from scipy import sparse
 
 from fastel._checks import Array, native
+from fastel._geometry.planar import FanVectors, Geometry, ParallelBeam, ParallelVectors
 from fastel._projectors.cone import fdk, orbit
 from fastel._projectors.cone.fdk import Projections
 from fastel._projectors.cone.matrix import matrix
 from fastel._projectors.cone.oblique import Oblique
 from fastel._projectors.cone.sliced import Sliced
 from fastel._projectors.cone.upright import Upright
-from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot
+from fastel._projectors.cone.views import Views, Voxels, at_pixels, dot, unit
 from fastel._projectors.grid import Grid, field_of_view, margin_for
+from fastel._projectors.planar import Planar
 from fastel._projectors.protocol import (
     Analytic,
     Apodiser,
     Batching,
     Divisible,
     Extensible,
+    Plane,
 )
-from fastel._projectors.response import RAY_OVERLAP, Response, probe, scan_spectrum
+from fastel._projectors.response import AXIAL_OVERLAP, RAY_OVERLAP, Response, probe, scan_spectrum
 
-_AXIAL_OVERLAP = 2 / 3  # the mean sum of the two squared weights of linear interpolation
 _CUBIC_REACH = 2  # rows
 _PROBED_COLUMNS = 9  # of a row, along which a ray's height changes smoothly
-_SAMPLE_SLICES = 10  # enough for a penalty across slices to act as it does in the volume
-_FULL_ROW = 0.5  # of the fullest row's signal
+_MOST_CLIMB = 4  # slices, by which rays may stray from a plane that stands for the volume
+_FULL = 0.25  # of the fullest slice's mass: less is too little of the object to judge by
 
 
 @dataclass(eq=False)
@@ -88,11 +90,59 @@ class Volumetric(Analytic, Extensible, Divisible):
         grid = Voxels((len(slices), *self.image_shape[1:]), self.voxel)
         return replace(self, views=views.seen_from(np.array([0, 0, height])), grid=grid)
 
+    def coarser(self, factor: int) -> Volumetric:
+        down, across = (min(factor, count) for count in self.views.shape)
+        shape = self.views.shape[0] // down, self.views.shape[1] // across
+        views = self.views.cropped(range(shape[0] * down), range(shape[1] * across))
+        views = replace(views, vectors=views.vectors * [[1], [1], [across], [down]], shape=shape)
+        counts = tuple(-(-count // factor) for count in self.image_shape)
+        return replace(
+            self, views=views, grid=Voxels(counts, tuple(np.multiply(self.voxel, factor)))
+        )
+
+    def plane(self, masses: Array) -> Plane:
+        """Each view's rays through one height on the axis (Noo et al., PMB 44 (1999) 561)."""
+        turned = orbit.sideways(self.views)
+        views = self.views.transposed() if turned else self.views
+        (rows, columns), (first, middle, u, v) = views.shape, views.parts
+        (slices,) = np.nonzero(masses >= _FULL * masses.max())
+        points = np.array(np.broadcast_arrays(slices, *self.grid.middle[1:], 1))
+        row, column, depth = (views.maps(self.grid) @ points).swapaxes(0, 1)
+        row, column = (place / np.where(depth, depth, 1) for place in (row, column))
+        seen = np.abs(row - (rows - 1) / 2) <= rows / 2
+        seen |= ~seen.any()
+        # By view and slice: how many slices a ray climbs from the axis to the grid's side.
+        runs = (
+            first[:, None]
+            - views.divergent * np.outer(slices - self.grid.middle[0], [0, 0, 1]) * self.voxel[0]
+        )
+        climbs = (
+            np.abs(unit(runs)[..., 2]) * seen * max(self.image_shape[1:]) / self.slice_spacing / 2
+        )
+        counts = seen.sum(axis=0)
+        best = np.where(2 * counts >= counts.max(), climbs.max(axis=0), np.inf).argmin()
+        kept = np.flatnonzero(seen[:, best])
+        consistent = self._side_on and climbs[:, best].max() <= _MOST_CLIMB
+        slope = u[kept, 2:] / v[kept, 2:] if self._side_on else np.zeros((len(kept), 1))
+        picks = row[kept, best, None] - slope * (np.arange(columns) - column[kept, best, None])
+        if consistent:
+            middle = middle[kept] + v[kept] * (picks.mean(axis=1, keepdims=True) - (rows - 1) / 2)
+            flat = np.hstack([first[kept, :2], middle[:, :2], (u[kept] - slope * v[kept])[:, :2]])
+            scan: Geometry = (FanVectors if views.divergent else ParallelVectors)(flat, columns)
+        else:
+            turn = np.linspace(0, 2 * np.pi, len(kept), endpoint=False)
+            scan = ParallelBeam(turn, columns, views.pitches()[1])
+        pixels = np.array(
+            np.broadcast_arrays(np.clip(picks.round(), 0, rows - 1), range(columns)), np.intp
+        )
+        A = Planar(scan, self._slice_grid, "linear", self.dtype)
+        return Plane(A, kept, pixels[:: -1 if turned else 1], consistent)
+
     @functools.cached_property
     def response(self) -> Response:
         views, side = self._seeing, float(np.mean(self.image_shape[1:]))
         rows, bins = self.voxel[0] / self._pitches[0], self.pixel_size / self._pitches[1]
-        diagonal = RAY_OVERLAP * views * self.pixel_size**2 * bins * _AXIAL_OVERLAP * rows
+        diagonal = RAY_OVERLAP * views * self.pixel_size**2 * bins * AXIAL_OVERLAP * rows
 
         def spectrum(in_plane: Array, axial: Array | float) -> Array:
             if not self._side_on:
@@ -131,29 +181,6 @@ class Volumetric(Analytic, Extensible, Divisible):
             return np.reshape(window(frequency), (-1, len(frequency))).mean(axis=0)
 
         return None if self._objection else self.fbp(data, for_all_rows)
-
-    def sample(self, data: Array) -> tuple[Volumetric, slice, slice] | None:
-        if self._objection or orbit.sideways(self.views):
-            return None
-        rows = np.arange(len(data))
-        low, high = _slices_crossed(self.views, self.grid, rows)
-        # Noise averages out over the views, so an empty row's profile is small.
-        signal = np.abs(data.mean(axis=1)).sum(axis=1) * (low <= self.image_shape[0]) * (high >= 0)
-        # The most level of the rows that show the object: those depend least on the others.
-        middle = np.where(signal >= _FULL_ROW * signal.max(), high - low, np.inf).argmin()
-        reach = (_SAMPLE_SLICES / 2 + high[middle] - low[middle]) * self.voxel[0] / self._pitches[0]
-        rows = rows[np.abs(rows - middle) <= reach]
-        kept = slice(int(rows[0]), int(rows[-1]) + 1)
-        first, stop = np.clip([low[kept].min(), high[kept].max() + 2], 0, self.image_shape[0])
-        slices = range(int(first), int(stop))
-        misleads = bool(self.margin_for(data[kept])) != bool(self.margin_for(data))
-        if misleads or not 0 < 2 * len(slices) <= self.image_shape[0]:
-            return None
-        return (
-            self.slab(slices, range(kept.start, kept.stop)),
-            slice(slices.start, slices.stop),
-            kept,
-        )
 
     def margin_for(self, data: Array) -> int:
         if not self._side_on and self._objection:
