@@ -59,7 +59,7 @@ def settle(
     some = subsets[: math.ceil(_SMALL_VIEWS * max(A.image_shape) / factor / len(subsets[0]))]
     small = _joined([rays(views).coarser(factor) for views in some], A.coarser(factor), some)
     # Any alpha leaves only the margin and the scale to be settled.
-    survey = Tuning(replace(given, alpha=0.0, margin=given.margin and 0), small, advance)
+    survey = Tuning(replace(given, alpha=0.0, margin=given.margin and 1), small, advance)
     if given.margin is None:
         given = replace(given, margin=factor * (survey.settle().margin or 0))
     if given.complete:

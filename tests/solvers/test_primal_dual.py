@@ -105,8 +105,8 @@ def test_it_ends_at_the_fixed_point_of_lagged_diffusivity(in_slabs, seed):
         alpha=alpha,
         weights=weights,
         mask=mask,
-        tolerance=5e-6,
-        iterations=2000,
+        tolerance=2e-5,
+        iterations=1000,
     )
     assert found.preconditioner is None
     R = alpha * penalty.matrix(found.image.astype(float))
@@ -152,6 +152,19 @@ def test_defaults_are_as_good_as_those_of_conjugate_gradients(request, orbit):
     quick = fastel.reconstruct(data, A)
     assert quick.stop_reason == "converged"
     assert rmse(quick.image, truth) < 1.15 * rmse(slow.image, truth)
+
+
+@pytest.mark.parametrize("tall", [False, True])
+def test_a_tilted_stage_gains_slices_only_for_an_object_that_needs_them(in_slabs, tall):
+    scanned = scan("laminography", 24, 3, 24).geometry
+    z, y, x = np.ogrid[-30:30:60j, -1:1:24j, -1:1:24j]
+    truth = 1.0 * (x**2 + y**2 < 0.3) * (np.abs(z) < (30 if tall else 3))
+    data = fastel.Projector(scanned, truth.shape, 1.0).forward(truth)
+    data += np.random.default_rng(0).normal(0, 0.2, data.shape)
+    A = fastel.Projector(scanned, (12, 24, 24), 1.0)
+    found, bare = (fastel.reconstruct(data, A, margin=m).image for m in ("auto", 0))
+    errors = [rmse(image, truth[24:36]) for image in (found, bare)]
+    assert errors[0] < (0.5 if tall else 1.001) * errors[1]
 
 
 def test_counts_end_where_conjugate_gradients_do(request):

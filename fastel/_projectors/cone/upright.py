@@ -347,6 +347,11 @@ def sheets_of(views: Views, grid: Voxels) -> tuple[Sheets, Array]:
     slope = np.copysign(np.maximum(np.abs(slopes[0]), np.finfo(np.float32).tiny), slopes[0])
     enter, leave = np.sort([(-1 - starts[0]) / slope, (width - starts[0]) / slope], axis=0)
     cut = np.minimum(np.ceil(leave), planes - 1) - np.maximum(np.floor(enter), 0) + 1
+    # Of a helix, most sheets pass above or below a slab.
+    ends = np.clip([enter, leave], 0, planes - 1)
+    lowest = starts[1] + slopes[1] * ends
+    highest = lowest + (rows - 1) * (starts[2] + slopes[2] * ends)
+    cut *= (lowest.min(axis=0) <= grid.shape[0]) & (highest.max(axis=0) >= -1)
     first, second = (np.flatnonzero((cut > 0) & (turned == side)) for side in (False, True))
     numbers = np.concatenate([first, second])
 

@@ -187,13 +187,15 @@ class Volumetric(Analytic, Extensible, Divisible):
             return 0
         if orbit.sideways(self.views):
             data = data.T
-        return margin_for(orbit.mid_plane(self.views), self._slice_grid, data)
+        # On a tilted stage the object may be a plate or a pillar, and only a trial can tell.
+        least = int(not self._side_on)
+        return max(margin_for(orbit.mid_plane(self.views), self._slice_grid, data), least)
 
     def enlarged(self, margin: int) -> Volumetric:
         slices, rows, columns = self.image_shape
         wide = Voxels((slices, rows + 2 * margin, columns + 2 * margin), self.voxel)
         added = 0
-        if self._side_on or not self._objection:
+        if self._side_on or (margin and not self._objection):
             low, high = _slices_crossed(self.views, wide, np.array([0, self.views.shape[0] - 1]))
             added = math.ceil(round(max(-low.min(), high.max() - (slices - 1), 0), 3))
         grid = Voxels((slices + 2 * added, *wide.shape[1:]), self.voxel)
