@@ -209,7 +209,7 @@ class Selection:
         None, values.ROWS, "ROWS", "one detector row, or START:STOP[:STEP] as in Python"
     )
     views: Indices | None = _flag(
-        None, INDICES, "LIST", "use these views only, such as 0:900 for one turn of a series"
+        None, INDICES, "LIST", "use just these views, good or bad, such as 0:900 for one turn"
     )
     skip_views: Indices | None = _flag(
         None, INDICES, "LIST", "leave these views out, such as 17,60:75"
@@ -233,7 +233,7 @@ class Correction:
         "the widest rings to remove, in pixels; 0 for none (default: 1/16 of the detector)",
     )
     no_air: bool = _switch("keep the level of the air beside the object")
-    no_zingers: bool = _switch("keep single pixels that are far too bright")
+    no_zingers: bool = _switch("keep bright spots and other outlying rays")
     align: bool = _switch(
         "find and undo each view's shift and the axis's roll, as in a tilt series"
     )
