@@ -1,5 +1,6 @@
 """Each format's own rule for the pixel size, the values and the angles."""
 
+import dataclasses
 import gzip
 import struct
 
@@ -215,3 +216,44 @@ def test_an_option_that_does_not_apply_is_refused(tmp_path, option):
     np.save(tmp_path / "a.npy", FRAMES)
     with pytest.raises(ValueError, match="does not apply"):
         fastel.load(tmp_path / "a.npy", **option)
+
+
+@pytest.mark.parametrize(
+    ("down", "about", "key"),
+    [
+        ([0, 0, -1], [0, 0, 1], np.s_[:, :, ::-1]),  # nxtomo 1 and 2
+        ([0, 0, -1], [0, 1, 0], np.s_[:, ::-1]),
+        ([0, -1, 0], [0, 1, 0], np.s_[:, :, ::-1]),
+    ],
+)
+def test_gravity_tells_which_way_nxtomo_flips(tmp_path, down, about, key):
+    group = "instrument/detector/transformations/"
+    gravity = np.nan, {"transformation_type": "gravity", "vector": down}
+    scan = nxtomo(tmp_path, {group + "r": turn(180, about), group + "gravity": gravity})
+    np.testing.assert_array_equal(scan.projections, FRAMES[key][1:])
+
+
+def test_nxtomos_travel_is_a_helix_and_other_moves_are_refused(tmp_path):
+    pixel = {"instrument/detector/x_pixel_size": (5, "um")}
+    scan = nxtomo(tmp_path, pixel | {"sample/z_translation": (np.arange(12) * 0.002, "mm")})
+    np.testing.assert_allclose(scan.setup.heights, np.arange(11) * 2)
+    scan = nxtomo(tmp_path, {"instrument/detector/transformations/r": turn(20, [0, 1, 0])})
+    with pytest.raises(ValueError, match="turns the detector by 20 degrees"):
+        fastel.reconstruct_scan(dataclasses.replace(scan, angles=TILTS[1:]))
+
+
+def test_fips_angles_are_degrees_however_narrow_the_arc(tmp_path):
+    settings = {"angles": 75 + np.arange(12) / 2, "pixelSizePost": 0.2}
+    scipy.io.savemat(tmp_path / "a.mat", {"Ct": {"sinogram": FRAMES[:, 0], "parameters": settings}})
+    np.testing.assert_allclose(
+        np.rad2deg(fastel.load(tmp_path / "a.mat").angles), settings["angles"]
+    )
+
+
+def test_frames_that_are_linked_twice_are_one_array(tmp_path):
+    hdf5(tmp_path / "frames.h5", {"detector": FRAMES})
+    link = h5py.ExternalLink("frames.h5", "/detector")
+    arrays = {"entry/camera/data": link, "entry/instrument/camera/data": link}
+    scan = fastel.load(hdf5(tmp_path / "a.nxs", arrays | {"entry/camera/stage_theta_value": TILTS}))
+    np.testing.assert_array_equal(scan.projections, FRAMES)
+    np.testing.assert_allclose(np.rad2deg(scan.angles), TILTS)

@@ -364,3 +364,51 @@ def test_fuzzed_headers_give_a_sound_scan_or_a_clear_error(tmp_path, write, text
             assert np.isfinite(scan.angles).sum() == len(scan.projections)
             assert min(scan.pixel_size or 1, *(scan.setup.distances or [1])) >= 0
     assert outcomes == {"read", "refused"}
+
+
+def test_nikons_turntable(tmp_path):
+    text = changed(NIKON, Units="mm\nObjectOffsetX=0.1\nObjectTilt=30", DetectorOffsetX=0.2)
+    setup = fastel.load(nikon(tmp_path, text)).setup
+    assert (setup.stage_offset, setup.tilt, setup.center) == pytest.approx((0.1, np.pi / 6, 4.5))
+
+
+def test_skyscans_calibrated_pixel_and_its_ratio(tmp_path):
+    text = changed(SKYSCAN, Image_Pixel=4.94, Scanner="1173\nCameraXYRatio=1.074")
+    scan = fastel.load(skyscan(tmp_path, text))
+    assert scan.pixel_size / 3 == pytest.approx(0.00494)
+    assert scan.setup.row_pitch / scan.pixel_size == pytest.approx(1.074)
+
+
+@pytest.mark.parametrize(
+    ("write", "text", "key", "value"),
+    [
+        (nikon, NIKON, "DetectorOffsetY", 10000),
+        (nikon, NIKON, "DetectorOffsetX", -500),
+        (nikon, NIKON, "CentreOfRotationTop", 900),
+        (nikon, NIKON, "DetectorPixelSizeY", 0.0002),
+        (skyscan, SKYSCAN, "Optical Axis", 50000),
+        (skyscan, SKYSCAN, "Sub-scan post alignment", 4000),
+        (interfile, INTERFILE, "scaling factor", 0.008),
+        (interfile, INTERFILE, "radius", 150000),
+    ],
+)
+def test_an_absurd_length_is_refused_by_its_key(tmp_path, write, text, key, value):
+    with pytest.raises(ValueError, match=key):
+        fastel.load(write(tmp_path, changed(text, **{key: value})))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("part.pca", "[Geometry]\nFDD=400\nFOD=200\n[CT]\nNumberImages=12", "give pixel_size="),
+        ("part.pcr", "[ImageData]", r"part\.pcr is of a GE phoenix.*source_origin="),
+        ("scan.xml", "<SourceObjectDist>1</a><SourceDetectorDist>2</a>", r"scan\.xml is of a cone"),
+        ("part.xtekhelixct", NIKON.replace("XTekCT", "XTekHelixCT"), "give helical_pitch="),
+    ],
+)
+def test_a_vendors_folder_is_never_taken_for_a_parallel_beam(tmp_path, name, text, message):
+    series(tmp_path, "part{:05d}.tif")
+    (tmp_path / name).write_text(text)
+    for source in tmp_path, tmp_path / "part*.tif":
+        with pytest.raises(ValueError, match=message):
+            fastel.reconstruct_scan(source, angles="0:360")

@@ -82,6 +82,8 @@ def check_cone(request: Request) -> None:
             )
     elif options.center is not None:
         raise ScanError(f"the vectors place the axis, so {option('center')} cannot apply")
+    if scan.setup.vectors is not None or (scan.setup.heights is not None and not scan.setup.parts):
+        refuse_planar_steps(request)
     if options.data == "emission" or options.noise_model == "poisson" or scan.setup.emission:
         raise ScanError("a cone beam is for transmission scans, not for emission counts or MLEM")
     if options.slices is not None and (options.slices.step or 1) > 1:
@@ -96,15 +98,13 @@ def check_cone(request: Request) -> None:
         )
 
 
-def check_sample(scan: Transmission) -> None:
-    """Refuse the steps that need a slice of their own, if no row of the detector is one."""
-    options = scan.request.options
-    if mid_plane(scan, scan.axis) is None:
-        for name, value in ("align", True), ("beam_hardening", "auto"):
-            if getattr(options, name) == value:
-                raise ScanError(
-                    f"{option(name, value)} needs a circular orbit whose plane meets the detector"
-                )
+def refuse_planar_steps(request: Request) -> None:
+    """Refuse the steps that need a slice of their own, as no row of this detector is one."""
+    for name, value in ("align", True), ("beam_hardening", "auto"):
+        if getattr(request.options, name) == value:
+            raise ScanError(
+                f"{option(name, value)} needs a circular orbit whose plane meets the detector"
+            )
 
 
 def check_fans(request: Request) -> None:
@@ -193,6 +193,8 @@ def cone_volume(
         rows=tall.reshape(len(slices), -1),
         slice_spacing=grid.voxel[0],
         steps=sources[0].steps(),
+        # A plate seldom ends with the image, and parallel rays give no mid-plane that would tell.
+        margin=grid.side // 4 if lead.request.scan.setup.tilt and not views.divergent else None,
     )
     stage = stage_of(lead, lead.views) if listed is None else None
     if stage is None or stage.tilt or stage.slant or grid.count > len(rows):
@@ -282,7 +284,8 @@ class _ConeGrid:
     @classmethod
     def around(cls, views: Views, request: Request) -> _ConeGrid:
         """For any vectors: about the origin, unless they look mostly beside it."""
-        natural, (radius, low, high) = natural_grid(views), extent(views)
+        natural, radius = natural_grid(views), extent(views)[0]
+        _, low, high = extent(replace(views, shape=(1, 1)))  # of the detector's middle
         (count, side, _), (height, width, _) = natural.shape, natural.size
         middle = (low + high) / 2 if abs(low + high) > count * height / 4 else 0.0
         turns = is_full_turn(np.arctan2(views.parts[0, :, 1], views.parts[0, :, 0]))

@@ -26,11 +26,11 @@ from fastel._pipeline.transmission.axis import (
 from fastel._pipeline.transmission.cone import (
     check_cone,
     check_fans,
-    check_sample,
     cone_volume,
     crosses_slices,
     is_flat,
     listed_vectors,
+    refuse_planar_steps,
     with_orbit,
 )
 from fastel._pipeline.transmission.scan import Transmission
@@ -70,8 +70,8 @@ def prepare_cone(request: Request) -> Prepared:
 
 def _corrected(scan: Transmission, plain: Transmission) -> Transmission:
     """Align and check a cone whose axis is placed, as far as its mid-plane is a fan."""
-    check_sample(scan)
-    planar = pose.mid_plane(scan, scan.axis) is not None
+    if not (planar := pose.mid_plane(scan, scan.axis) is not None):
+        refuse_planar_steps(scan.request)
     if scan.request.options.align:
         scan = aligned(scan)
     elif scan.request.scan.setup.shifts is not None:
@@ -92,7 +92,6 @@ def prepare_vectors(request: Request) -> Prepared:
     row, column, _ = places(Views.of(geometry), np.zeros((1, 3)))
     center = scan.detector.index(float(np.median(column)))
     scan = replace(scan, axis=AxisEstimate(center, center_row=float(np.median(row))).rounded())
-    check_sample(scan)
     pose.check_vectors(scan, geometry)
     return _finished(scan, *cone_volume(request, [scan], scan, geometry))
 
@@ -131,7 +130,7 @@ def prepare_slices(request: Request) -> Prepared:
 def _finished(scan: Transmission, prepared: Prepared, middle: Array | None) -> Prepared:
     """Add what the solver must allow for, and the review of the slice at the rows `middle`."""
     exterior, side = scan.recipe.exterior, prepared.projector.image_shape[-1]
-    margin = None if exterior is None else max(0, math.ceil(exterior.radius - side / 2))
+    margin = prepared.margin if exterior is None else max(0, math.ceil(exterior.radius - side / 2))
     prepared = replace(prepared, signed=scan.signed, margin=margin)
     if middle is None:
         return prepared

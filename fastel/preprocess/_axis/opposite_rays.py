@@ -360,7 +360,8 @@ class _Level:
         if (pairs := self.pairs(fit.views, fit.center, fit.roll)) is None:
             return 0.0, math.inf
         height, error = pairs.plane(1 / (self._focus * pairs.turn))
-        return height * self.scale, error * self.scale
+        # The few directions of a short scan share most of their bias, which a jackknife misses.
+        return height * self.scale, error * self.scale * np.pi / (pairs.turn * _DIRECTIONS)
 
     @property
     def _slant(self) -> float:

@@ -32,7 +32,7 @@ _MARGIN = 1.5  # the grid's width over the field's, for an object that leaves th
 _SHARED = 4 * math.pi  # pixels that share their noise after a Gaussian of sigma 1
 _CHANCE = 4  # standard errors
 _CLEARLY = 0.15  # of the power of a misfit: what the voxels alone may change
-BAD = 0.12  # of the signal: twice what a grid that is too small for a plate leaves
+BAD = 0.06  # of the signal: four times what a plate far wider than the field leaves
 
 Change = Callable[[Stage], Stage]
 

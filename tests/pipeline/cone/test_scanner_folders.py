@@ -162,3 +162,26 @@ def test_a_uniform_body_has_no_step_where_parts_meet(scanner, tmp_path, rng, met
         for rows in slice(2, 6), slice(18, 40):
             part = fastel.reconstruct_scan(tmp_path, method="fbp", slices=rows).image
             np.testing.assert_allclose(part, done.image[rows], atol=1e-5)
+
+
+def test_skyscans_table_of_shifts_is_applied_with_the_signs_that_fit(scanner, tmp_path, rng):
+    truth, shifts = scanner(np.arange(0, 360, 6.0), (24, 40)), rng.normal(0, 0.7, (60, 2))
+    places = scattered(rng, 3, 11, -5, 5)
+    things = [(BODY, (0, 0, 0), (16, 15, 10)), *((BEAD, place, RADIUS) for place in places)]
+    skyscan(tmp_path, truth, things, rng)
+    (tmp_path / "s.log").unlink()
+    still = fastel.reconstruct_scan(tmp_path, method="fbp").image
+    for at, shift in enumerate(shifts):
+        view = replace(truth, degrees=truth.degrees[[at]], detector=shift)
+        view.write(tmp_path / f"s~00{at + 1:08d}.tif", things, rng)
+    lines = ["head"] * 5 + [f"{at}, {-x:.3f}, {y:.3f}" for at, (x, y) in enumerate(shifts)]
+    (tmp_path / "s~00_TS.csv").write_text("\n".join(lines))
+    check_beads(fastel.reconstruct_scan(tmp_path, method="fbp").image, places, still)
+
+
+def test_stacked_parts_in_slabs_equal_one_piece(scanner, tmp_path, rng):
+    things = [(0.02, (1, -1, 8), (15, 14, 22)), (0.05, (5, 2, 9), 3)]
+    skyscan(tmp_path, scanner(np.arange(0, 360, 8.0), (24, 40)), things, rng, (0, 17))
+    whole = fastel.reconstruct_scan(tmp_path, method="fbp").image
+    slabs = fastel.reconstruct_scan(tmp_path, method="fbp", memory="4MB").image
+    np.testing.assert_allclose(slabs, whole, atol=1e-5)
