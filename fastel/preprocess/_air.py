@@ -188,11 +188,16 @@ def _denoised(levels: Array, noise: Array) -> Array:
     return kept[0] + kept[1] + kept[2]
 
 
-def find_air(stack: Array) -> Air | None:
-    """As `Air.of`, but what leaves the rest of a view below zero is more of the object."""
-    air = Air.of(stack)
-    absorbs = air is not None and np.median(air.usual) > FLICKER
-    return None if air and absorbs and falls_below_zero(each_slice(stack, air.remove)) else air
+def find_air(stack: Array, flats: bool = False) -> Air | None:
+    """As `Air.of`, but a level that absorbs may be more of the object, which leaves the field."""
+    if (air := Air.of(stack)) is None or (level := np.median(air.usual)) <= FLICKER:
+        return air
+    if flats and level > air.contrast / 4:
+        # To overrule the flats by so much takes the widest band: a narrow one is level by chance.
+        widest = max(max(_air_widths(one, air.contrast)) for one in stack)
+        if widest < int(_SHARES[0] * stack.shape[2]):
+            return None
+    return None if falls_below_zero(each_slice(stack, air.remove)) else air
 
 
 def flicker(stack: Array) -> Array | None:

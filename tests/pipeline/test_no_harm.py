@@ -126,3 +126,16 @@ def test_hardening_is_not_guessed_from_a_short_arc(bench, rng):
     done = quietly(path, beam_hardening="auto", **options)
     assert "beam hardening is not corrected" in done.report.doubted[-1]
     np.testing.assert_array_equal(done.image, quietly(path, **options).image)
+
+
+@pytest.mark.parametrize("wall", [46, 56])
+def test_a_pipe_that_fills_the_field_is_no_air(bench, rng, wall):
+    discs = [
+        (0, 0, wall + 2, 0.02),
+        (0, 0, wall - 2, -0.016),
+        (9, -5, 22, 0.02),
+        (-25, 20, 6, 0.02),
+    ]
+    path = bench.save(rng.poisson(1e4 * np.exp(-bench.project(HALF, discs))), HALF, 1e4)
+    done, plain = (quietly(path, method="fbp", center=47.5, no_air=off) for off in (False, True))
+    assert np.linalg.norm(done.image - plain.image) < 0.01 * np.linalg.norm(plain.image)

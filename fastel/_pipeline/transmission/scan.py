@@ -191,7 +191,7 @@ class Transmission:
         if request.options.no_air:
             return self
         usual = np.zeros(len(request.angles))
-        if (air := find_air(self.sample)) is not None:
+        if (air := find_air(self.sample, request.scan.flats is not None)) is not None:
             each(air.remove, self.sample)
             usual[:] = level = float(np.median(air.usual))
             usual[self.views] = air.usual
