@@ -24,8 +24,11 @@ HALO = 2
 """The slices on each side of a slab that a fused step depends on."""
 _WIDE_HALO = 8  # for any other: as far as the patches of a group, and the pairs in them, reach
 _SHARE = 0.55  # of the row sums: a tenth over the limit, so that the finest ripple dies out
-_TALL, _WIDE, _PAD = 16, 256, 16  # a tile, whose ring fits the second cache, and its rows' gap
+_TALL, _WIDE, _PAD = 16, 256, 16  # a tile, whose ring fits the second cache, and its margin
 _VALUES, _WEIGHTS = 2 * HALO + 1, 3  # slices in the ring
+_PITCH = _WIDE + 2 * _PAD
+_AREA, _ORIGIN = (_TALL + 2 * HALO + 1) * _PITCH, HALO * _PITCH + _PAD
+_SPARE = (_VALUES + 4 * _WEIGHTS) * _AREA  # two rows of scratch follow the ring
 _POWER_STEPS = 8
 
 
@@ -49,18 +52,13 @@ def _mirrored(index: int, count: int) -> int:
 @inline
 def _fetch(plane: Array, top: int, left: int, tall: int, wide: int, ring: Array, at: int) -> None:
     """Copy a tile with its border to the place ``at`` of its first voxel."""
-    (rows, columns), pitch = plane.shape, _pitch(wide)
+    rows, columns = plane.shape
     for y in range(-HALO, tall + HALO):
-        line, to = plane[_mirrored(top + y, rows)], at + y * pitch
+        line, to = plane[_mirrored(top + y, rows)], at + y * _PITCH
         for x in range(0, wide, v.width(ring)):
             v.store(ring, to + x, v.load_some(line, left + x, wide - x))
         for x in (-2, -1, wide, wide + 1):
             ring[np.uint64(to + x)] = line[np.uint64(_mirrored(left + x, columns))]
-
-
-@inline
-def _pitch(wide: int) -> int:
-    return (wide + _PAD - 1) // _PAD * _PAD + _PAD
 
 
 @inline
@@ -71,32 +69,20 @@ def _edge(step: v.Vector, gain: float, squared: bool) -> v.Vector:
 
 
 @inline
-def _weigh(
-    terms: Differences, ring: Array, slots: tuple[int, int, int], pitch: int, tall: int, to: int
-) -> None:
-    """The four weights of a tile and one voxel around it, given the slices before and after."""
-    (before, own, after), area = slots, _area()
-    for at in range(-pitch - _PAD, (tall + 1) * pitch, v.width(ring)):
-        centre, right = v.load(ring, own + at), v.load(ring, own + at + 1)
-        down, ahead = v.load(ring, own + at + pitch), v.load(ring, after + at)
-        steps = (
-            right - v.load(ring, own + at - 1),
-            down - v.load(ring, own + at - pitch),
-            ahead - v.load(ring, before + at),
-        )
-        for axis in range(3):
-            weight = _edge(steps[axis], terms.gains[axis], terms.squared)
-            v.store(ring, to + axis * area + at, weight)
-        x, y, z = (right - centre) * terms.unit, (down - centre) * terms.unit, ahead - centre
-        z *= terms.unit
-        square = v.fma(x, x, v.fma(y, y, v.fma(z * terms.first[2], z, terms.smooth)))
-        v.store(ring, to + 3 * area + at, v.inverse_sqrt(v.maximum(square, terms.least)))
-
-
-@inline
-def _area() -> int:
-    """The room for one tile in the ring."""
-    return (_TALL + 2 * HALO + 1) * (_WIDE + _PAD)
+def _weigh(terms: Differences, ring: Array, before: int, own: int, after: int, to: int) -> None:
+    """The four weights of a vector of voxels, given its places in three slices."""
+    centre, ahead = v.load(ring, own), v.load(ring, after)
+    right, down = v.load(ring, own + 1), v.load(ring, own + _PITCH)
+    steps = right - v.load(ring, own - 1), down - v.load(ring, own - _PITCH)
+    x, y, z = (right - centre) * terms.unit, (down - centre) * terms.unit, ahead - centre
+    square = v.fma(x, x, v.fma(y, y, terms.smooth))
+    square = v.fma(z * terms.unit * (terms.first[2] * terms.unit), z, square)
+    v.store(
+        ring, to + 2 * _AREA, _edge(ahead - v.load(ring, before), terms.gains[2], terms.squared)
+    )
+    v.store(ring, to, _edge(steps[0], terms.gains[0], terms.squared))
+    v.store(ring, to + _AREA, _edge(steps[1], terms.gains[1], terms.squared))
+    v.store(ring, to + 3 * _AREA, v.inverse_sqrt(v.maximum(square, terms.least)))
 
 
 @inline
@@ -112,6 +98,44 @@ def _along(
     return v.fma(a, low, v.fma(c, high, b * (fall - rise))), a + b + c, p * fall - q * rise, p + q
 
 
+@inline
+def _stencil(
+    terms: Differences,
+    alpha: float,
+    ring: Array,
+    values: tuple[int, int, int, int, int],
+    weights: tuple[int, int, int],
+    at: int,
+) -> tuple[v.Vector, v.Vector]:
+    """``alpha R u`` and half its row sums, given where the slices and their weights start."""
+    i, w, p = values[2] + at, weights[1] + at, weights[1] + 3 * _AREA + at
+    x = _along(ring, (i - 2, i - 1, i, i + 1, i + 2), (w - 1, w, w + 1), (p - 1, p))
+    w += _AREA
+    places = i - 2 * _PITCH, i - _PITCH, i, i + _PITCH, i + 2 * _PITCH
+    y = _along(ring, places, (w - _PITCH, w, w + _PITCH), (p - _PITCH, p))
+    second, first = alpha * terms.second[0], alpha * terms.slope
+    gradient = v.fma(x[0] + y[0], second, (x[2] + y[2]) * first)
+    sums = v.fma(x[1] + y[1], 2 * second, (x[3] + y[3]) * first)
+    w = 2 * _AREA + at
+    places = values[0] + at, values[1] + at, i, values[3] + at, values[4] + at
+    across = weights[0] + w, weights[1] + w, weights[2] + w
+    z = _along(ring, places, across, (across[0] + _AREA, p))
+    second, first = alpha * terms.second[2], first * terms.first[2]
+    gradient = v.fma(z[0], second, v.fma(z[2], first, gradient))
+    return gradient, v.fma(z[1], 2 * second, v.fma(z[3], first, sums))
+
+
+@inline
+def _slot(index: int) -> int:
+    """Where a slice's tile starts in the ring."""
+    return _ORIGIN + (index + 2 * _VALUES) % _VALUES * _AREA
+
+
+@inline
+def _weights_slot(index: int) -> int:
+    return _ORIGIN + (_VALUES + 4 * ((index + _WEIGHTS) % _WEIGHTS)) * _AREA
+
+
 @parallel
 def _sweep(
     worker: Worker,
@@ -125,69 +149,48 @@ def _sweep(
     rings: Array,
     sums: Array,
 ) -> None:
-    (slices, rows, columns), ring, area = u.shape, rings[worker[0]], _area()
+    (slices, rows, columns), ring, lanes = u.shape, rings[worker[0]], v.width(u)
     across = (columns + _WIDE - 1) // _WIDE
     width = (columns + across * _PAD - 1) // (across * _PAD) * _PAD
-    scale, soft = step.alpha * terms.second[0], step.alpha * terms.slope
-    deep, along = step.alpha * terms.second[2], soft * terms.first[2]
     for tile in split(worker, len(sums)):
         top, left = tile // across * _TALL, tile % across * width
         tall, wide = min(_TALL, rows - top), min(width, columns - left)
-        pitch = _pitch(wide)
-        origin = HALO * pitch + _PAD
         for k in range(-HALO, slices + HALO if wide > 0 else -HALO):
             plane = u[_mirrored(k, slices)]
             if k < 0 and len(below):
                 plane = below[k + HALO]
             elif k >= slices and len(above):
                 plane = above[k - slices]
-            # The slots of the slices k - 4 to k, and of the weights of k - 3 to k - 1.
-            e, d = origin + (k + 5) % 5 * area, origin + (k + 4) % 5 * area
-            c, b = origin + (k + 3) % 5 * area, origin + (k + 2) % 5 * area
-            a = origin + (k + 6) % 5 * area
-            last, own, following = (
-                origin + (_VALUES + 4 * ((k + 3) % _WEIGHTS)) * area,
-                origin + (_VALUES + 4 * ((k + 4) % _WEIGHTS)) * area,
-                origin + (_VALUES + 4 * ((k + 5) % _WEIGHTS)) * area,
-            )
-            _fetch(plane, top, left, tall, wide, ring, e)
-            if k >= 0:
-                _weigh(terms, ring, (c, d, e), pitch, tall, following)
-            if k < HALO:
-                continue
+            values = _slot(k - 4), _slot(k - 3), _slot(k - 2), _slot(k - 1), _slot(k)
+            weights = _weights_slot(k - 3), _weights_slot(k - 2), _weights_slot(k - 1)
+            _fetch(plane, top, left, tall, wide, ring, values[4])
+            for y in range(-1, tall + 1 if k >= 0 else -1):
+                for at in range(y * _PITCH - lanes, y * _PITCH + wide + 1, lanes):
+                    before, own, after = values[2] + at, values[3] + at, values[4] + at
+                    _weigh(terms, ring, before, own, after, weights[2] + at)
+                    v.prefetch(u, ((k + 1) * rows + top + y) * columns + left + at - y * _PITCH)
             moved = size = v.zeros(u)
-            for y in range(tall):
-                line = ((k - HALO) * rows + top + y) * columns + left
-                for x in range(0, wide, v.width(u)):
-                    at = y * pitch + x
-                    i, w, p = c + at, own + at, own + 3 * area + at
-                    sideways = _along(
-                        ring, (i - 2, i - 1, i, i + 1, i + 2), (w - 1, w, w + 1), (p - 1, p)
+            for y in range(tall if k >= HALO else 0):
+                # Two loops, as one would not keep its values in the registers.
+                line, row = ((k - HALO) * rows + top + y) * columns + left, y * _PITCH
+                for x in range(0, wide, lanes):
+                    gradient, stiffness = _stencil(
+                        terms, step.alpha, ring, values, weights, row + x
                     )
-                    w += area
-                    places = i - 2 * pitch, i - pitch, i, i + pitch, i + 2 * pitch
-                    down = _along(ring, places, (w - pitch, w, w + pitch), (p - pitch, p))
-                    w = 2 * area + at
-                    ahead = _along(
-                        ring,
-                        (a + at, b + at, i, d + at, e + at),
-                        (last + w, own + w, following + w),
-                        (last + w + area, p),
-                    )
-                    gradient = v.fma(sideways[0] + down[0], scale, ahead[0] * deep)
-                    gradient += v.fma(sideways[2] + down[2], soft, ahead[2] * along)
-                    stiff = v.fma(sideways[1] + down[1], scale, ahead[1] * deep) * 2.0
-                    stiff += v.fma(sideways[3] + down[3], soft, ahead[3] * along)
-                    tau = step.share / v.fma(stiff, 2 * _SHARE, step.rho)
+                    v.store(ring, _SPARE + x, gradient)
+                    tau = step.share / v.fma(stiffness, 2 * _SHARE, step.rho)
+                    v.store(ring, _SPARE + _PITCH + x, tau)
+                    v.prefetch(dz, line + x + rows * columns)
+                    v.prefetch(z, line + x + rows * columns)
+                for x in range(0, wide, lanes):
                     change = v.load_some(dz, line + x, wide - x)
                     total = v.load_some(z, line + x, wide - x) + change
                     v.store_some(z, line + x, total, wide - x)
-                    new = v.load(ring, i) - tau * (v.fma(change, step.reach, total) + gradient)
+                    total = v.fma(change, step.reach, total) + v.load(ring, _SPARE + x)
+                    tau = v.load(ring, _SPARE + _PITCH + x)
+                    new = v.load(ring, values[2] + row + x) - tau * total
                     v.store_some(dz, line + x, v.maximum(new, step.bound), wide - x)
                     moved, size = v.fma(tau * change, change, moved), v.fma(change, change, size)
-                    v.prefetch(dz, line + x + rows * columns)
-                    v.prefetch(z, line + x + rows * columns)
-                    v.prefetch(u, line + x + (HALO + 1) * rows * columns)
             sums[tile, 0] += v.total(moved)
             sums[tile, 1] += v.total(size)
 
@@ -219,8 +222,8 @@ def relax(
     if terms is None:
         return _relax_frozen(penalty, step, u, halos, z, dz)
     tiles = -(-u.shape[1] // _TALL) * -(-u.shape[2] // _WIDE)
-    room = (_VALUES + 4 * _WEIGHTS) * _area.py_func()  # type: ignore[attr-defined]
-    rings, sums = v.aligned_zeros((thread_count(), room), u.dtype), np.zeros((tiles, 2))
+    rings = v.aligned_zeros((thread_count(), _SPARE + 2 * _PITCH), u.dtype)
+    sums = np.zeros((tiles, 2))
     _sweep(terms, step, u, *halos, z, dz, rings, sums)
     return sums.sum(axis=0)
 
