@@ -1,5 +1,9 @@
 """Cone-beam projection, FDK and reconstruction."""
 
+import importlib.util
+import tempfile
+from pathlib import Path
+
 import numpy as np
 
 import fastel
@@ -72,3 +76,31 @@ class ConeReconstruction:
 
     def track_error(self):
         return float(fastel.simulate.rmse(self.image, self.volume))
+
+
+class LargeConeReconstruction:
+    """Large enough for the passes over slabs, in memory and on disk."""
+
+    params, param_names, timeout = (["memory", "disk"],), ("arrays",), 300
+
+    def setup(self, arrays):
+        if arrays == "disk" and not importlib.util.find_spec("fastel._volume.passes"):
+            raise NotImplementedError
+        tiny = _scan(64, 8)
+        fastel.reconstruct(tiny.forward(_ball(64)), tiny, iterations=1)
+        self.A, self.volume = _scan(128, 32), _ball(128)
+        self.data = self.A.forward(self.volume)
+        self.data += np.random.default_rng(0).normal(0, 1, self.data.shape)
+
+    def _solve(self, arrays):
+        if arrays == "memory":
+            return fastel.reconstruct(self.data, self.A).image
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "volume.npy")
+            return fastel.reconstruct_volume(self.data, self.A, path, memory="50MB")[:]
+
+    def time_reconstruct(self, arrays):
+        self._solve(arrays)
+
+    def peakmem_reconstruct(self, arrays):
+        self._solve(arrays)
