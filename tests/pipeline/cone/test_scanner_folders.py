@@ -158,7 +158,7 @@ def test_a_uniform_body_has_no_step_where_parts_meet(scanner, tmp_path, rng, met
     print(f"the largest step is {max(steps):.2%}")
     assert max(steps) < 0.02
     np.testing.assert_allclose(patches, 1, atol=0.04)
-    if method == "fbp":
+    if arc == 360:
         for rows in slice(2, 6), slice(18, 40):
             part = fastel.reconstruct_scan(tmp_path, method="fbp", slices=rows).image
             np.testing.assert_allclose(part, done.image[rows], atol=1e-5)
