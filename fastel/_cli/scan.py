@@ -43,7 +43,7 @@ def _add_options(parser: argparse.ArgumentParser, groups: Iterable[type] = GROUP
     parser.add_argument(
         "input",
         metavar="INPUT",
-        help="an HDF5 or NeXus, TIFF, PNG, FITS, EDF, NumPy, MATLAB, MRC, Nikon, SkyScan, "
+        help="an HDF5 or NeXus, TIFF, PNG, FITS, EDF, NumPy, MATLAB, MRC, Nikon, SkyScan, GE, "
         "Interfile or DICOM file, a folder of images, or a quoted "
         "pattern such as 'scan/proj_*.tif'",
     )
