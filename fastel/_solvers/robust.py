@@ -19,7 +19,7 @@ from fastel._runtime.jit import Worker, inline, parallel, split
 
 _LIMIT = 4.0  # Gaussian noise passes it in one ray of 16,000
 _DETAIL = 0.5  # of a projection's second difference: what interpolation between bins can miss
-_STEP = 0.75  # of a step in it: what a shift by less than a bin can change
+_TOWERS = 1.5  # times the highest level that many rays reach: a fitted outlier seldom passes it
 _QUANTILE, _SIGMAS = 0.8, 1.2816  # of the residuals' sizes, and its value for Gaussian noise
 _EDGES = 0.95  # the quantile that bounds the detail, or a fitted outlier's would excuse it
 _LEVELS, _SAMPLE, _FEWEST = 8, 2048, 32  # rays from which the spreads are taken: in all, and each
@@ -84,10 +84,10 @@ def _shares(
                 own = np.float64(model[line, i])
                 left, right = model[line, max(i - 1, 0)], model[line, min(i + 1, bins - 1)]
                 detail = min(abs(left + right - 2 * own), table[_LEVELS + 2])
-                # The few rays along a plate alone tell where its faces are. They lie on steps, or
-                # so high that too few rays show the spread there.
-                high, low = max(left, own, right), min(left, own, right)
-                slack = max(_STEP * (high - low), high - table[_LEVELS + 3])
+                # The few rays along a plate alone tell where its faces are. They tower over the
+                # rest, where too few rays show the spread.
+                high, top = max(left, own, right), table[_LEVELS + 3]
+                slack = high - top if high > _TOWERS * top else 0.0
                 variance = table[_level(own, table[_LEVELS], table[_LEVELS + 1])]
                 variance += weight * max(_DETAIL * detail, slack / _LIMIT) ** 2
                 out[line, i] = min(variance / found, 1) ** 2
