@@ -29,7 +29,7 @@ def _users_cache() -> str:
 @functools.cache
 def writable() -> Path | None:
     """The first that can be written: the user's choice, the package's own, the user's cache."""
-    config = sys.modules.get("numba.core.config")
+    config = getattr(sys.modules.get("numba"), "config", None)
     choice = getattr(config, "CACHE_DIR", None) or os.environ.get("NUMBA_CACHE_DIR")
     chosen = [Path(choice, "fastel")] if choice else []
     own = Path(__file__).parents[1] / "__pycache__"

@@ -30,6 +30,13 @@ class EvenBins:
         The width of a new bin.
     center : float
         The index of position zero.
+
+    Examples
+    --------
+    >>> from fastel.preprocess import resample_bins
+    >>> even = resample_bins([1.0, 2.0, 4.0, 1.0], [-3.0, -1.0, 1.0, 3.0])
+    >>> even.spacing, round(float(even.counts.sum()), 3)
+    (2.0, 8.0)
     """
 
     counts: Array

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._geometry.planar import binned_index
-from fastel._pipeline import geometry_messages, messages
+from fastel._pipeline import messages
 from fastel._pipeline.transmission.scan import Transmission
 from fastel._pipeline.transmission.sinograms import Roll
 from fastel.preprocess._alignment import LEVELS, SLICES, sign_of, view_shifts
@@ -93,7 +93,7 @@ def aligned(scan: Transmission, *, rolls: bool = False) -> Transmission:
         )
         if not leans(more, error, scan.detector.count, refining=roll is not None, sure=_LIKELY):
             if roll is None and error > _ROUGH:
-                geometry_messages.ROLL_UNSEEN.tell(report)
+                messages.ROLL_UNSEEN.tell(report)
             break
         slope = math.tan(more + math.atan(roll.slope if roll else 0))
         center = scan.detector.index(roll.column) if roll else scan.axis.center
@@ -146,7 +146,7 @@ def with_listed_shifts(scan: Transmission, checked: bool) -> Transmission:
         shifts = shifts * sign_of(shifts[scan.views], across, scan.angles)
         lifts = lifts * sign_of(lifts[scan.views], up, None)
     aside, along = (rms(part[scan.views]) for part in table.T)
-    geometry_messages.SHIFTS_APPLIED.tell(request.report, across=aside, along=along)
+    messages.SHIFTS_APPLIED.tell(request.report, across=aside, along=along)
     return scan.moved(shifts=shifts, lifts=lifts if along > _STILL else None)
 
 

@@ -16,7 +16,7 @@ from fastel._geometry.angles import is_full_turn
 from fastel._geometry.planar import binned_index
 from fastel._geometry.spatial import ConeVectors, Geometry3D, ParallelVectors3D
 from fastel._io.errors import NeedsOption, ScanError
-from fastel._pipeline import geometry_messages, messages
+from fastel._pipeline import messages
 from fastel._pipeline.request import Prepared, Request
 from fastel._pipeline.transmission import coverage
 from fastel._pipeline.transmission.parts import Joined
@@ -147,7 +147,7 @@ def listed_vectors(request: Request) -> Geometry3D:
     if cone is None:
         cone = not np.allclose(np.linalg.norm(vectors[:, :3], axis=1), 1, atol=1e-3)
         if not cone:
-            geometry_messages.PARALLEL_VECTORS.tell(request.report)
+            messages.PARALLEL_VECTORS.tell(request.report)
     rows, columns = request.scan.projections.shape[1:]
     geometry = (ConeVectors if cone else ParallelVectors3D)(vectors, (rows, columns))
     views = Views.of(geometry)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._geometry.angles import widest_gap
-from fastel._pipeline import geometry_messages
+from fastel._pipeline import messages
 from fastel._pipeline.messages import spans
 from fastel._pipeline.report import Report
 from fastel._pipeline.transmission.scan import Transmission
@@ -62,7 +62,7 @@ def check_plane(scan: Transmission, views: Views, height: float, side: int, pixe
     share = (short & inside).sum(axis=1) @ radii / (inside.sum(axis=1) @ radii + 1e-9)
     if share > _SHARE:
         degrees = math.degrees(gaps[short & inside].max())
-        message = geometry_messages.OUTSIDE_INCOMPLETE
+        message = messages.OUTSIDE_INCOMPLETE
         message.tell(report, radius=radius, share=share, degrees=degrees)
 
 
@@ -95,4 +95,4 @@ def check_slices(report: Report, views: Views, heights: Array, radius: float) ->
         report.facts["coverage"] = f"{known}, in slices {spans(whole)}"
     if len(short := np.setdiff1d(inner, whole)):
         degrees = math.degrees(gaps[short].max())
-        geometry_messages.SLICES_INCOMPLETE.tell(report, slices=spans(short), degrees=degrees)
+        messages.SLICES_INCOMPLETE.tell(report, slices=spans(short), degrees=degrees)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastel._checks import Array
 from fastel._geometry.spatial import ConeVectors
-from fastel._pipeline import geometry_messages
+from fastel._pipeline import messages
 from fastel._pipeline.report import Report
 from fastel._pipeline.request import Request
 from fastel._pipeline.transmission.pose import (
@@ -76,13 +76,13 @@ def in_order(parts: list[Transmission], report: Report) -> list[Transmission]:
 
     stated, other = fit(1), fit(-1)
     if other.beats(stated):
-        geometry_messages.OTHER_SIGN.tell(report, what="the step between the parts")
+        messages.OTHER_SIGN.tell(report, what="the step between the parts")
         heights = parts[0].request.scan.setup.heights
         assert heights is not None
         return [with_setup(part, heights=-heights) for part in parts]
     means = np.array([block.mean(axis=1) for block in blocks])
     if not stated.beats(other) and means.std(axis=0).max() > _ALIKE * np.abs(means).max():
-        geometry_messages.ORDER_UNSEEN.tell(report)
+        messages.ORDER_UNSEEN.tell(report)
     return parts
 
 

@@ -17,7 +17,7 @@ from fastel._geometry.angles import is_full_turn
 from fastel._geometry.planar import binned_index, unbinned_index
 from fastel._geometry.spatial import Geometry3D
 from fastel._geometry.stage import Stage, square_on
-from fastel._pipeline import geometry_messages, messages
+from fastel._pipeline import messages
 from fastel._pipeline.request import Request
 from fastel._pipeline.transmission.axis import place_axis, rolled
 from fastel._pipeline.transmission.scan import Transmission
@@ -367,7 +367,7 @@ def check_fit(scan: Transmission, fit: reprojection.VolumeFit, what: str) -> Non
     """Report what no volume explains. `what` names the options that may be the cause."""
     messages.note_misfit(scan.request.report, fit.misfit)
     if fit.misfit > reprojection.BAD:
-        message = geometry_messages.NO_VOLUME_FITS
+        message = messages.NO_VOLUME_FITS
         message.tell(scan.request.report, misfit=fit.misfit, what=what)
 
 
@@ -422,7 +422,7 @@ def _by_reprojection(
     flips["the travel along the axis"] = bool(stage.heights @ start.heights < 0)
     for what in signs:
         if flips[what] or not known[what]:
-            told = geometry_messages.OTHER_SIGN if flips[what] else geometry_messages.SIGN_UNSEEN
+            told = messages.OTHER_SIGN if flips[what] else messages.SIGN_UNSEEN
             told.tell(request.report, what=what)
     heights = setup.heights
     if heights is not None and flips["the travel along the axis"]:

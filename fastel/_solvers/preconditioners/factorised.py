@@ -120,10 +120,12 @@ class Factorised:
         if len(cosines.shape) == 3:
             typical, (first_z, second_z) = typical.mean(axis=1, keepdims=True), self._axial
         own, first, second = typical[:, :, None, None].astype(cosines.spectrum.dtype)
+        # A penalty weaker than the data cannot damp what the filters would raise between views.
+        floor = _SHIFT - (_SHIFT - _FLOOR) * np.minimum(own + 4 * first + 12 * second, 1)
 
         def fill(out: Array, data: Array, deep: Array, down: Array, across: Array) -> None:
             within = own + down * (first + second * down) + across * (first + second * across)
-            hessian = data + _FLOOR + within + deep * (first_z * first + second_z * second * deep)
+            hessian = data + floor + within + deep * (first_z * first + second_z * second * deep)
             np.sqrt(
                 (_SHIFT + 2 * first_z * first + 6 * second_z * second + within) / hessian, out=out
             )
