@@ -161,7 +161,7 @@ def _error(path, step=16):
     return rmse(volume[step // 2 :: step], truth)
 
 
-def on_disk(side=512, views=90, rounds=3):
+def on_disk(side=512, views=60, rounds=2):
     """Within one and a half volumes: alone, on two workers, and killed and resumed."""
     budget = int(1.5 * 4 * side**3)
     with tempfile.TemporaryDirectory() as folder:

@@ -43,6 +43,13 @@ class Unread:
     reason: str
     options: tuple[str, ...] = ()  # any of which makes up for it, as vectors always do
 
+    def beside(self, other: Unread | None) -> Unread:
+        """Both together, for which only an option that serves each makes up."""
+        if other is None:
+            return self
+        shared = tuple(name for name in self.options if name in other.options)
+        return Unread(f"{other.reason}, and {self.reason}", shared)
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -245,7 +252,6 @@ def _converted(scan: Scan, unit: str) -> Scan:
         radii=None if setup.radii is None else setup.radii * scale,
         stage_offset=setup.stage_offset * scale,
         heights=None if setup.heights is None else setup.heights * scale,
-        vectors=None if setup.vectors is None else setup.vectors * scale,
     )
     return replace(
         scan,

@@ -169,7 +169,7 @@ def _sweep(
                     before, own, after = values[2] + at, values[3] + at, values[4] + at
                     _weigh(terms, ring, before, own, after, weights[2] + at)
                     v.prefetch(u, ((k + 1) * rows + top + y) * columns + left + at - y * _PITCH)
-            moved = size = v.zeros(u)
+            moved = v.zeros(u)
             for y in range(tall if k >= HALO else 0):
                 # Two loops, as one would not keep its values in the registers.
                 line, row = ((k - HALO) * rows + top + y) * columns + left, y * _PITCH
@@ -190,9 +190,8 @@ def _sweep(
                     tau = v.load(ring, _SPARE + _PITCH + x)
                     new = v.load(ring, values[2] + row + x) - tau * total
                     v.store_some(dz, line + x, v.maximum(new, step.bound), wide - x)
-                    moved, size = v.fma(tau * change, change, moved), v.fma(change, change, size)
-            sums[tile, 0] += v.total(moved)
-            sums[tile, 1] += v.total(size)
+                    moved = v.fma(tau * change, change, moved)
+            sums[tile] += v.total(moved)
 
 
 def is_fused(penalty: Penalty) -> bool:
@@ -212,36 +211,35 @@ def relax(
     halos: tuple[Array, Array],
     z: Array,
     dz: Array,
-) -> Array:
+) -> float:
     """Add ``dz`` to ``z``, and then overwrite it with the next ``u``.
 
     ``halos`` are the slices below and above, or none at an end of the volume. Returns the sum of
-    ``dz`` squared: times each voxel's step length, and plain.
+    ``dz`` squared times each voxel's step length.
     """
     terms = differences(penalty, u.shape[1:])
     if terms is None:
         return _relax_frozen(penalty, step, u, halos, z, dz)
     tiles = -(-u.shape[1] // _TALL) * -(-u.shape[2] // _WIDE)
     rings = v.aligned_zeros((thread_count(), _SPARE + 2 * _PITCH), u.dtype)
-    sums = np.zeros((tiles, 2))
+    sums = np.zeros(tiles)
     _sweep(terms, step, u, *halos, z, dz, rings, sums)
-    return sums.sum(axis=0)
+    return float(sums.sum())
 
 
 def _relax_frozen(
     penalty: Penalty, step: Relaxation, u: Array, halos: tuple[Array, Array], z: Array, dz: Array
-) -> Array:
+) -> float:
     """The same for any penalty. Its diagonal, times a measured factor, stands for the row sums."""
     wide, own = np.concatenate([halos[0], u, halos[1]]), slice(len(halos[0]), None)
     frozen = freeze(penalty, wide)
     share = _SHARE * _spread(penalty, u[len(u) // 2 :][:HALO])
     tau = step.share / (step.rho + step.alpha * share * frozen.diagonal()[own][: len(u)])
-    squares = np.square(dz)
-    sums = np.array([np.sum(tau * squares, dtype=float), squares.sum(dtype=float)])
+    norm = float(np.sum(tau * dz * dz, dtype=float))
     z += dz
     gradient = frozen.apply(wide, step.alpha)[own][: len(u)]
     np.maximum(u - tau * (z + step.reach * dz + gradient), step.bound, out=dz)
-    return sums
+    return norm
 
 
 def _spread(penalty: Penalty, images: Array) -> float:

@@ -160,6 +160,10 @@ SHIFTS_APPLIED = _correction(
 ROLL_UNSEEN = _assumption(
     "the data do not show the roll to a degree, so none is taken ([roll] overrides)"
 )
+ROLL_UNCONFIRMED = _warning(
+    "the file states a roll of {degrees:g} degrees, which the data do not show, so it is not "
+    "applied: give [roll] with its sign, or 0"
+)
 PARALLEL_VECTORS = _assumption(
     "the vectors start with directions of length one, so the rays are parallel ([cone=True] "
     "overrides)"

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import ctypes
 import math
 import weakref
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastel._checks import Array
+from fastel._runtime.libc import linux_function
 
 _LEAST_BYTES = 2**20  # the C library keeps smaller blocks by itself
 
@@ -65,3 +67,9 @@ def in_place(transform: Callable[..., Array], array: Array, **options: object) -
     result = transform(array, overwrite_x=True, **options)
     if not np.may_share_memory(array, result):
         array[...] = result
+
+
+def release_freed() -> None:
+    """Give back the holes in glibc's heap, which else add up to a fifth to a long run's peak."""
+    if trim := linux_function("malloc_trim"):
+        trim(ctypes.c_size_t(0))

@@ -26,7 +26,7 @@ from fastel._penalties.base import traits
 from fastel._penalties.fused import Relaxation, is_fused
 from fastel._progress import Forecast, no_forecast
 from fastel._projectors.protocol import Divisible, System
-from fastel._runtime.pool import recycling
+from fastel._runtime.pool import recycling, release_freed
 from fastel._runtime.threads import by_rows
 from fastel._solvers.descent import continuation
 from fastel._solvers.driver import Step
@@ -64,6 +64,18 @@ def subsets_of(A: System) -> list[Array]:
     # By reversed bits. With an even stride, a wave that turns in step would hardly be damped.
     order = sorted(range(count), key=lambda first: f"{first:032b}"[::-1])
     return [views[first::count] for first in order]
+
+
+def scattered_views(A: System, count: int) -> Array:
+    """About so many views, in no regular pattern that gaps in the data could share."""
+    steps = np.arange(count := min(count, A.n_views))
+    jitter = np.random.default_rng(0).random(count)
+    return np.unique(((steps + jitter) * A.n_views / count).astype(int))
+
+
+def typical(A: System, rays: Rays) -> Problem:
+    """A problem with the `Problem.diagonal` of the whole, from a few views."""
+    return replace(rays(scattered_views(A, max(len(subsets_of(A)[0]), _SUBSETS))), A=A)
 
 
 def is_large(A: System) -> bool:
@@ -112,14 +124,16 @@ class PrimalDual:
         fresh = initial is None
         if not done:
             place.forget("")
-        if fresh and not done and self.A.shape[1] > _COARSEST:
+        if fresh and not done and self.A.shape[1] > _COARSEST and traits(self.penalty).builtin:
             initial = self._from_coarser(place, forecast)
-        state = _Variables(self, place, fresh)
-        if initial is not None and not done:
-            state.volume.fill(initial, state.bound)
-            place.forget(f"{self.level + 1}-")
-        del initial
-        state.begin(restore=done > 0)
+        with recycling(slack=2):  # which a pass must not find still holding these arrays
+            state = _Variables(self, place, fresh)
+            if initial is not None and not done:
+                state.volume.fill(initial, state.bound)
+                place.forget(f"{self.level + 1}-")
+            del initial
+            release_freed()
+            state.begin(restore=done > 0)
         watch = _Watch(self.tolerance)
         for index in itertools.count(done):
             tell = functools.partial(forecast, 2**self.level, index, watch.passes_left)
@@ -175,15 +189,14 @@ class _Variables:
             place.array(f"{solver.level}-y{index}", (rows, len(views), bins), A.dtype)
             for index, views in enumerate(self._subsets)
         ]
-        part = solver.rays(self._subsets[0])
-        whole = replace(part, A=A)
+        whole = typical(A, solver.rays)
         self._rho = _RHO * len(self._subsets) * float(whole.diagonal[0])
         self._fading = continuation(solver.penalty, solver.alpha, whole) if fresh else np.empty(0)
-        self._axis, self._gains = self._spectrum(part)
+        del whole
+        self._axis, self._gains = self._spectrum(solver.rays(self._subsets[0]))
         self._tau = math.inf
         slices, pixels = solver.watched
-        stride = self.volume.stride
-        self._watched = slices, 1 if pixels is None else pixels[::stride, ::stride]
+        self._watched = slices, 1 if pixels is None else pixels.ravel()[:: self.volume.stride]
 
     def _spectrum(self, part: Problem) -> tuple[int, Array]:
         """The axis of the detector that lies across the orbit's, and the gains of ``A A*`` there.
@@ -245,10 +258,10 @@ class _Variables:
             self._projection, self._sample = swept.projection, swept.sample
             if swept.repeated:
                 self.begin(True, (at + 1) % count)
-            elif size > 0 and swept.sums[0] > 0:
+            elif size > 0 and swept.norm > 0:
                 # The step on the image where this change lies, times its gain over the usual one.
                 floor = self._tau / _RECOVERY if self._tau < math.inf else 0.0
-                self._tau = max(swept.sums[0] * caution / size, floor)
+                self._tau = max(swept.norm * caution / size, floor)
             del swept, change
         slices, pixels = self._watched
         moved, norm = (

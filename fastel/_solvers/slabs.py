@@ -1,7 +1,7 @@
 """The volume of a solve that works through it in slabs, in memory or on disk.
 
 A projection is the sum of the slabs' own, and a step of the penalty needs only a few slices of each
-neighbour. So one sweep back-projects, updates and projects each slab in turn, and the result does
+neighbour. So one sweep back-projects, updates and projects each slab in turn, and the solution does
 not depend on where the volume is cut, or on who works on which slab.
 """
 
@@ -25,7 +25,7 @@ from fastel._runtime.threads import Item, Returned, each
 
 _THICKEST = 256  # slices: a projector is no quicker on more
 _SMALL = 2**21  # voxels, whose scratch is not worth saving
-_SAMPLED = 32  # voxels along each side of a slice, by which a pass's change is judged
+_SAMPLED = 1024  # voxels of each slice, by which a pass's change is judged
 
 Slices = Callable[[range], Array]
 """Gives some slices of a volume."""
@@ -87,8 +87,8 @@ class Swept(NamedTuple):
     """What a sweep finds, in one slab or in all."""
 
     projection: Array
-    sums: Array
-    """As `relax` gives them."""
+    norm: float
+    """As `relax` gives it."""
     sample: Array
     """Some voxels of each slice."""
     repeated: bool
@@ -169,8 +169,8 @@ class SlabVolume:
             parts[index] = found[1:]
 
         self._place.run(task, range(len(self.slabs)), add)
-        sums, samples, repeated = zip(*(parts[index] for index in sorted(parts)), strict=True)
-        return Swept(projection, np.sum(sums, axis=0), np.concatenate(samples), any(repeated))
+        norms, samples, repeated = zip(*(parts[index] for index in sorted(parts)), strict=True)
+        return Swept(projection, sum(norms), np.concatenate(samples), any(repeated))
 
 
 @dataclass
@@ -192,7 +192,10 @@ class _Work:
 
     def __post_init__(self) -> None:
         self.rows = [self.A.rows_of(slab) for slab in self.slabs]
-        self.stride = max(min(self.A.image_shape[1:]) // _SAMPLED, 1) | 1
+        # With no factor in common with the width, it comes to every column.
+        _, rows, columns = self.A.image_shape
+        strides = itertools.count(max(rows * columns // _SAMPLED, 1))
+        self.stride = next(stride for stride in strides if math.gcd(stride, columns) == 1)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_systems": {}}
@@ -204,16 +207,16 @@ class _Work:
 
     def normal(self, views: Array, values: Stored, index: int) -> Swept:
         projection = self._system(index, views).forward(self._back(index, views, values))
-        return Swept(projection, np.zeros(2), np.empty(0), False)
+        return Swept(projection, 0.0, np.empty(0), False)
 
     def gather(self, views: Array, values: Stored, sweep: int, index: int) -> Swept:
         own, dz = self._own(index), self._back(index, views, values)
         repeated = self._mark(index, sweep)
         self.z[own] = np.add(self.z[own], dz, out=dz)
-        return Swept(np.empty((1, 0, 1)), np.zeros(2), np.empty(0), repeated)
+        return Swept(np.empty((1, 0, 1)), 0.0, np.empty(0), repeated)
 
     def project(self, views: Array, index: int) -> Swept:
-        return self._found(index, views, self.u[self._own(index)], np.zeros(2), False)
+        return self._found(index, views, self.u[self._own(index)], 0.0, False)
 
     def begin(self, views: Array, index: int) -> Swept:
         u = self.u[self._own(index)]
@@ -221,7 +224,7 @@ class _Work:
         self._mark(index, 0)
         for sweep in (0, 1):
             self._leave_ends(index, sweep, u)
-        return self._found(index, views, u, np.zeros(2), False)
+        return self._found(index, views, u, 0.0, False)
 
     def step(
         self,
@@ -235,7 +238,7 @@ class _Work:
         own, new = self._own(index), self._back(index, back, values)
         u, z = each(lambda array: array[own], (self.u, self.z))
         below, above = (self._end(index + side, sweep, side < 0, u) for side in (-1, 1))
-        sums = relax(self.penalty, step, u, (below, above), z, new)
+        norm = relax(self.penalty, step, u, (below, above), z, new)
         del u
         repeated = self._mark(index, sweep)
         each(
@@ -243,7 +246,7 @@ class _Work:
             (lambda: self.keep(self.slabs[index], new), lambda: self.z.__setitem__(own, z)),
         )
         self._leave_ends(index, sweep + 1, new)
-        return self._found(index, onward, new, sums, repeated)
+        return self._found(index, onward, new, norm, repeated)
 
     def _own(self, index: int) -> slice:
         return slice(self.slabs[index].start, self.slabs[index].stop)
@@ -258,9 +261,9 @@ class _Work:
         rows = self.rows[index]
         return self._system(index, views).adjoint(values[rows.start : rows.stop])
 
-    def _found(self, index: int, views: Array, u: Array, sums: Array, repeated: bool) -> Swept:
-        sample = u[:, :: self.stride, :: self.stride].copy()
-        return Swept(self._system(index, views).forward(u), sums, sample, repeated)
+    def _found(self, index: int, views: Array, u: Array, norm: float, repeated: bool) -> Swept:
+        sample = u.reshape(len(u), -1)[:, :: self.stride].copy()
+        return Swept(self._system(index, views).forward(u), norm, sample, repeated)
 
     def _mark(self, index: int, sweep: int) -> bool:
         repeated = bool(self.marks[index : index + 1][0] == sweep)

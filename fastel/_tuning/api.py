@@ -97,7 +97,8 @@ def reconstruct(
     tolerance : float, optional
         Stop when the estimated distance to the solution is this share of the image. By default
         0.001, or 0.01 with a margin. Where rays cross the slices it bounds the last three steps
-        instead, and is 0.003; on a volume of 64³ or more, the change in a pass, and is 0.005.
+        instead, and is 0.003; on a large volume that goes in passes, the change in one,
+        and is 0.005.
     initial, callback, progress
         As in `cgls`.
 

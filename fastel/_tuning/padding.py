@@ -56,21 +56,21 @@ def field_of_view(A: System) -> Array | None:
     return A.field_of_view() if isinstance(A, Extensible) else None
 
 
-def _borders(inner: System, outer: System) -> list[int]:
+def borders(inner: System, outer: System) -> list[int]:
     """What ``outer`` adds at each end of a stack's three axes."""
     return [(b - a) // 2 for a, b in zip(inner.stack_shape(), outer.stack_shape(), strict=True)]
 
 
 def pad(images: Array, inner: System, outer: System) -> Array:
     """A copy of a stack on the outer grid, with its border's values continued."""
-    return np.pad(images, [(n, n) for n in _borders(inner, outer)], "edge")
+    return np.pad(images, [(n, n) for n in borders(inner, outer)], "edge")
 
 
 def slab_of(images: Images, slices: range, inner: System, outer: System, mode: Mode) -> Array:
     """Some slices of a stack on the outer grid. It goes on above and below, and at the sides by
     this mode of `numpy.pad`. One slice stands for all.
     """
-    deep, *sides = _borders(inner, outer)
+    deep, *sides = borders(inner, outer)
     wanted = np.clip(np.array(slices) - deep, 0, images.shape[0] - 1)
     part = np.asarray(images[int(wanted[0]) : int(wanted[-1]) + 1])[wanted - wanted[0]]
     return np.pad(part, [(0, 0), *((n, n) for n in sides)], mode)
@@ -81,16 +81,16 @@ def padded(problem: Problem, outer: System) -> Problem:
     if outer is problem.A:
         return problem
     if (mask := problem.mask) is not None:
-        depth = len(mask) + 2 * _borders(problem.A, outer)[0]
+        depth = len(mask) + 2 * borders(problem.A, outer)[0]
         mask = slab_of(mask, range(depth), problem.A, outer, "constant")
     return replace(problem, A=outer, mask=mask)
 
 
 def crop(images: Array, inner: System, outer: System) -> Array:
     """A view of a stack on the inner grid."""
-    return images[tuple(slice(n, -n or None) for n in _borders(inner, outer))]
+    return images[tuple(slice(n, -n or None) for n in borders(inner, outer))]
 
 
 def crop_sides(images: Array, inner: System, outer: System) -> Array:
     """A view of some slices, each on the inner grid."""
-    return images[(..., *(slice(n, -n or None) for n in _borders(inner, outer)[1:]))]
+    return images[(..., *(slice(n, -n or None) for n in borders(inner, outer)[1:]))]

@@ -17,13 +17,20 @@ from typing import Any
 import numpy as np
 
 from fastel._checks import Array
-from fastel._penalties import Penalty
+from fastel._penalties import DEFAULT, Penalty
 from fastel._penalties.base import slice_wise, traits
 from fastel._progress import Advance, no_progress
 from fastel._projectors.protocol import Divisible, Plane
 from fastel._projectors.response import AXIAL_OVERLAP
-from fastel._solvers.primal_dual import TOLERANCE, PrimalDual, Rays, subsets_of
-from fastel._solvers.problem import Problem
+from fastel._solvers.primal_dual import (
+    TOLERANCE,
+    PrimalDual,
+    Rays,
+    scattered_views,
+    subsets_of,
+    typical,
+)
+from fastel._solvers.problem import Problem, penalties_on
 from fastel._solvers.slabs import Place, Slices
 from fastel._tuning import alpha as strength
 from fastel._tuning import constants, padding
@@ -56,28 +63,31 @@ def settle(
     if given.complete:
         return given
     factor, subsets = reduction(A), subsets_of(A)
-    some = subsets[: math.ceil(_SMALL_VIEWS * max(A.image_shape) / factor / len(subsets[0]))]
-    small = _joined([rays(views).coarser(factor) for views in some], A.coarser(factor), some)
-    # Any alpha leaves only the margin and the scale to be settled.
-    survey = Tuning(replace(given, alpha=0.0, margin=given.margin and 1), small, advance)
+    views = scattered_views(A, math.ceil(_SMALL_VIEWS * max(A.image_shape) / factor))
+    some = np.array_split(views, math.ceil(len(views) / len(subsets[0])))
+    small = _joined([rays(part).coarser(factor) for part in some], A.coarser(factor), some)
+    # Any alpha leaves only the margin and the scale to be settled. A user's penalty may fit only
+    # the grid that it was made for.
+    any_size = traits(given.penalty).builtin
+    penalties = given.penalties if any_size else penalties_on(A, DEFAULT, tuned=True)
+    rough = replace(given, penalties=penalties, alpha=0.0, margin=given.margin and 1)
+    survey = Tuning(rough, small, advance)
     if given.margin is None:
         given = replace(given, margin=factor * (survey.settle().margin or 0))
     if given.complete:
         return given
 
-    masses = np.abs(survey.start).sum(axis=(1, 2), dtype=float)
-    places = (np.arange(A.image_shape[0]) - (A.image_shape[0] - 1) / 2) / factor
-    plane = A.plane(np.interp(places + (len(masses) - 1) / 2, range(len(masses)), masses))
+    plane = A.plane(_masses(survey.start, A.image_shape[0], factor))
     flat = _plane_of(plane, rays, subsets)
-    diagonal = float(replace(rays(subsets[0]), A=A).diagonal[0])
-    # Interpolation between slices lowers the diagonal, but not the weight of smooth detail.
-    ratio = diagonal / float(flat.diagonal[0]) / AXIAL_OVERLAP
-    if plane.consistent:
+    if plane.consistent and flat.data.any():
+        # Interpolation between slices lowers the diagonal, but not the weight of smooth detail.
+        ratio = A.response.diagonal / plane.A.response.diagonal / AXIAL_OVERLAP
         asked = replace(given, alpha=given.alpha and given.alpha / ratio)
         found = Tuning(asked, flat, advance).settle()
         return replace(
             found, alpha=ratio * (found.alpha or 0) if given.alpha is None else given.alpha
         )
+    diagonal = float(typical(A, rays).diagonal[0])
 
     def filled(penalty: Penalty, alpha: float) -> Settings:
         """With the scale of the small copy, and the rest as alpha's share there implies."""
@@ -89,9 +99,10 @@ def settle(
     if given.alpha is not None:
         return filled(given.penalty, given.alpha)
     searches, width = [], Bandwidth.of(flat).width.mean()
+    images = survey.start if any_size else np.zeros((1, *A.image_shape[1:]), A.dtype)
     for penalty in given.penalties:
-        guess = strength.guess(flat, width, slice_wise(filled(penalty, 0.0).penalty), survey.start)
-        guess *= ratio / traits(penalty).axial_share
+        guess = strength.guess(flat, width, slice_wise(filled(penalty, 0.0).penalty), images)
+        guess *= diagonal / float(flat.diagonal[0]) / AXIAL_OVERLAP / traits(penalty).axial_share
 
         def solver(alpha: float, penalty: Penalty = penalty) -> PrimalDual:
             return replace(
@@ -101,6 +112,17 @@ def settle(
         searches.append(_search(solver, guess, place, advance) if subsets[1:] else (0.0, guess))
     best = int(np.argmin([risk for risk, _ in searches]))
     return filled(given.penalties[best], searches[best][1] * 2.0**-given.sharpness)
+
+
+def _masses(small: Array, depth: int, factor: int) -> Array:
+    """The mass of each slice, from a small copy, but none where its blur leaves that in doubt."""
+    masses = np.abs(small).sum(axis=(1, 2), dtype=float)
+    beside = np.pad(masses, 1, "edge")
+    inner = np.minimum(masses, np.minimum(beside[:-2], beside[2:]))
+    places = (np.arange(depth) - (depth - 1) / 2) / factor + (len(masses) - 1) / 2
+    return np.interp(
+        places, range(len(masses)), inner if 2 * inner.max() > masses.max() else masses
+    )
 
 
 def _search(
@@ -168,7 +190,7 @@ def solver_for(
     assert settings.alpha is not None and settings.margin is not None
     wide = padding.enlarged(A, settings.margin)
     assert isinstance(wide, Divisible)
-    added = (wide.image_shape[0] - A.image_shape[0]) // 2
+    added = padding.borders(A, wide)[0]
     return PrimalDual(
         wide,
         rays,

@@ -275,7 +275,7 @@ class Passes:
 
     def _store(self, u: Stored, wide: Divisible, place: Disk, outcome: Outcome) -> None:
         (depth, *_), middle = self._A.image_shape, self._A.image_shape[0] // 2
-        added = (wide.image_shape[0] - depth) // 2
+        added = padding.borders(self._A, wide)[0]
         place.forget("0-z")
         for slab in cut(depth, place.thickest(wide.image_shape)):
             images = padding.crop_sides(u[slab.start + added : slab.stop + added], self._A, wide)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import bisect
 import contextlib
-import ctypes
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -26,7 +25,6 @@ from fastel._penalties.base import traits
 from fastel._penalties.fused import halo_of, is_fused
 from fastel._projectors import System
 from fastel._projectors.protocol import Analytic, Divisible, Reducible
-from fastel._runtime.libc import linux_function
 from fastel._solvers.preconditioners import may_factorise
 from fastel._solvers.primal_dual import TYPICAL_PASSES, subsets_of
 from fastel._solvers.problem import penalties_on
@@ -203,6 +201,8 @@ class SlabRoom:
 
     def __init__(self, A: Divisible, options: Mapping[str, object], budget: int | None) -> None:
         self._A, self._budget = A, budget or default_budget()
+        # By default it may take all of the free memory, if that spares it the disk.
+        self._most = budget or 2 * self._budget
         self.shape = enlarged(A, _count(widest_margin(A, options), "margin")).image_shape
         """Of the largest grid that it may solve on."""
         self.channels = 2 + sum(options.get(name) is not None for name in ("factors", "background"))
@@ -238,7 +238,7 @@ class SlabRoom:
 
     @property
     def holds_all(self) -> bool:
-        return fits(self.whole, self._budget)
+        return fits(self.whole, self._most)
 
     @property
     def disk(self) -> int:
@@ -294,9 +294,3 @@ def _count(options: Mapping[str, object], name: str) -> int:
 
 def _bytes(A: System, values: int) -> int:
     return SMALL_THINGS + values * A.dtype.itemsize
-
-
-def release_freed() -> None:
-    """Give back the holes in glibc's heap, which else add up to a fifth to a long run's peak."""
-    if trim := linux_function("malloc_trim"):
-        trim(ctypes.c_size_t(0))

@@ -25,6 +25,7 @@ from fastel._io.write.store import FORMAT, FORMAT_VERSION, Header
 from fastel._progress import progress_bar
 from fastel._projectors import Projector, SystemLike
 from fastel._projectors.protocol import Divisible
+from fastel._runtime.pool import release_freed
 from fastel._runtime.threads import limited, overlapped, thread_count
 from fastel._solvers.driver import Result
 from fastel._version import __version__
@@ -32,7 +33,7 @@ from fastel._volume import plan
 from fastel._volume.dask import Cluster, Local
 from fastel._volume.methods import Keywords, Method, image_of, is_per_slice
 from fastel._volume.passes import Checked, Passes
-from fastel._volume.plan import Chunk, release_freed
+from fastel._volume.plan import Chunk
 from fastel._volume.slabs import method_for
 from fastel._volume.source import ArraySource, Frames, Json, Source, Stack, as_stack, describe
 from fastel._volume.workspace import (
@@ -225,7 +226,8 @@ def needs(source: Source, A: SystemLike, options: Keywords) -> tuple[float, int,
         return seconds, method.peak_bytes(source, method.chunk_length(source, None, False)), disk
     assert isinstance(system, Divisible)
     room = plan.SlabRoom(system, {**method.settings(), "margin": 0, **options}, None)
-    return seconds, min(room.whole, max(room.least, plan.default_budget())), disk + room.disk
+    memory = room.whole if room.holds_all else max(room.least, plan.default_budget())
+    return seconds, memory, disk + room.disk
 
 
 def _header(method: Method, squeeze: bool) -> Header:
@@ -318,7 +320,8 @@ class _Steps:
         except BaseException as error:
             # With nothing to resume, the folder would only stand in the way of a corrected command.
             interrupted = not isinstance(error, Exception) or getattr(error, "errno", None)
-            if not (work.entries() or (interrupted and any(work.scratch.rglob("*.raw")))):
+            passed = any(work.scratch.glob("*/passes.json"))
+            if not (work.entries() or passed or (interrupted and any(work.scratch.rglob("*.raw")))):
                 work.remove()
             raise
         shutil.rmtree(work.scratch, ignore_errors=True)

@@ -39,12 +39,13 @@ def takes(kind: str, seconds: float, compiling: float) -> bool:
     if turns > 1:
         own[place] = turns - 1, (turns - 1) * seconds
     price = _LOAD + _IMPORT * ("fastel._runtime.jit" not in sys.modules)
-    ahead = seconds + sum([time for one in _ahead.values() for _, time in one.values()])
+    # Of copies, as other threads may add to them.
+    ahead = seconds + sum([time for one in [*_ahead.values()] for _, time in [*one.values()]])
     allowed = max(_UNNOTICED, _UNNOTICED_SHARE * (sum(_spent.values()) + ahead))
     if price - _SAVED * ahead <= allowed:
         if _is_compiled(kind):
             return True
-        ahead = seconds + sum([time for _, time in own.values()])
+        ahead = seconds + sum([time for _, time in [*own.values()]])
         if price + compiling - _SAVED * ahead <= _SHARE_TO_COMPILE * (_spent[kind] + ahead):
             return True
         if _spent[kind] + ahead > _IMPORT:

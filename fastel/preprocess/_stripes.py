@@ -219,8 +219,8 @@ def _shown_power(bands: Array, sigma: float, center: float | None, arc: float) -
     ]
     # What does change may pass for still by chance, or because the arc is short.
     near, far = np.cos(min(arc, np.pi) * np.array([1, _QUARTERS - 1]) / _QUARTERS).clip(0)
-    doubt = (shared[0] - min(shared)) * (independent**-0.5 + far / (near - far))
-    return float(min(shared) - doubt) * SIGMAS**2 / 8
+    error = (shared[0] - min(shared)) * (independent**-0.5 + far / (near - far))
+    return float(min(shared) - error) * SIGMAS**2 / 8
 
 
 def _faint(

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, sparse
 from scipy.spatial.transform import Rotation
 
 import fastel
@@ -221,3 +221,35 @@ def test_zeros_give_zeros_and_progress_counts_passes(in_slabs, capsys):
     fastel.reconstruct(data, A, progress=True)
     assert "solving: pass 2 of about" in (told := capsys.readouterr().err)
     assert " s left" in told
+
+
+def test_tuning_finds_the_object_in_a_tall_volume_of_air(in_slabs):
+    A = scan("parallel", 24, 3, 32)
+    z, y, x = np.ogrid[:32, -1:1:32j, -1:1:32j]
+    data = A.forward(1.0 * (x**2 + y**2 < 0.5) * (z >= 19) * (z < 29))
+    data += np.random.default_rng(0).normal(0, 0.3, data.shape)
+    assert fastel.reconstruct(data, A, iterations=1).penalty.scale == pytest.approx(1, rel=0.15)
+
+
+def test_alpha_follows_the_weights_whichever_rays_lack_them(in_slabs):
+    data, A, truth = noisy_case(views=32)
+    weights = np.full(data.shape, 1e4)
+    weights[:, ::2] = 0
+    halved = fastel.reconstruct(data, A, weights=weights)
+    alone = fastel.reconstruct(data[:, 1::2], A.subset(slice(1, None, 2)))
+    assert 0.5 < halved.alpha / alone.alpha / 1e4 < 2
+    weights = np.ones(data.shape)
+    weights[9:11] = 0  # a gap at the mid-plane
+    gapped, whole = fastel.reconstruct(data, A, weights=weights), fastel.reconstruct(data, A)
+    assert gapped.penalty.scale == pytest.approx(whole.penalty.scale, rel=0.3)
+    assert rmse(gapped.image[:8], truth[:8]) < 1.3 * rmse(whole.image[:8], truth[:8])
+
+
+def test_a_users_penalty_sees_only_slices_of_the_grid(in_slabs):
+    class Ridge:
+        def matrix(self, image):
+            return sparse.identity(20 * 20)
+
+    data, A, truth = noisy_case("laminography")
+    found = fastel.reconstruct(data, A, penalty=Ridge(), margin=0, iterations=5)
+    assert rmse(found.image, truth) < 0.5

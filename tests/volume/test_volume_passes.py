@@ -63,8 +63,8 @@ def test_counts_a_first_image_and_a_margin_go_in_slabs(on_disk, tmp_path):
     np.testing.assert_allclose(volume, fastel.reconstruct(counts, A, **options).image, atol=2e-3)
 
 
-@pytest.mark.parametrize("resident", [False, True])
-def test_it_resumes_from_the_middle_of_a_pass(on_disk, monkeypatch, tmp_path, resident):
+@pytest.mark.parametrize(("resident", "failure"), [(False, KeyboardInterrupt), (True, MemoryError)])
+def test_it_resumes_from_the_middle_of_a_pass(on_disk, monkeypatch, tmp_path, resident, failure):
     monkeypatch.setattr(plan.SlabRoom, "holds_all", resident)
     (data, A), step = cone(), slabs._Work.step
     whole = fastel.reconstruct(data, A)
@@ -72,10 +72,10 @@ def test_it_resumes_from_the_middle_of_a_pass(on_disk, monkeypatch, tmp_path, re
     def killed(self, *arguments):
         if self.A.image_shape[1] == 24 and arguments[-2:] == (20, 0):
             step(self, *arguments)
-            raise KeyboardInterrupt
+            raise failure
         return step(self, *arguments)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(failure):
         patch.setattr(slabs._Work, "step", killed)
         run_volume(ArraySource(data), A, tmp_path / "a.h5")
     monkeypatch.setattr(passes.Passes, "calibrate", None)

@@ -144,17 +144,17 @@ def _nikon_unread(keys: Keys, voxel: float) -> Unread | None:
     drift = keys.number("ObjectOffsetXEnd", 0.0) - keys.number("ObjectOffsetXStart", 0.0)
     if abs(drift) > voxel:
         return Unread(f"'ObjectOffsetXStart' and 'ObjectOffsetXEnd' in {name} make the axis drift")
+    found = None
     if "[xtekhelixct]" in read_text(keys.path).lower():
         pitch = keys.text("Pitch", "not given")[:20]
-        return Unread(
+        found = Unread(
             f"{name} is of a helical scan, and the unit of its 'Pitch' ({pitch}) is not documented",
             ("helical_pitch",),
         )
     if abs(keys.number("ObjectOffsetY", 0.0)) > voxel:
-        return Unread(
-            f"the direction of 'ObjectOffsetY' in {name} is not documented", ("source_origin",)
-        )
-    return None
+        reason = f"the direction of 'ObjectOffsetY' in {name} is not documented"
+        found = Unread(reason, ("source_origin",)).beside(found)
+    return found
 
 
 def _nikon_folder(keys: Keys) -> Path:
@@ -474,6 +474,9 @@ def _skyscan_shifts(keys: Keys, found: Found, views: int, binning: float) -> Arr
     cells = [[cell.strip() for cell in line.rstrip(", ").split(",")[-2:]] for line in lines]
     numeric = all(len(row) == 2 and all(re.fullmatch(NUMBER, x) for x in row) for row in cells)
     if not numeric or len(cells) - views not in (0, 1, 2):
+        if tables[-1].stem.lower() == keys.path.stem.lower():  # which may well be the user's own
+            found.notes.append(f"{tables[-1].name} is no table of shifts, and is not used")
+            return None
         raise ScanError(f"{tables[-1]} is not a table of shifts for {views} views: move it away")
     shifts = np.array(cells[:views], float) / _skyscan_binning(keys) / binning
     if (np.abs(shifts) > np.array(found.data.shape[:0:-1]) / 2).any():

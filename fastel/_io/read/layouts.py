@@ -136,17 +136,19 @@ def _read_placement(found: Found, catalogue: Catalogue, entry: str, detector: st
         else:
             reason = f"{item.name} turns the detector by {degrees:g} degrees"
             options = ("tilt_axis",) if single and about[beam] else ()
-            found.setup = replace(found.setup, unread=Unread(reason, options))
+            found.setup = replace(
+                found.setup, unread=Unread(reason, options).beside(found.setup.unread)
+            )
     if not moves:
         rows, columns = (bool(catalogue.number(f"{detector}{axis}_flipped")) for axis in "yx")
     found.data = replace(found.data, mirrored=(bool(rows), bool(columns)))
-    _read_travel(found, catalogue, entry)
+    _read_travel(found, catalogue, entry, "z" if z_up else "yz")
 
 
-def _read_travel(found: Found, catalogue: Catalogue, entry: str) -> None:
+def _read_travel(found: Found, catalogue: Catalogue, entry: str, upright: str) -> None:
     """A sample that moves steadily one way during the projections is on a helix.
 
-    Writers disagree on which of the names is the vertical.
+    Writers disagree on which name is the vertical, so any of the `upright` ones is taken for it.
     """
     assert found.keys is not None
     near, far = found.setup.distances or (1.0, 0.0)
@@ -159,11 +161,13 @@ def _read_travel(found: Found, catalogue: Catalogue, entry: str) -> None:
         if not np.ptp(path) > found.pixel_size * near / (near + far):
             continue
         steady = np.abs(np.diff(path)).sum() < 1.01 * np.ptp(path)
-        if steady and axis != "x" and found.setup.heights is None:
+        if steady and axis in upright and found.setup.heights is None:
             found.setup = replace(found.setup, heights=path - path[0])
         else:
             reason = f"{item.name} moves the sample between the views"
-            found.setup = replace(found.setup, unread=Unread(reason, ("align",)))
+            found.setup = replace(
+                found.setup, unread=Unread(reason, ("align",)).beside(found.setup.unread)
+            )
 
 
 # Data Exchange, as the APS writes it

@@ -40,6 +40,7 @@ def use_vectors(found: Found, given: ArrayLike | PathLike) -> Listed:
         windows=found.setup.windows,
         vectors=vectors,
     )
+    found.unit = None  # theirs is the one that the user names
     found.pixel_size = float(np.median(np.linalg.norm(vectors[:, 6:9], axis=1)))
     found.notes.append(f"the geometry is that of the vectors in {origin}")
     angles = np.unwrap(np.arctan2(vectors[:, 0], -vectors[:, 1]))

@@ -213,7 +213,7 @@ def open_volume(path: PathLike) -> Volume:
     Returns
     -------
     Volume
-        VolumeIndex it as an array. It has ``shape``, ``dtype`` and a ``header`` dict.
+        Index it as an array. It has ``shape``, ``dtype`` and a ``header`` dict.
 
     Raises
     ------

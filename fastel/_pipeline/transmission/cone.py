@@ -15,6 +15,7 @@ from fastel._checks import Array
 from fastel._geometry.angles import is_full_turn
 from fastel._geometry.planar import binned_index
 from fastel._geometry.spatial import ConeVectors, Geometry3D, ParallelVectors3D
+from fastel._io import MILLIMETRES
 from fastel._io.errors import NeedsOption, ScanError
 from fastel._pipeline import messages
 from fastel._pipeline.request import Prepared, Request
@@ -26,9 +27,9 @@ from fastel._projectors import Projector, system_of
 from fastel._projectors.cone.coverage import extent, heights_seen, places
 from fastel._projectors.cone.views import Views
 from fastel._projectors.cone.volumetric import natural_grid
+from fastel._projectors.protocol import Divisible
 from fastel._spelling import option
 from fastel._volume.methods import HALO
-from fastel._volume.slabs import Divisible
 from fastel.preprocess._coarse import field_width
 
 _STEEPEST = 10  # heights of the detector that a helix may travel in a turn
@@ -44,15 +45,15 @@ def with_orbit(request: Request) -> Request:
             raise ScanError(f"the scan is stacked, so {option('helical_pitch')} cannot apply")
         near, far = request.fan or (1.0, 0.0)
         high = scan.projections.shape[1] * request.row_pitch * near / (near + far)
-        if abs(options.helical_pitch) > _STEEPEST * high:
+        unit = options.unit or "mm"
+        pitch = options.helical_pitch * MILLIMETRES[unit] / MILLIMETRES[scan.unit or unit]
+        if abs(pitch) > _STEEPEST * high:
             raise ScanError(
                 f"{option('helical_pitch', options.helical_pitch)} is far more than the detector "
                 f"sees of the axis, which is {high:g}: give all lengths in the same unit"
             )
         turns = np.abs(np.unwrap(request.angles) - request.angles[0]) / math.tau
-        setup = replace(
-            setup, heights=options.helical_pitch * turns if options.helical_pitch else None
-        )
+        setup = replace(setup, heights=pitch * turns if pitch else None)
     return replace(request, scan=replace(scan, setup=setup))
 
 
@@ -74,7 +75,8 @@ def check_cone(request: Request) -> None:
         if request.fan and options.cone is False:
             raise ScanError(
                 f"the axis leans or the scan travels along it, so rows are not flat fans: leave "
-                f"out {option('cone', False)}"
+                f"out {option('cone', False)}, or give {option('lamino_angle', 0)} and "
+                f"{option('helical_pitch', 0)}"
             )
         if request.fan and scan.pixel_size is None and scan.setup.cone:
             raise NeedsOption(

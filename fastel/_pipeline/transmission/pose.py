@@ -93,8 +93,8 @@ def mid_plane(scan: Transmission, axis: AxisEstimate) -> float | None:
 def matters(scan: Transmission, angle: float, order: int) -> bool:
     """Whether a turn of the detector shows: in proportion to its width, or by perspective."""
     half = scan.detector.count / 2
-    focus = sum(scan.request.fan or (math.inf,)) / scan.detector.spacing
-    return abs(angle) * half * ((half / focus + abs(angle)) if order > 1 else 1) > _HARMLESS
+    distance = sum(scan.request.fan or (math.inf,)) / scan.detector.spacing
+    return abs(angle) * half * ((half / distance + abs(angle)) if order > 1 else 1) > _HARMLESS
 
 
 def _slant(scan: Transmission) -> float:
@@ -117,7 +117,7 @@ def _with_stage(scan: Transmission, center: float) -> Transmission:
     return with_setup(scan, stage_offset=(offset - moved) * voxel)
 
 
-def clarity(scan: Transmission) -> tuple[bool, bool, float]:
+def evidence(scan: Transmission) -> tuple[bool, bool, float]:
     """How well a part of a stacked scan shows what all the parts share."""
     found = _by_opposite_rays(scan, stated_row(scan.request), None, None, None)
     return found.score > 0, found.sense_known, float(scan.sample.std(axis=1).mean())
@@ -218,9 +218,9 @@ def squared(scan: Transmission) -> Transmission:
     """The scan with its sample as a fan's, though the turntable stands to one side."""
     if not (slant := _slant(scan)):
         return scan
-    center, focus = scan.axis.center, sum(scan.request.fan or ()) / scan.detector.spacing
+    center, distance = scan.axis.center, sum(scan.request.fan or ()) / scan.detector.spacing
     u = (np.arange(scan.detector.count) - center) / math.cos(slant)
-    places = center + square_on(u, u, slant, focus)[0]
+    places = center + square_on(u, u, slant, distance)[0]
     return replace(scan, sample=shifted(scan.sample, np.zeros(1), places))
 
 

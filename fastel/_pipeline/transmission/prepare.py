@@ -57,7 +57,7 @@ def prepare_cone(request: Request) -> Prepared:
     for other in others:  # which may show nothing but air
         options = replace(other.options, data=plain[0].data)
         plain.append(Transmission.of(replace(other, options=options)))
-    at = max(range(len(plain)), key=lambda at: pose.clarity(plain[at])) if others else 0
+    at = max(range(len(plain)), key=lambda at: pose.evidence(plain[at])) if others else 0
     lead = pose.place_cone_axis(plain[at])
     placed = [lead if one is plain[at] else pose.place_cone_axis(one, lead.axis) for one in plain]
     scans = [_corrected(*pair) for pair in zip(placed, plain, strict=True)]
@@ -115,6 +115,8 @@ def prepare_slices(request: Request) -> Prepared:
     if (roll := scan.recipe.roll) is not None:
         report.measured["roll"] = degrees = round(math.degrees(math.atan(roll.slope)), 3)
         messages.AXIS_TILTED.tell(report, degrees=degrees, row=roll.row)
+    elif options.roll is None and (stated := request.scan.setup.roll):
+        messages.ROLL_UNCONFIRMED.tell(report, degrees=math.degrees(stated))
     scan = checks.corrected(scan, cone=False)
     rows = request.rows()
     source = scan.source(rows)

@@ -32,6 +32,7 @@ from fastel._projectors.response import AXIAL_OVERLAP, RAY_OVERLAP, Response, pr
 
 _CUBIC_REACH = 2  # rows
 _PROBED_COLUMNS = 9  # of a row, along which a ray's height changes smoothly
+_LEVEL = 0.1  # slices: a climb that no image shows
 _MOST_CLIMB = 4  # slices, by which rays may stray from a plane that stands for the volume
 _FULL = 0.25  # of the fullest slice's mass: less is too little of the object to judge by
 
@@ -120,7 +121,8 @@ class Volumetric(Analytic, Extensible, Divisible):
             np.abs(unit(runs)[..., 2]) * seen * max(self.image_shape[1:]) / self.slice_spacing / 2
         )
         counts = seen.sum(axis=0)
-        best = np.where(2 * counts >= counts.max(), climbs.max(axis=0), np.inf).argmin()
+        steepest = np.where(2 * counts >= counts.max(), climbs.max(axis=0), np.inf)
+        best = np.where(steepest <= steepest.min() + _LEVEL, masses[slices], -1).argmax()
         kept = np.flatnonzero(seen[:, best])
         consistent = self._side_on and climbs[:, best].max() <= _MOST_CLIMB
         slope = u[kept, 2:] / v[kept, 2:] if self._side_on else np.zeros((len(kept), 1))

@@ -151,15 +151,17 @@ def _step(band: Band, conditions: _Conditions) -> tuple[Array, float, float]:
     changes = [data, *(fitted(conditions.rolled, turn, slice(at, None, 2)) for at in (0, 1))]
     rest = np.array([np.eye(views) - one @ np.linalg.pinv(one) for one in conditions.allowed])
     normal = np.einsum("anrv,bnrw,nvw->avbw", own, own, rest, optimize=True).reshape(2 * views, -1)
-    pulls = np.einsum("anrv,knrv->avk", own, changes @ rest).reshape(2 * views, -1)
-    moves = np.linalg.lstsq(normal, pulls, rcond=1e-6)[0].T.reshape(3, 2, views)
+    gradients = np.einsum("anrv,knrv->avk", own, changes @ rest).reshape(2 * views, -1)
+    moves = np.linalg.lstsq(normal, gradients, rcond=1e-6)[0].T.reshape(3, 2, views)
     misfit, even, odd = (changes - np.einsum("anrv,kav->knrv", own, moves)) @ rest
-    pull, power = ((a * b).sum(axis=(0, 2)) for a, b in ((misfit, (even + odd) / 2), (even, odd)))
+    gradient, power = (
+        (a * b).sum(axis=(0, 2)) for a, b in ((misfit, (even + odd) / 2), (even, odd))
+    )
     if not power.sum() > 0:
         return moves[0], 0.0, math.inf
-    roll = pull.sum() / power.sum()
-    # The flanks of a detail pull opposite ways, so blocks of rows must not have sharp ends.
+    roll = gradient.sum() / power.sum()
+    # The flanks of a detail lean opposite ways, so blocks of rows must not have sharp ends.
     width = max(rows / _BLOCKS, 2)
-    scatter = gaussian_filter1d(pull - roll * power, width, mode="reflect")
+    scatter = gaussian_filter1d(gradient - roll * power, width, mode="reflect")
     error = np.linalg.norm(scatter) * math.sqrt(2 * math.sqrt(math.pi) * width) / power.sum()
     return moves[0] - roll * moves[1:].mean(axis=0), float(roll), float(error)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -150,3 +151,16 @@ def test_a_leaning_rod_leaves_the_mid_plane_where_it_is(scanner, save, arc, lean
     rod = [(0.012, np.add((8, -5, 0), along * z), 7.0) for z in np.arange(-24, 25, 2)]
     lengths = {"pixel_size": 2, "source_origin": near, "origin_detector": near}
     assert planned(save(truth, rod), cone=True, **lengths).measured["center_row"] == 15.5
+
+
+def test_lengths_that_the_user_gives_do_not_take_the_files_unit(scanner, tmp_path, rng):
+    truth = scanner(np.arange(0, 721, 10.0), (14, 32), np.inf, heights=np.linspace(0, 18, 73))
+    noisy = rng.normal(truth.project(THINGS), 0.01)
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["exchange/data"], file["exchange/theta"] = noisy, truth.degrees
+        file["measurement/instrument/detector/actual_pixel_size_x"] = 1000.0
+        file["measurement/instrument/detector/actual_pixel_size_x"].attrs["units"] = "um"
+    assert fastel.load(path).unit == "um"
+    assert planned(path, helical_pitch=9, data="attenuation").facts["image"].startswith("32 slices")
+    listed = planned(path, vectors=truth.vectors(), unit="mm", data="attenuation")
+    assert listed.facts["image"].endswith("pixels of 1 mm")
