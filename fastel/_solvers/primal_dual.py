@@ -140,7 +140,7 @@ class PrimalDual:
             with recycling(slack=2):
                 (misfit, blank), change, settled = state.one_pass(index, watch.caution, tell)
             if watch.accepts(change, settled, misfit > _GROWTH * blank > 0):
-                converged = settled and change <= self.tolerance
+                converged = settled and watch.falling and change <= self.tolerance
                 yield Step(state.volume.u, np.array([misfit]), np.array([change]), converged)  # type: ignore[arg-type]
 
     def projection(self, place: Place, views: Array) -> Array:
@@ -317,7 +317,7 @@ class _Watch:
     """
 
     def __init__(self, tolerance: float) -> None:
-        self.caution, self.passes_left = 1.0, float(TYPICAL_PASSES)
+        self.caution, self.passes_left, self.falling = 1.0, float(TYPICAL_PASSES), False
         self._tolerance, self._least, self._last = tolerance, math.inf, math.inf
         self._settled, self._waited = False, 0
 
@@ -326,14 +326,19 @@ class _Watch:
 
         An ``absurd`` one fits the data far worse than none.
         """
+        # In a first pass y only begins to grow, so its change may be small far from the end.
+        first = self._last == math.inf
+        self.falling = not change or (change <= self._last and not first)
         rate, self._last = change / (self._last or math.inf), change
         self._waited += 1
-        if not absurd and (change < self._least or settled > self._settled):
+        if not (absurd or first) and (change < self._least or settled > self._settled):
             self._least, self._waited, self._settled = change, 0, settled
         sound = change <= max(_GROWTH * self._least, _ROUNDING) and not absurd
         if self._waited == _PATIENCE or not (sound or rate < 1):
             self.caution, self._waited = min(2 * self.caution, _MOST_CAUTION), 0
-        if sound:
+        if sound and first:
+            self.passes_left -= 1
+        elif sound:
             gap = math.log(max(change, _ROUNDING) / max(self._tolerance, _ROUNDING))
             self.passes_left = max(math.ceil(gap / -math.log(np.clip(rate, *_RATES))), 1)
         elif math.isnan(change) or self.caution == _MOST_CAUTION:

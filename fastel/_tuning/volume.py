@@ -137,10 +137,9 @@ def _search(
     while True:
         trial = solver(guess * constants.SEARCH_STEP**exponent)
         steps = trial.steps(place, done=_TRIAL_PASSES * bool(risks))
-        # The first pass only begins to feel a new alpha.
-        for index, step in enumerate(itertools.islice(steps, _TRIAL_PASSES)):
+        for step in itertools.islice(steps, _TRIAL_PASSES):
             advance(1)
-            if step.converged and index:
+            if step.converged:
                 break
         del steps
         part = trial.rays(views := subsets_of(trial.A)[-1])
