@@ -37,8 +37,8 @@ Rays = Callable[[Array], Problem]
 """Gives the problem of some views."""
 
 TOLERANCE = 5e-3
-"""The default change in a pass. The image is then about as far from the solution."""
-TYPICAL_PASSES = 8
+"""The most that the last pass changes, by default."""
+TYPICAL_PASSES = 7
 _SUBSETS, _MOST_VIEWS = 8, 32  # more subsets save few passes, but bound the memory of one
 _REACH = 1 / 2  # of the subsets: more damps the swings between u and y, but shortens the steps
 _RHO = 1 / 2  # diagonals for each subset: a pass then about removes a wave of that gain
@@ -48,9 +48,11 @@ _PLATEAU = 1 / 8  # of the band: from here on, no two views of a subset see the 
 
 _COARSEST = 48**3  # voxels, which start from zero
 _ROUGH, _ROUGH_PASSES = 0.02, 20  # the change at which a coarse grid has given what it can
+_WEAK, _STIFF_SHARE = 0.25, 2**-5  # alpha in diagonals; what a smooth image's becomes if binned
 _CONVEX_PASSES = 2  # in which outliers keep Huber's weights, so that a wire can grow back
 
 _GROWTH, _ROUNDING = 3.0, 1e-4  # a change so many times the least, and this large, is divergence
+_FALLEN, _FINEST = 1 / 8, 1 / 4  # of the largest change, and of the tolerance, at which to stop
 _PATIENCE = 4  # passes in which the change should find a new low
 _MOST_CAUTION = 2**8
 _RATES = (0.4, 0.85)  # of the change from pass to pass: what a forecast believes
@@ -116,9 +118,11 @@ class PrimalDual:
         initial: Slices | None = None,
         done: int = 0,
         forecast: Forecast = no_forecast,
+        largest: float = 0.0,
     ) -> Iterator[Step]:
-        """Pass through the views without end. ``done`` passes may have left their state in place.
+        """Pass through the views without end.
 
+        ``done`` passes, with this ``largest`` change, may have left their state in the place.
         A step's images are as the place stores them, and change with the next.
         """
         fresh = initial is None
@@ -134,13 +138,13 @@ class PrimalDual:
             del initial
             release_freed()
             state.begin(restore=done > 0)
-        watch = _Watch(self.tolerance)
+        watch = _Watch(self.tolerance, largest)
         for index in itertools.count(done):
             tell = functools.partial(forecast, 2**self.level, index, watch.passes_left)
             with recycling(slack=2):
                 (misfit, blank), change, settled = state.one_pass(index, watch.caution, tell)
             if watch.accepts(change, settled, misfit > _GROWTH * blank > 0):
-                converged = settled and watch.falling and change <= self.tolerance
+                converged = settled and watch.converged
                 yield Step(state.volume.u, np.array([misfit]), np.array([change]), converged)  # type: ignore[arg-type]
 
     def projection(self, place: Place, views: Array) -> Array:
@@ -151,6 +155,9 @@ class PrimalDual:
         """A rough solution on half the grid, where the coarse detail of few views comes cheaply."""
         large, rays, mask = self.A.image_shape, self.rays, self.mask
         A = self.A.coarser(2)
+        # A stiff penalty must blur no further there, or its edges would sharpen only slowly here.
+        relative = self.alpha / float(typical(self.A, rays).diagonal[0])
+        share = np.clip(_WEAK / max(relative, _WEAK), _STIFF_SHARE, 1 / 2).item()
 
         def halved(slices: range) -> Array:
             assert mask is not None
@@ -160,8 +167,8 @@ class PrimalDual:
             A,
             lambda views: rays(views).coarser(2),
             self.penalty,
-            # Weights and squared lengths each grow fourfold, and this halves the penalty's share.
-            8 * self.alpha,
+            # Weights and squared lengths each grow fourfold.
+            16 * self.alpha * share,
             self.nonnegative,
             _ROUGH,
             mask and halved,
@@ -316,10 +323,10 @@ class _Watch:
     Beside a divergence, that also ends the cycles into which EL's weights can fall at thin parts.
     """
 
-    def __init__(self, tolerance: float) -> None:
-        self.caution, self.passes_left, self.falling = 1.0, float(TYPICAL_PASSES), False
+    def __init__(self, tolerance: float, largest: float) -> None:
+        self.caution, self.passes_left, self.converged = 1.0, float(TYPICAL_PASSES), False
         self._tolerance, self._least, self._last = tolerance, math.inf, math.inf
-        self._settled, self._waited = False, 0
+        self._settled, self._waited, self._largest = False, 0, largest
 
     def accepts(self, change: float, settled: bool, absurd: bool) -> bool:
         """Whether the image after this pass may be shown. It raises if no later one will be.
@@ -328,7 +335,10 @@ class _Watch:
         """
         # In a first pass y only begins to grow, so its change may be small far from the end.
         first = self._last == math.inf
-        self.falling = not change or (change <= self._last and not first)
+        self._largest = max(self._largest, change)
+        # Where the whole image moves little, the sharpening of its edges is all that is at stake.
+        goal = np.clip(_FALLEN * self._largest, _FINEST * self._tolerance, self._tolerance)
+        self.converged = not change or (change <= min(self._last, goal) and not first)
         rate, self._last = change / (self._last or math.inf), change
         self._waited += 1
         if not (absurd or first) and (change < self._least or settled > self._settled):
@@ -339,7 +349,7 @@ class _Watch:
         if sound and first:
             self.passes_left -= 1
         elif sound:
-            gap = math.log(max(change, _ROUNDING) / max(self._tolerance, _ROUNDING))
+            gap = math.log(max(change, _ROUNDING) / max(goal, _ROUNDING))
             self.passes_left = max(math.ceil(gap / -math.log(np.clip(rate, *_RATES))), 1)
         elif math.isnan(change) or self.caution == _MOST_CAUTION:
             raise FloatingPointError(

@@ -260,7 +260,7 @@ class Passes:
         first = self._first
         initial = None if first is None else volume.on_grid(first, A, solver.A, "edge")
         with passes(self._progress) as forecast:
-            steps = solver.steps(place, initial, done, forecast)
+            steps = solver.steps(place, initial, done, forecast, max(history["change"], default=0))
             for step in itertools.islice(steps, max(options["iterations"] - done, 1)):
                 history["misfit"].append(math.sqrt(max(step.misfit[0], 0)))
                 history["change"].append(float(step.change[0]))

@@ -253,3 +253,19 @@ def test_a_users_penalty_sees_only_slices_of_the_grid(in_slabs):
     data, A, truth = noisy_case("laminography")
     found = fastel.reconstruct(data, A, penalty=Ridge(), margin=0, iterations=5)
     assert rmse(found.image, truth) < 0.5
+
+
+@pytest.mark.parametrize("noise", [1.5, 8])
+def test_a_stiff_penalty_leaves_edges_as_sharp_as_conjugate_gradients_do(monkeypatch, noise):
+    monkeypatch.setattr(primal_dual, "_SMALLEST", 1)
+    angles = np.arange(40) * np.pi / 20
+    A = fastel.Projector(fastel.ConeBeam(angles, (8, 160), 640, 640, 2.0))
+    y, x = np.ogrid[-1:1:160j, -1:1:160j]
+    truth = 1.0 * (np.hypot(x, y) < 0.86) - (np.hypot(x - 0.2, y) < 0.1)
+    sinogram = fastel.Projector(fastel.FanBeam(angles, 160, 640, 640, 2.0)).forward(truth)
+    data = np.random.default_rng(0).normal(sinogram, noise, A.sinogram_shape)
+    quick = fastel.reconstruct(data, A)
+    slow = fastel.reconstruct(
+        data, A, alpha=quick.alpha, penalty=quick.penalty, preconditioner="fourier"
+    )
+    assert rmse(quick.image[4], truth) < 1.1 * rmse(slow.image[4], truth)
