@@ -52,7 +52,7 @@ _WEAK, _STIFF_SHARE = 0.25, 2**-5  # alpha in diagonals; what a smooth image's b
 _CONVEX_PASSES = 2  # in which outliers keep Huber's weights, so that a wire can grow back
 
 _GROWTH, _ROUNDING = 3.0, 1e-4  # a change so many times the least, and this large, is divergence
-_FALLEN, _FINEST = 1 / 8, 1 / 4  # of the largest change, and of the tolerance, at which to stop
+_FALLEN, _FINEST = 1 / 24, 1 / 4  # of the largest change, and of the tolerance, at which to stop
 _PATIENCE = 4  # passes in which the change should find a new low
 _MOST_CAUTION = 2**8
 _RATES = (0.4, 0.85)  # of the change from pass to pass: what a forecast believes

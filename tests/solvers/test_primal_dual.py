@@ -266,6 +266,6 @@ def test_a_stiff_penalty_leaves_edges_as_sharp_as_conjugate_gradients_do(monkeyp
     data = np.random.default_rng(0).normal(sinogram, noise, A.sinogram_shape)
     quick = fastel.reconstruct(data, A)
     slow = fastel.reconstruct(
-        data, A, alpha=quick.alpha, penalty=quick.penalty, preconditioner="fourier"
+        data, A, alpha=quick.alpha, penalty=quick.penalty, preconditioner="fourier", tolerance=1e-4
     )
     assert rmse(quick.image[4], truth) < 1.1 * rmse(slow.image[4], truth)
